@@ -1,0 +1,55 @@
+// Package wire is the format of datagrams and of log entries. Integers are
+// little-endian; "varint" is an unsigned LEB128.
+package wire
+
+import (
+	"errors"
+	"hash/crc32"
+
+	"github.com/cespare/xxhash/v2"
+)
+
+// Limits on what users store.
+const (
+	MaxKey   = 16 << 10
+	MaxValue = 4 << 20
+	MaxBatch = 8 << 20
+)
+
+// Limits of the protocol.
+const (
+	MaxLogs = 16
+	MinMTU  = 1280
+	MaxMTU  = 9000
+	// MaxSpans bounds the buffers, and so the datagrams, of one entry.
+	MaxSpans = 48
+	// MaxQuery bounds an encoded Query.
+	MaxQuery = 128 << 10
+	// PullWindow is how many fragments of an answer are sent before the client asks for more.
+	PullWindow = 32
+)
+
+const ipUDPHeaders = 28
+
+// ErrMalformed reports bytes that do not follow the format.
+var ErrMalformed = errors.New("malformed message")
+
+// MaxDatagram is the largest UDP payload at an MTU.
+func MaxDatagram(mtu int) int { return mtu - ipUDPHeaders }
+
+// MaxChunk is how much of an entry one datagram between replicas can carry.
+func MaxChunk(mtu int) int { return MaxDatagram(mtu) - HeaderSize - PeerSize }
+
+// MaxBody is the largest Request.Body: a request must still fit in a datagram
+// when the leader forwards it.
+func MaxBody(mtu int) int { return MaxChunk(mtu) - RequestSize }
+
+// LogOf returns the log that orders a key or a stream name.
+func LogOf(key []byte, logs int) int {
+	return int(xxhash.Sum64(key) >> 32 * uint64(logs) >> 32)
+}
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// Checksum extends a CRC32C, which starts at 0, over p.
+func Checksum(sum uint32, p []byte) uint32 { return crc32.Update(sum, castagnoli, p) }

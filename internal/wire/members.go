@@ -1,0 +1,110 @@
+package wire
+
+import (
+	"net/netip"
+	"slices"
+)
+
+// MaxMembers bounds voters and learners together.
+const MaxMembers = 9
+
+// Member is one replica of a cluster.
+type Member struct {
+	ID      uint16         `json:"id"`
+	Addr    netip.AddrPort `json:"address"`
+	Control netip.AddrPort `json:"control"`
+	Learner bool           `json:"learner,omitempty"`
+	// Replaces names a replica to remove once this one votes.
+	Replaces uint16 `json:"replaces,omitempty"`
+}
+
+// LogAddr returns the address of one of the member's logs.
+func (m Member) LogAddr(log int) netip.AddrPort {
+	return netip.AddrPortFrom(m.Addr.Addr(), m.Addr.Port()+uint16(log))
+}
+
+// Members is a cluster's membership. Version starts at 1, and each later
+// version changes one member. A List is never modified in place.
+//
+//	version u32 | highest id u16 | count u8 |
+//	{ id u16 | address 6 | control 6 | learner u8 | replaces u16 }...
+type Members struct {
+	Version uint32 `json:"version"`
+	// Highest is the highest id ever used. Ids are not used twice.
+	Highest uint16   `json:"highest_id"`
+	List    []Member `json:"members"`
+}
+
+// Find returns the member with an id.
+func (ms Members) Find(id uint16) (Member, bool) {
+	for _, m := range ms.List {
+		if m.ID == id {
+			return m, true
+		}
+	}
+	return Member{}, false
+}
+
+// Votes reports whether id is a voter.
+func (ms Members) Votes(id uint16) bool {
+	m, ok := ms.Find(id)
+	return ok && !m.Learner
+}
+
+// Voters returns the number of voters.
+func (ms Members) Voters() int {
+	n := 0
+	for _, m := range ms.List {
+		if !m.Learner {
+			n++
+		}
+	}
+	return n
+}
+
+// Without returns the next version, which lacks id.
+func (ms Members) Without(id uint16) Members {
+	list := slices.DeleteFunc(slices.Clone(ms.List), func(m Member) bool { return m.ID == id })
+	return Members{Version: ms.Version + 1, Highest: ms.Highest, List: list}
+}
+
+// With returns the next version, in which m is added or changed.
+func (ms Members) With(m Member) Members {
+	next := ms.Without(m.ID)
+	next.Highest = max(next.Highest, m.ID)
+	next.List = append(next.List, m)
+	slices.SortFunc(next.List, func(a, b Member) int { return int(a.ID) - int(b.ID) })
+	return next
+}
+
+// Append encodes the membership.
+func (ms Members) Append(dst []byte) []byte {
+	dst = le.AppendUint16(le.AppendUint32(dst, ms.Version), ms.Highest)
+	dst = append(dst, byte(len(ms.List)))
+	for _, m := range ms.List {
+		dst = appendAddr(appendAddr(le.AppendUint16(dst, m.ID), m.Addr), m.Control)
+		dst = le.AppendUint16(append(dst, flag(m.Learner, 1)), m.Replaces)
+	}
+	return dst
+}
+
+// Members reads a membership.
+func (d *Decoder) Members() Members {
+	ms := Members{Version: d.U32(), Highest: d.U16()}
+	n := int(d.U8())
+	if n > MaxMembers {
+		d.Fail()
+		return Members{}
+	}
+	for range n {
+		ms.List = append(ms.List, Member{ID: d.U16(), Addr: d.addr(), Control: d.addr(), Learner: d.U8() != 0, Replaces: d.U16()})
+	}
+	return ms
+}
+
+func flag(set bool, bit uint8) uint8 {
+	if set {
+		return bit
+	}
+	return 0
+}

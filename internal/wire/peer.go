@@ -1,0 +1,92 @@
+package wire
+
+// Peer starts the body of a KindRaft, KindFetch or KindCopy datagram: a Raft
+// message with at most one entry, of which the rest of the datagram is a chunk.
+//
+//	type u8 | flags u8 | chunk u8 | chunks u8 | sum u32 |
+//	term u64 | index u64 | log term u64 | commit u64 | aux u64 | heard u64
+type Peer struct {
+	// Type is a raftpb.MessageType.
+	Type  uint8
+	Flags uint8
+	// The entry comes in Chunks datagrams, if there is one. Sum is its CRC32C.
+	Chunk, Chunks uint8
+	Sum           uint32
+
+	Term, Index, LogTerm, Commit uint64
+	// Aux is an append's entry term, a rejection's hint, or a heartbeat's read context.
+	Aux uint64
+	// Heard is a committed index that the receiver is known to have held.
+	Heard uint64
+}
+
+// PeerSize is the size of an encoded Peer.
+const PeerSize = 56
+
+// The flags of a Peer.
+const (
+	PeerReject   = 1 << iota // a refusal; on a copy, the entry is not there
+	PeerTransfer             // a vote request on the leader's orders
+	PeerMembers              // the entry changes the membership
+	PeerTrimmed              // the receiver needs entries up to Index, which are trimmed
+	PeerCatchUp              // the sender is catching up after losing state
+)
+
+// Append encodes p.
+func (p *Peer) Append(dst []byte) []byte {
+	dst = le.AppendUint32(append(dst, p.Type, p.Flags, p.Chunk, p.Chunks), p.Sum)
+	for _, x := range [...]uint64{p.Term, p.Index, p.LogTerm, p.Commit, p.Aux, p.Heard} {
+		dst = le.AppendUint64(dst, x)
+	}
+	return dst
+}
+
+// ParsePeer decodes a Peer and returns the chunk after it.
+func ParsePeer(body []byte) (Peer, []byte, error) {
+	d := NewDecoder(body)
+	p := Peer{
+		Type: d.U8(), Flags: d.U8(), Chunk: d.U8(), Chunks: d.U8(), Sum: d.U32(),
+		Term: d.U64(), Index: d.U64(), LogTerm: d.U64(), Commit: d.U64(), Aux: d.U64(), Heard: d.U64(),
+	}
+	if p.Chunks > MaxSpans || p.Chunk >= max(p.Chunks, 1) {
+		d.Fail()
+	}
+	chunk := d.Rest()
+	return p, chunk, d.Err()
+}
+
+// Pulse is what the replicas of a log tell each other whoever leads, so that
+// one that has lost state finds out and can rejoin.
+//
+//	flags u8 | nonce u64 | echo u64 | term u64 | held u64 | heard u64 | Members
+type Pulse struct {
+	// Asking wants a pulse back. Forgetful says that the sender may have lost state.
+	Asking, Forgetful bool
+	// Nonce is the sender's, and Echo the last that it heard from the receiver.
+	Nonce, Echo uint64
+	Term        uint64
+	// Held is a committed index that the sender holds durably; Heard is the receiver's.
+	Held, Heard uint64
+	// Members is the log's newest committed membership.
+	Members Members
+}
+
+// Append encodes p.
+func (p *Pulse) Append(dst []byte) []byte {
+	dst = append(dst, flag(p.Asking, 1)|flag(p.Forgetful, 2))
+	for _, x := range [...]uint64{p.Nonce, p.Echo, p.Term, p.Held, p.Heard} {
+		dst = le.AppendUint64(dst, x)
+	}
+	return p.Members.Append(dst)
+}
+
+// ParsePulse decodes a pulse.
+func ParsePulse(body []byte) (Pulse, error) {
+	d := NewDecoder(body)
+	flags := d.U8()
+	p := Pulse{
+		Asking: flags&1 != 0, Forgetful: flags&2 != 0,
+		Nonce: d.U64(), Echo: d.U64(), Term: d.U64(), Held: d.U64(), Heard: d.U64(), Members: d.Members(),
+	}
+	return p, d.Err()
+}
