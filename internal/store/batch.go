@@ -1,6 +1,10 @@
 package store
 
-import "encoding/binary"
+import (
+	"bytes"
+	"encoding/binary"
+	"iter"
+)
 
 // Batch is a list of changes, built in RocksDB's WriteBatch format so that it
 // crosses into C once:
@@ -94,6 +98,18 @@ func (b *Batch) Next(m Mark) (Change, Mark, bool) {
 	}
 	return c, Mark{len(b.data) - len(rest), m.count + 1}, true
 }
+
+// Changes yields the changes in order.
+func (b *Batch) Changes() iter.Seq[Change] {
+	return func(yield func(Change) bool) {
+		for c, m, ok := b.Next(Mark{}); ok && yield(c); {
+			c, m, ok = b.Next(m)
+		}
+	}
+}
+
+// Clone returns a batch that shares no memory with b.
+func (b *Batch) Clone() *Batch { return &Batch{bytes.Clone(b.data), b.count} }
 
 func cutField(p []byte) (field, rest []byte) {
 	size, n := binary.Uvarint(p)

@@ -15,6 +15,9 @@ const (
 	Families
 )
 
+// String returns the family's name in messages.
+func (f Family) String() string { return [Families]string{"keys", "streams", "meta"}[f] }
+
 // ErrNotFound reports an absent key. Damage is host.ErrDamaged, never this.
 var ErrNotFound = errors.New("key not found")
 
