@@ -1,0 +1,103 @@
+package wire
+
+import (
+	"errors"
+	"fmt"
+)
+
+// MaxStreamName bounds a stream's name, which cannot be empty.
+const MaxStreamName = 1 << 10
+
+// Check says which limit op breaks, if any.
+func (op *Op) Check() error {
+	t := op.Code.traits()
+	switch {
+	case t&ranged != 0:
+		// One byte more lets a bound lie just above the longest key.
+		if n := max(len(op.Key), len(op.Value)); n > MaxKey+1 {
+			return fmt.Errorf("a range's bound of %d bytes is over the key limit of 16 KiB", n)
+		}
+	case t&named != 0:
+		return op.checkStream()
+	case len(op.Key) > MaxKey:
+		return fmt.Errorf("a key of %d bytes is over the limit of 16 KiB", len(op.Key))
+	case len(op.Value) > MaxValue:
+		return fmt.Errorf("a value of %d bytes is over the limit of 4 MiB", len(op.Value))
+	}
+	return nil
+}
+
+func (op *Op) checkStream() error {
+	switch {
+	case len(op.Key) == 0:
+		return errors.New("a stream's name cannot be empty")
+	case len(op.Key) > MaxStreamName:
+		return fmt.Errorf("a stream name of %d bytes is over the limit of 1 KiB", len(op.Key))
+	}
+	for records := Records(op.Value); len(records) > 0; {
+		switch record, ok := records.Next(); {
+		case !ok:
+			return errors.New("the records are malformed")
+		case len(record) > MaxValue:
+			return fmt.Errorf("a record of %d bytes is over the limit of 4 MiB", len(record))
+		}
+	}
+	return nil
+}
+
+// CodeSet is a set of codes.
+type CodeSet uint64
+
+// Has reports whether c is in the set.
+func (s CodeSet) Has(c Code) bool { return s>>c&1 != 0 }
+
+// Summary describes a valid run of ops.
+type Summary struct {
+	// Logs is the union of the ops' logs.
+	Logs  Mask
+	Codes CodeSet
+}
+
+// CheckWrite validates the joined body of a write request, of at most MaxBatch bytes.
+func CheckWrite(ops []byte, logs int) (Summary, error) {
+	if len(ops) > MaxBatch {
+		return Summary{}, fmt.Errorf("a batch of %d bytes is over the limit of 8 MiB", len(ops))
+	}
+	return checkOps(ops, logs, inWrite, "a write")
+}
+
+// CheckQuery validates the ops of a query.
+func CheckQuery(ops []byte, logs int) (Summary, error) {
+	return checkOps(ops, logs, inQuery, "a query")
+}
+
+func checkOps(ops []byte, logs int, place traits, placeName string) (Summary, error) {
+	var (
+		sum      Summary
+		op       Op
+		ok       bool
+		previous = alone
+	)
+	for i := 1; len(ops) > 0; i++ {
+		if ops, ok = op.Cut(ops); !ok {
+			return Summary{}, fmt.Errorf("operation %d (%v) is malformed or unknown", i, op.Code)
+		}
+		t := op.Code.traits()
+		switch {
+		case t&place == 0:
+			return Summary{}, fmt.Errorf("operation %d (%v) is not allowed in %s", i, op.Code, placeName)
+		case op.Chained && (t|previous)&alone != 0:
+			return Summary{}, fmt.Errorf("operation %d (%v) cannot be chained to what precedes it", i, op.Code)
+		}
+		previous = t
+		sum.Codes |= 1 << op.Code
+		if op.Code == OpReplicate && len(op.Value) <= MaxValue {
+			continue
+		}
+		if err := op.Check(); err != nil {
+			return Summary{}, fmt.Errorf("operation %d (%v): %w", i, op.Code, err)
+		}
+		sum.Logs |= op.Logs(logs)
+	}
+	return sum, nil
+}
