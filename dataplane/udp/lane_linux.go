@@ -1,0 +1,100 @@
+package udp
+
+import (
+	"errors"
+	"fmt"
+	"math/bits"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/eyewall-io/eyewall/dataplane"
+	"github.com/eyewall-io/eyewall/dataplane/internal/doze"
+	"github.com/eyewall-io/eyewall/nvm"
+)
+
+// lane is a replica's Port. A request that finds it asleep costs three system
+// calls: the wait, which also says which sockets to read, the read and the reply.
+type lane struct {
+	sockets []socket
+	lanes   int
+	in      *inbox
+	out     *outbox
+	poller  *doze.Poller
+	dropped atomic.Uint64
+
+	ready uint64 // a bit for each socket still to be read before asking again
+	turn  int    // the socket after the last one read, so that none starves
+}
+
+func openLane(c dataplane.Config, index int) (dataplane.Port, error) {
+	poller, err := doze.NewPoller()
+	if err != nil {
+		return nil, fmt.Errorf("udp: %w", err)
+	}
+	l := &lane{lanes: c.Lanes, poller: poller}
+	for queue := index; queue < c.Queues; queue += c.Lanes {
+		fd, err := bind(queueAddr(c, queue))
+		if err == nil {
+			l.sockets = append(l.sockets, socket{fd: fd, queue: queue})
+			err = poller.Watch(fd, len(l.sockets)-1)
+		}
+		if err != nil {
+			return nil, errors.Join(err, l.closeFiles())
+		}
+	}
+	l.in, l.out = newInbox(c, &l.dropped), newOutbox(c, l.sockets[0].fd, &l.dropped)
+	return l, nil
+}
+
+func (l *lane) Receive(into []dataplane.Packet) int {
+	if len(l.sockets) == 1 {
+		return l.in.read(l.sockets[0], into)
+	}
+	if l.ready == 0 {
+		l.ready = l.poller.Poll()
+	}
+	total := 0
+	for l.ready != 0 && total < len(into) {
+		i := (bits.TrailingZeros64(bits.RotateLeft64(l.ready, -l.turn)) + l.turn) % 64
+		l.ready &^= 1 << i
+		l.turn = i + 1
+		total += l.in.read(l.sockets[i], into[total:])
+	}
+	return total
+}
+
+func (l *lane) Send(queue int, to netip.AddrPort, head []byte, spans []nvm.Span) {
+	l.out.add(l.sockets[queue/l.lanes].fd, to, head, spans)
+}
+
+func (l *lane) Flush() { l.out.flush() }
+
+func (l *lane) Wait(timeout time.Duration) {
+	if l.in.refill() {
+		l.ready = l.poller.Wait(timeout)
+	} else {
+		l.poller.Nap(min(timeout, starvedNap))
+	}
+}
+
+func (l *lane) Wake() { l.poller.Wake() }
+
+func (l *lane) Dropped() uint64 { return l.dropped.Load() }
+
+func (l *lane) Close() error {
+	l.in.close()
+	l.out.reset()
+	return l.closeFiles()
+}
+
+func (l *lane) closeFiles() error {
+	err := l.poller.Close()
+	for _, s := range l.sockets {
+		err = errors.Join(err, unix.Close(s.fd))
+	}
+	l.sockets = nil
+	return err
+}

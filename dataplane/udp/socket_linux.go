@@ -1,0 +1,113 @@
+package udp
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// mmsghdr is the kernel's struct of that name.
+type mmsghdr struct {
+	unix.Msghdr
+	size uint32
+}
+
+// socket is one queue.
+type socket struct {
+	fd, queue int
+}
+
+// bind leaves SO_REUSEADDR off, so that a second process on the port is refused.
+func bind(addr netip.AddrPort) (int, error) {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return 0, fmt.Errorf("udp: socket for %v: %w", addr, err)
+	}
+	growBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)
+	growBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
+	if err := unix.Bind(fd, &unix.SockaddrInet4{Addr: addr.Addr().As4(), Port: int(addr.Port())}); err != nil {
+		_ = unix.Close(fd)
+		return 0, fmt.Errorf("udp: listen on %v: %w", addr, err)
+	}
+	return fd, nil
+}
+
+// growBuffer takes what it can get: a small buffer only costs retransmissions.
+func growBuffer(fd, privileged, plain int) {
+	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, privileged, socketBuffer) != nil {
+		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, plain, socketBuffer)
+	}
+}
+
+// mmsg calls recvmmsg or sendmmsg. Neither blocks, so the scheduler need not know.
+func mmsg(call uintptr, fd int, msgs []mmsghdr) (int, unix.Errno) {
+	n, _, errno := unix.RawSyscall6(call, uintptr(fd), uintptr(unsafe.Pointer(&msgs[0])), uintptr(len(msgs)), unix.MSG_DONTWAIT, 0, 0)
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(n), 0
+}
+
+// sockaddr is the kernel's sockaddr_in, with the port in network order.
+type sockaddr struct {
+	family uint16
+	port   [2]byte
+	ip     [4]byte
+	_      [8]byte
+}
+
+func toSockaddr(a netip.AddrPort) sockaddr {
+	return sockaddr{family: unix.AF_INET, port: [2]byte{byte(a.Port() >> 8), byte(a.Port())}, ip: a.Addr().As4()}
+}
+
+func (s *sockaddr) addrPort() netip.AddrPort {
+	return netip.AddrPortFrom(netip.AddrFrom4(s.ip), uint16(s.port[0])<<8|uint16(s.port[1]))
+}
+
+func (m *mmsghdr) setName(s *sockaddr) {
+	m.Name, m.Namelen = (*byte)(unsafe.Pointer(s)), unix.SizeofSockaddrInet4
+}
+
+// segmentOption is the control message that has the kernel cut one send into datagrams.
+type segmentOption struct {
+	header unix.Cmsghdr
+	size   uint16
+}
+
+func (m *mmsghdr) setSegment(o *segmentOption, size int) {
+	*o = segmentOption{header: unix.Cmsghdr{Level: unix.SOL_UDP, Type: unix.UDP_SEGMENT}, size: uint16(size)}
+	o.header.SetLen(unix.CmsgLen(2))
+	m.Control = (*byte)(unsafe.Pointer(o))
+	m.SetControllen(int(unsafe.Sizeof(*o)))
+}
+
+func canSegment(fd int) bool {
+	_, err := unix.GetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT)
+	return err == nil
+}
+
+// softLinks returns the subnets reached through veth pairs and bridges. These
+// pass a segmented send on uncut, and a DPDK peer there would see one giant frame.
+func softLinks(fd int) []netip.Prefix {
+	links, _ := net.Interfaces() // where they cannot be listed, assume real links
+	var subnets []netip.Prefix
+	for _, link := range links {
+		info, err := unix.IoctlGetEthtoolDrvinfo(fd, link.Name)
+		if err != nil {
+			continue
+		}
+		if driver := unix.ByteSliceToString(info.Driver[:]); driver != "veth" && driver != "bridge" {
+			continue
+		}
+		addrs, _ := link.Addrs()
+		for _, a := range addrs {
+			if p, err := netip.ParsePrefix(a.String()); err == nil && p.Addr().Is4() {
+				subnets = append(subnets, p)
+			}
+		}
+	}
+	return subnets
+}
