@@ -1,0 +1,57 @@
+package config
+
+import (
+	"fmt"
+
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+func renderCluster(c Cluster) []byte {
+	text := []byte("# How to reach an Eyewall cluster. Clients need this file and client.key beside it.\n")
+	return appendMembers(appendCluster(text, c), c.Members)
+}
+
+func renderReplica(r Replica) []byte {
+	text := appendCluster([]byte("# One replica of an Eyewall cluster. Change only durability and [tuning].\n"), r.Cluster)
+	text = fmt.Appendf(text, "id = %d\n", r.ID)
+	if r.Joined {
+		text = append(text, "joined = true\n"...)
+	}
+	t := tuningTable(DefaultTuning())
+	text = fmt.Appendf(text, `
+durability = %q
+
+# The values shown are the defaults. They are read when the replica starts.
+[tuning]
+# nvm = "/mnt/pmem/eyewall"  # an example: by default the replica chooses
+# arena = %q
+# flashlog = %q
+# rocksdb_memory = %q
+# election_timeout = %q
+# lanes = %d
+# scrub_rate = %q
+# repair = %t
+`, r.Durability, t.Arena, t.Flashlog, t.RocksDBMemory, t.ElectionTimeout, t.Lanes, t.ScrubRate, t.Repair)
+	return appendMembers(text, r.Cluster.Members)
+}
+
+func appendCluster(text []byte, c Cluster) []byte {
+	return fmt.Appendf(text, "version = %d\ncluster = %q\nlogs = %d\nmtu = %d\nmembers_version = %d\nhighest_id = %d\n",
+		formatVersion, FormatID(c.ID), c.Logs, c.MTU, c.Members.Version, c.Members.Highest)
+}
+
+func appendMembers(text []byte, members wire.Members) []byte {
+	for _, m := range members.List {
+		text = fmt.Appendf(text, "\n[[member]]\nid = %d\naddress = %q\n", m.ID, m.Addr)
+		if m.Control != m.Addr {
+			text = fmt.Appendf(text, "control = %q\n", m.Control)
+		}
+		if m.Learner {
+			text = append(text, "learner = true\n"...)
+		}
+		if m.Replaces != 0 {
+			text = fmt.Appendf(text, "replaces = %d\n", m.Replaces)
+		}
+	}
+	return text
+}

@@ -1,0 +1,213 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+// clusterFile is cluster.toml, and the start of replica.toml.
+type clusterFile struct {
+	Version        int           `toml:"version"`
+	Cluster        string        `toml:"cluster"`
+	Logs           int           `toml:"logs"`
+	MTU            int           `toml:"mtu"`
+	MembersVersion uint32        `toml:"members_version"`
+	HighestID      uint16        `toml:"highest_id"`
+	Members        []memberTable `toml:"member"`
+}
+
+type memberTable struct {
+	ID       uint16 `toml:"id"`
+	Address  string `toml:"address"`
+	Control  string `toml:"control"`
+	Learner  bool   `toml:"learner"`
+	Replaces uint16 `toml:"replaces"`
+}
+
+type replicaFile struct {
+	clusterFile
+	ID         uint16     `toml:"id"`
+	Durability string     `toml:"durability"`
+	Joined     bool       `toml:"joined"`
+	Tuning     tuningFile `toml:"tuning"`
+}
+
+type tuningFile struct {
+	NVM             string `toml:"nvm"`
+	Arena           string `toml:"arena"`
+	Flashlog        string `toml:"flashlog"`
+	RocksDBMemory   string `toml:"rocksdb_memory"`
+	ElectionTimeout string `toml:"election_timeout"`
+	Lanes           int    `toml:"lanes"`
+	ScrubRate       string `toml:"scrub_rate"`
+	Repair          bool   `toml:"repair"`
+}
+
+func tuningTable(t Tuning) tuningFile {
+	return tuningFile{
+		NVM:             t.NVM,
+		Arena:           FormatSize(t.ArenaBytes),
+		Flashlog:        FormatSize(t.FlashlogBytes),
+		RocksDBMemory:   FormatSize(t.RocksDBBytes),
+		ElectionTimeout: t.ElectionTimeout.String(),
+		Lanes:           t.Lanes,
+		ScrubRate:       FormatSize(t.ScrubRate),
+		Repair:          t.Repair,
+	}
+}
+
+func (f *clusterFile) cluster(doc document) (Cluster, error) {
+	id, err := strconv.ParseUint(f.Cluster, 16, 64)
+	if err != nil || id == 0 {
+		return Cluster{}, doc.blame("cluster", fmt.Errorf("cluster is %q, but must be the 16 hexadecimal digits that init wrote", f.Cluster))
+	}
+	if err := checkLogs(f.Logs); err != nil {
+		return Cluster{}, doc.blame("logs", err)
+	}
+	if err := checkMTU(f.MTU); err != nil {
+		return Cluster{}, doc.blame("mtu", err)
+	}
+	if len(f.Members) == 0 {
+		return Cluster{}, doc.blame("member", errors.New("no [[member]] is listed"))
+	}
+	members := wire.Members{Version: max(f.MembersVersion, 1), Highest: f.HighestID}
+	for i, table := range f.Members {
+		key := "member." + strconv.Itoa(i)
+		m := wire.Member{ID: table.ID, Learner: table.Learner, Replaces: table.Replaces}
+		if m.Addr, err = parseAddr(table.Address); err != nil {
+			return Cluster{}, doc.blame(key+".address", err)
+		}
+		m.Control = m.Addr
+		if table.Control != "" {
+			if m.Control, err = parseAddr(table.Control); err != nil {
+				return Cluster{}, doc.blame(key+".control", err)
+			}
+		}
+		if err := CheckNewMember(members.List, m, f.Logs); err != nil {
+			return Cluster{}, doc.blame(key, err)
+		}
+		members.List, members.Highest = append(members.List, m), max(members.Highest, m.ID)
+	}
+	slices.SortFunc(members.List, byID)
+	return Cluster{ID: id, Logs: f.Logs, MTU: f.MTU, Members: members}, nil
+}
+
+func (f *replicaFile) replica(doc document) (r Replica, err error) {
+	r.ID, r.Joined = f.ID, f.Joined
+	if r.Cluster, err = f.cluster(doc); err != nil {
+		return Replica{}, err
+	}
+	if _, ok := r.Cluster.Members.Find(f.ID); !ok {
+		return Replica{}, doc.blame("id", fmt.Errorf("id is %d, but no [[member]] has that id", f.ID))
+	}
+	if r.Durability, err = ParseDurability(f.Durability); err != nil {
+		return Replica{}, doc.blame("durability", err)
+	}
+	if r.Tuning, err = f.Tuning.tuning(doc); err != nil {
+		return Replica{}, err
+	}
+	return r, nil
+}
+
+func (f *tuningFile) tuning(doc document) (t Tuning, err error) {
+	t = Tuning{NVM: f.NVM, Lanes: f.Lanes, Repair: f.Repair}
+	for _, size := range []struct {
+		key, text   string
+		into        *int64
+		least, most int64
+	}{
+		{"arena", f.Arena, &t.ArenaBytes, 8 << 20, 2 << 30},
+		{"flashlog", f.Flashlog, &t.FlashlogBytes, 1 << 20, 1 << 40},
+		{"rocksdb_memory", f.RocksDBMemory, &t.RocksDBBytes, 8 << 20, 1 << 40},
+		{"scrub_rate", f.ScrubRate, &t.ScrubRate, 0, 1 << 40},
+	} {
+		n, err := ParseSize(size.text)
+		if err == nil && (n < size.least || n > size.most) {
+			err = fmt.Errorf("%s is not from %s to %s", size.text, FormatSize(size.least), FormatSize(size.most))
+		}
+		if err != nil {
+			return t, doc.blame("tuning."+size.key, fmt.Errorf("%s: %w", size.key, err))
+		}
+		*size.into = n
+	}
+	if t.ElectionTimeout, err = time.ParseDuration(f.ElectionTimeout); err != nil {
+		err = fmt.Errorf("election_timeout is %q, but must be a duration such as \"500ms\"", f.ElectionTimeout)
+	} else {
+		err = CheckElectionTimeout(t.ElectionTimeout)
+	}
+	if err != nil {
+		return t, doc.blame("tuning.election_timeout", err)
+	}
+	if err := CheckLanes(t.Lanes); err != nil {
+		return t, doc.blame("tuning.lanes", err)
+	}
+	if t.NVM != "" && !filepath.IsAbs(t.NVM) {
+		return t, doc.blame("tuning.nvm", fmt.Errorf("nvm is %q, but must be an absolute path", t.NVM))
+	}
+	return t, nil
+}
+
+// CheckElectionTimeout refuses a timeout that no cluster could work with.
+func CheckElectionTimeout(d time.Duration) error {
+	if d < 10*time.Millisecond || d > time.Minute {
+		return fmt.Errorf("the election timeout is %v, but must be from 10ms to 1m", d)
+	}
+	return nil
+}
+
+// CheckLanes refuses an impossible number of lanes.
+func CheckLanes(lanes int) error {
+	if lanes < 0 || lanes > wire.MaxLogs {
+		return fmt.Errorf("lanes is %d, but must be from 1 to %d, or 0 for one per core", lanes, wire.MaxLogs)
+	}
+	return nil
+}
+
+func checkLogs(logs int) error {
+	if logs < 1 || logs > wire.MaxLogs {
+		return fmt.Errorf("logs is %d, but must be from 1 to %d", logs, wire.MaxLogs)
+	}
+	return nil
+}
+
+func checkMTU(mtu int) error {
+	if mtu < wire.MinMTU || mtu > wire.MaxMTU {
+		return fmt.Errorf("mtu is %d, but must be from %d to %d", mtu, wire.MinMTU, wire.MaxMTU)
+	}
+	return nil
+}
+
+var sizeUnits = []struct {
+	name  string
+	bytes int64
+}{{"TiB", 1 << 40}, {"GiB", 1 << 30}, {"MiB", 1 << 20}, {"KiB", 1 << 10}, {"B", 1}, {"", 1}}
+
+// ParseSize reads a size such as "64MiB". It refuses "MB", which people mean in two ways.
+func ParseSize(s string) (int64, error) {
+	for _, unit := range sizeUnits {
+		digits, ok := strings.CutSuffix(strings.ToLower(strings.TrimSpace(s)), strings.ToLower(unit.name))
+		n, err := strconv.ParseInt(strings.TrimSpace(digits), 10, 64)
+		if ok && err == nil && n >= 0 && n <= math.MaxInt64/unit.bytes {
+			return n * unit.bytes, nil
+		}
+	}
+	return 0, fmt.Errorf("%q is not a size: write a whole number and B, KiB, MiB, GiB or TiB", s)
+}
+
+// FormatSize spells a size exactly, as ParseSize reads it.
+func FormatSize(n int64) string {
+	for _, unit := range sizeUnits {
+		if n != 0 && n%unit.bytes == 0 {
+			return strconv.FormatInt(n/unit.bytes, 10) + unit.name
+		}
+	}
+	return "0"
+}
