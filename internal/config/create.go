@@ -158,5 +158,13 @@ func (a *Admin) writeKeyFile(path string, id Identity) (err error) {
 
 // SaveCluster replaces a cluster.toml in one step, to record a new membership.
 func SaveCluster(path string, c Cluster) error {
-	return durable.Replace(ClusterPath(path), renderCluster(c), 0o644)
+	path = ClusterPath(path)
+	info, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	if err := durable.WriteFile(path, renderCluster(c)); err != nil {
+		return err
+	}
+	return os.Chmod(path, info.Mode().Perm())
 }

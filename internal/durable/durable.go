@@ -1,12 +1,44 @@
-// Package durable writes small files and folders so that they survive a power cut.
+// Package durable changes ordinary files so that a power cut leaves the old
+// version or the new one.
 package durable
 
 import (
 	"errors"
-	"io/fs"
+	"io"
 	"os"
 	"path/filepath"
 )
+
+// TempSuffix ends the name of a file that Replace has not finished.
+const TempSuffix = ".new"
+
+// Replace atomically gives path the contents that fill writes. Other hard links
+// to the old file keep the old contents.
+func Replace(path string, fill func(io.Writer) error) error {
+	temp := path + TempSuffix
+	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	if err = fill(f); err == nil {
+		err = f.Sync()
+	}
+	if err = errors.Join(err, f.Close()); err == nil {
+		err = os.Rename(temp, path)
+	}
+	if err != nil {
+		return errors.Join(err, os.Remove(temp))
+	}
+	return SyncDir(filepath.Dir(path))
+}
+
+// WriteFile is Replace for contents that are in memory.
+func WriteFile(path string, data []byte) error {
+	return Replace(path, func(w io.Writer) error {
+		_, err := w.Write(data)
+		return err
+	})
+}
 
 // SyncDir makes the names in a folder durable.
 func SyncDir(dir string) error {
@@ -15,53 +47,4 @@ func SyncDir(dir string) error {
 		return err
 	}
 	return errors.Join(f.Sync(), f.Close())
-}
-
-// MkdirAll makes a folder and any missing parents.
-func MkdirAll(dir string, mode fs.FileMode) error {
-	dir = filepath.Clean(dir)
-	parent := filepath.Dir(dir)
-	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) || parent == dir {
-		return os.MkdirAll(dir, mode)
-	}
-	if err := MkdirAll(parent, mode); err != nil {
-		return err
-	}
-	if err := os.MkdirAll(dir, mode); err != nil {
-		return err
-	}
-	return SyncDir(parent)
-}
-
-// Create writes a new file, and fails with fs.ErrExist if there is one.
-func Create(path string, data []byte, mode fs.FileMode) error {
-	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
-	if err != nil {
-		return err
-	}
-	if err := fill(f, data); err != nil {
-		return errors.Join(err, os.Remove(path))
-	}
-	return SyncDir(filepath.Dir(path))
-}
-
-// Replace writes a file in one step: a reader or a crash sees the old or the new.
-func Replace(path string, data []byte, mode fs.FileMode) error {
-	f, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")
-	if err != nil {
-		return err
-	}
-	err = errors.Join(f.Chmod(mode), fill(f, data))
-	if err == nil {
-		err = os.Rename(f.Name(), path)
-	}
-	if err != nil {
-		return errors.Join(err, os.Remove(f.Name()))
-	}
-	return SyncDir(filepath.Dir(path))
-}
-
-func fill(f *os.File, data []byte) error {
-	_, err := f.Write(data)
-	return errors.Join(err, f.Sync(), f.Close())
 }
