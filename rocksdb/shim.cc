@@ -1,0 +1,136 @@
+#include "shim.h"
+
+#include <rocksdb/convenience.h>
+#include <rocksdb/db.h>
+#include <rocksdb/listener.h>
+
+#include <cstring>
+
+#include "tablefs.hh"
+
+using rocksdb::Status;
+
+extern "C" void ewsEvent(uintptr_t owner, ews_event event, char* message);
+
+namespace {
+
+// Each of the C API's handles starts with the C++ object that it wraps.
+rocksdb::DB* Unwrap(rocksdb_t* db) { return *reinterpret_cast<rocksdb::DB**>(db); }
+rocksdb::Options* Unwrap(rocksdb_options_t* options) { return reinterpret_cast<rocksdb::Options*>(options); }
+rocksdb::ColumnFamilyHandle* Unwrap(rocksdb_column_family_handle_t* family) {
+  return *reinterpret_cast<rocksdb::ColumnFamilyHandle**>(family);
+}
+const rocksdb::Snapshot* Unwrap(const rocksdb_snapshot_t* snapshot) {
+  return snapshot ? *reinterpret_cast<const rocksdb::Snapshot* const*>(snapshot) : nullptr;
+}
+
+char* Message(const Status& status) { return status.ok() ? nullptr : strdup(status.ToString().c_str()); }
+
+class Listener : public rocksdb::EventListener {
+ public:
+  explicit Listener(uintptr_t owner) : owner_(owner) {}
+
+  void OnFlushCompleted(rocksdb::DB*, const rocksdb::FlushJobInfo&) override { Changed(); }
+  void OnCompactionCompleted(rocksdb::DB*, const rocksdb::CompactionJobInfo&) override { Changed(); }
+  void OnTableFileDeleted(const rocksdb::TableFileDeletionInfo&) override { Changed(); }
+
+  // A compaction that meets damage has changed nothing and is retried, so writes
+  // may go on. Any other failure stops the database for good.
+  void OnBackgroundError(rocksdb::BackgroundErrorReason reason, Status* status) override {
+    bool damage = reason == rocksdb::BackgroundErrorReason::kCompaction && status->IsCorruption();
+    ewsEvent(owner_, damage ? EWS_COMPACTION_DAMAGED : EWS_FAILED, status->ToString().data());
+    *status = damage ? Status::OK() : Status(*status, Status::Severity::kFatalError);
+  }
+
+  void OnErrorRecoveryBegin(rocksdb::BackgroundErrorReason, Status, bool* recover) override { *recover = false; }
+
+ private:
+  void Changed() { ewsEvent(owner_, EWS_FILES_CHANGED, nullptr); }
+
+  const uintptr_t owner_;
+};
+
+constexpr size_t kPageBytes = 64 << 10;
+
+}  // namespace
+
+struct ews_hooks {
+  std::shared_ptr<eyewall::TableFS> fs = std::make_shared<eyewall::TableFS>();
+  std::unique_ptr<rocksdb::Env> env = rocksdb::NewCompositeEnv(fs);
+};
+
+ews_hooks* ews_attach(rocksdb_options_t* options, uintptr_t owner) {
+  auto* hooks = new ews_hooks;
+  Unwrap(options)->env = hooks->env.get();
+  Unwrap(options)->listeners.push_back(std::make_shared<Listener>(owner));
+  return hooks;
+}
+
+void ews_detach(ews_hooks* hooks) { delete hooks; }
+
+char* ews_reopen(ews_hooks* hooks, const char* path) { return Message(hooks->fs->Reopen(path)); }
+
+// The C API flushes one family at a time, which is not atomic.
+char* ews_flush(rocksdb_t* db, rocksdb_column_family_handle_t** families, size_t count) {
+  std::vector<rocksdb::ColumnFamilyHandle*> all;
+  for (size_t i = 0; i < count; i++) all.push_back(Unwrap(families[i]));
+  rocksdb::FlushOptions options;
+  // A repair's flush must not wait for the compaction that the damage holds up.
+  options.allow_write_stall = true;
+  return Message(Unwrap(db)->Flush(options, all));
+}
+
+char* ews_compact(rocksdb_t* db, rocksdb_column_family_handle_t* family) {
+  rocksdb::CompactRangeOptions options;
+  options.bottommost_level_compaction = rocksdb::BottommostLevelCompaction::kForceOptimized;
+  return Message(Unwrap(db)->CompactRange(options, Unwrap(family), nullptr, nullptr));
+}
+
+char* ews_set_options(rocksdb_t* db, rocksdb_column_family_handle_t* family, const char* options) {
+  std::unordered_map<std::string, std::string> parsed;
+  Status status = rocksdb::StringToMap(options, &parsed);
+  return Message(status.ok() ? Unwrap(db)->SetOptions(Unwrap(family), parsed) : status);
+}
+
+char* ews_verify(rocksdb_t* db) { return Message(Unwrap(db)->VerifyChecksum()); }
+
+struct ews_scan {
+  std::string from, to, page;
+  rocksdb::Slice bound;
+  std::unique_ptr<rocksdb::Iterator> iterator;
+  bool started = false;
+};
+
+ews_scan* ews_scan_open(rocksdb_t* db, rocksdb_column_family_handle_t* family, const rocksdb_snapshot_t* snapshot,
+                        const char* from, size_t from_size, const char* to, size_t to_size) {
+  auto* scan = new ews_scan;
+  scan->from.assign(from, from + from_size);
+  scan->to.assign(to, to + to_size);
+  scan->bound = scan->to;
+  rocksdb::ReadOptions options;
+  options.snapshot = Unwrap(snapshot);
+  if (to_size > 0) options.iterate_upper_bound = &scan->bound;
+  scan->iterator.reset(Unwrap(db)->NewIterator(options, Unwrap(family)));
+  return scan;
+}
+
+ews_page ews_scan_next(ews_scan* scan, size_t max_pairs) {
+  rocksdb::Iterator& it = *scan->iterator;
+  eyewall::ReadWatch watch;
+  Status status;
+  bool done = false;
+  scan->page.clear();
+  for (size_t n = 0; n < max_pairs && scan->page.size() < kPageBytes; n++) {
+    scan->started ? it.Next() : it.Seek(scan->from);
+    scan->started = true;
+    status = watch.status().ok() ? it.status() : watch.status();
+    done = !status.ok() || !it.Valid();
+    if (done) break;
+    const uint32_t sizes[] = {static_cast<uint32_t>(it.key().size()), static_cast<uint32_t>(it.value().size())};
+    scan->page.append(reinterpret_cast<const char*>(sizes), sizeof sizes);
+    scan->page.append(it.key().data(), sizes[0]).append(it.value().data(), sizes[1]);
+  }
+  return {scan->page.data(), scan->page.size(), done, Message(status)};
+}
+
+void ews_scan_close(ews_scan* scan) { delete scan; }

@@ -1,0 +1,248 @@
+// Package rocksdb keeps a replica's state in stock RocksDB. Its WAL is off: the
+// replicated log takes that place.
+package rocksdb
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+
+	"github.com/linxGnu/grocksdb"
+
+	"github.com/eyewall-io/eyewall/internal/durable"
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/store"
+)
+
+// Config says which store to open.
+type Config struct {
+	Dir string
+	// MemoryBudget covers memtables, indexes, filters and cached blocks. Zero is 256 MiB.
+	MemoryBudget int64
+	// Damaged, if set, hears of all damage that a read or a compaction meets.
+	// Changed, if set, is called after table files come or go. Both may run on
+	// RocksDB's threads, and must neither block nor use the store.
+	Damaged func(*Damage)
+	Changed func()
+}
+
+// Store implements store.Store. After a failed write, flush or compaction, other
+// than by damage, every later write fails too.
+type Store struct {
+	config   Config
+	options  *grocksdb.Options
+	hooks    hooks
+	db       *grocksdb.DB
+	families []*grocksdb.ColumnFamilyHandle
+	reading  *grocksdb.ReadOptions
+	writing  *grocksdb.WriteOptions
+
+	inUse   sync.RWMutex // read-locked around every use of db; see enter
+	closed  bool
+	writer  sync.Mutex // held by Write, and by Checkpoint to keep writes out
+	linking sync.Mutex // keeps Checkpoint from linking a table that is being rewritten
+	failure atomic.Pointer[error]
+	era     atomic.Pointer[era]
+}
+
+var errClosed = fmt.Errorf("rocksdb: %w", fs.ErrClosed)
+
+// Create makes an empty store in a folder that holds none.
+func Create(dir string) error {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	s, err := open(Config{Dir: dir}, true)
+	if err != nil {
+		return err
+	}
+	return errors.Join(s.Close(), durable.SyncDir(filepath.Dir(dir)))
+}
+
+// Open opens an existing store. A missing one is fs.ErrNotExist.
+func Open(c Config) (*Store, error) {
+	// RocksDB would leave a folder and a lock file behind.
+	if _, err := os.Stat(filepath.Join(c.Dir, "CURRENT")); err != nil {
+		return nil, fmt.Errorf("no RocksDB store in %s: %w", c.Dir, err)
+	}
+	return open(c, false)
+}
+
+func open(c Config, create bool) (*Store, error) {
+	c.Dir = filepath.Clean(c.Dir)
+	c.MemoryBudget = cmp.Or(c.MemoryBudget, defaultBudget)
+	if c.MemoryBudget < minBudget {
+		return nil, fmt.Errorf("RocksDB's memory budget is %d bytes; it must be at least %d MiB", c.MemoryBudget, minBudget>>20)
+	}
+	if c.Damaged == nil {
+		c.Damaged = func(*Damage) {}
+	}
+	if c.Changed == nil {
+		c.Changed = func() {}
+	}
+	options, err := newOptions(c.MemoryBudget)
+	if err != nil {
+		return nil, fmt.Errorf("rocksdb options: %w", err)
+	}
+	options.SetCreateIfMissing(create)
+	options.SetCreateIfMissingColumnFamilies(create)
+	options.SetErrorIfExists(create)
+
+	s := &Store{config: c, options: options}
+	s.era.Store(new(era))
+	s.hooks = attach(options, s)
+	s.db, s.families, err = grocksdb.OpenDbColumnFamilies(options, c.Dir, familyNames[:],
+		[]*grocksdb.Options{options, options, options})
+	if err != nil {
+		options.Destroy()
+		s.hooks.detach()
+		return nil, fmt.Errorf("opening %s: %w", c.Dir, classifyOpen(err))
+	}
+	s.reading, s.writing = grocksdb.NewDefaultReadOptions(), grocksdb.NewDefaultWriteOptions()
+	s.writing.DisableWAL(true)
+	return s, nil
+}
+
+// classifyOpen tells a store that must be rebuilt from one that must be left alone.
+func classifyOpen(err error) error {
+	switch message := err.Error(); {
+	case newerFormat.MatchString(message):
+		return fmt.Errorf("%w: %w", host.ErrNewerFormat, err)
+	case isDamage(err), incomplete.MatchString(message):
+		return parseDamage(message, false)
+	}
+	return err
+}
+
+// enter keeps the store open until leave. It never waits, so a scan's visitor
+// can use the store without deadlocking against Close.
+func (s *Store) enter() error {
+	if !s.inUse.TryRLock() {
+		return errClosed
+	}
+	if s.closed {
+		s.leave()
+		return errClosed
+	}
+	return nil
+}
+
+func (s *Store) leave() { s.inUse.RUnlock() }
+
+// change runs an operation that writes, unless an earlier one has failed.
+func (s *Store) change(operation func() error) error {
+	if err := s.enter(); err != nil {
+		return err
+	}
+	defer s.leave()
+	if s.failure.Load() == nil {
+		if err := operation(); err != nil {
+			s.fail(err)
+		}
+	}
+	if failure := s.failure.Load(); failure != nil {
+		return *failure
+	}
+	return nil
+}
+
+func (s *Store) fail(cause error) {
+	err := fmt.Errorf("writing %s: %w", s.config.Dir, cause)
+	s.failure.CompareAndSwap(nil, &err)
+}
+
+// Write implements store.Store.
+func (s *Store) Write(b *store.Batch) error {
+	return s.change(func() error {
+		if b.Len() == 0 {
+			return nil
+		}
+		s.writer.Lock()
+		defer s.writer.Unlock()
+		batch := grocksdb.WriteBatchFrom(b.Bytes())
+		defer batch.Destroy()
+		return s.db.Write(s.writing, batch)
+	})
+}
+
+// Flush implements store.Store, for all families at once.
+func (s *Store) Flush() error {
+	return s.change(func() error { return flush(s.db, s.families) })
+}
+
+// Checkpoint implements store.Store. The copy shares table files by hard links
+// where it can.
+func (s *Store) Checkpoint(dir string) error {
+	if err := s.enter(); err != nil {
+		return err
+	}
+	defer s.leave()
+	// Most of the flushing happens here, while writes still go on.
+	if err := s.Flush(); err != nil {
+		return err
+	}
+	s.linking.Lock()
+	defer s.linking.Unlock()
+	// RocksDB 7.8 picks the families to flush before it stops writers, so a
+	// concurrent batch could be captured in part.
+	s.writer.Lock()
+	defer s.writer.Unlock()
+	checkpoint, err := s.db.NewCheckpoint()
+	if err != nil {
+		return err
+	}
+	defer checkpoint.Destroy()
+	if err := checkpoint.CreateCheckpoint(dir, 0); err != nil {
+		return fmt.Errorf("checkpoint to %s: %w", dir, err)
+	}
+	return nil
+}
+
+// Compact rewrites every table.
+func (s *Store) Compact() error {
+	if err := s.enter(); err != nil {
+		return err
+	}
+	defer s.leave()
+	// RocksDB's own flush would cover one family only.
+	s.writer.Lock()
+	defer s.writer.Unlock()
+	if err := s.Flush(); err != nil {
+		return err
+	}
+	for _, f := range s.families {
+		if err := compact(s.db, f); err != nil {
+			return s.report(err)
+		}
+	}
+	return nil
+}
+
+// Close waits for calls in progress, flushes and closes. Later calls, also on
+// snapshots, fail with fs.ErrClosed.
+func (s *Store) Close() error {
+	s.inUse.Lock()
+	defer s.inUse.Unlock()
+	if s.closed {
+		return nil
+	}
+	s.closed = true
+	var err error
+	if s.failure.Load() == nil {
+		err = flush(s.db, s.families)
+	}
+	for _, f := range s.families {
+		f.Destroy()
+	}
+	s.db.Close()
+	s.reading.Destroy()
+	s.writing.Destroy()
+	s.options.Destroy()
+	s.hooks.detach()
+	return err
+}

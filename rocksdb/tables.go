@@ -1,0 +1,94 @@
+package rocksdb
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"sync/atomic"
+
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/store"
+)
+
+var errOutdated = fmt.Errorf("the read began before its keys were repaired: %w", host.ErrDamaged)
+
+// An era lasts until a table is rewritten. A reader remembers the era in which
+// it began, and checks after reading that its keys have not been touched since.
+// Eras that no reader remembers are garbage.
+type era struct {
+	next  atomic.Pointer[era]
+	began []store.Range // what the rewrite that began this era touched
+}
+
+func (e *era) changed() bool { return e.next.Load() != nil }
+
+func (e *era) rewrote(r store.Range) bool {
+	for e = e.next.Load(); e != nil; e = e.next.Load() {
+		if slices.ContainsFunc(e.began, r.Overlaps) {
+			return true
+		}
+	}
+	return false
+}
+
+// Table describes one of the store's SST files.
+type Table struct {
+	Name     string
+	Size     int64
+	Smallest []byte // its first key
+}
+
+// Tables lists the files that make up the present state.
+func (s *Store) Tables() ([]Table, error) {
+	if err := s.enter(); err != nil {
+		return nil, err
+	}
+	defer s.leave()
+	var tables []Table
+	for _, f := range s.db.GetLiveFilesMetaData() {
+		tables = append(tables, Table{filepath.Base(f.Name), f.Size, f.SmallestKey})
+	}
+	return tables, nil
+}
+
+// RewriteTable lets rewrite change or replace a table's file, if it is still in
+// use. Snapshots and scans that began earlier lose the given ranges.
+func (s *Store) RewriteTable(name string, ranges []store.Range, rewrite func(path string) error) (err error) {
+	if err := s.enter(); err != nil {
+		return err
+	}
+	defer s.leave()
+	s.linking.Lock()
+	defer s.linking.Unlock()
+	if err := s.db.DisableFileDeletions(); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.db.EnableFileDeletions(false)) }()
+	tables, err := s.Tables()
+	if !slices.ContainsFunc(tables, func(t Table) bool { return t.Name == name }) {
+		return err
+	}
+	next := &era{began: ranges}
+	s.era.Load().next.Store(next)
+	s.era.Store(next)
+	path := s.config.Dir + "/" + name // as RocksDB spells it
+	return errors.Join(rewrite(path), s.hooks.reopen(path))
+}
+
+// AllowBacklog says whether writes go on however far compaction falls behind.
+// They must while damage holds compaction up, or its repair could never be applied.
+func (s *Store) AllowBacklog(allow bool) error {
+	options := boundedBacklog
+	if allow {
+		options = unboundedBacklog
+	}
+	return s.change(func() error {
+		for _, f := range s.families {
+			if err := setOptions(s.db, f, options); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
