@@ -1,0 +1,5 @@
+package host
+
+import "syscall"
+
+const directFlag = syscall.O_DIRECT

@@ -1,0 +1,5 @@
+//go:build !linux
+
+package host
+
+const directFlag = 0

@@ -1,0 +1,86 @@
+// Package meta keeps what a replica must remember apart from its logs: who it
+// is, and its terms and votes.
+package meta
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+
+	"github.com/eyewall-io/eyewall/internal/host"
+)
+
+// LogState is what Raft and recovery need to know about one log.
+type LogState struct {
+	Term uint64
+	Vote uint16
+	// Asking is set while the replica may have forgotten a term or a vote.
+	Asking                 bool
+	Floor, Held, Installed uint64
+}
+
+// State is the content of the file.
+type State struct {
+	Cluster uint64
+	Replica uint16
+	Clean   bool
+	Epoch   uint64
+	Logs    []LogState
+	Members []byte
+}
+
+const (
+	maxLogs    = 64
+	maxMembers = 1 << 10
+)
+
+var frame = host.Frame{Magic: "EYEWMETA", Version: 1}
+
+// A page is one frame, whose body is
+//
+//	serial u64 | cluster u64 | epoch u64 | replica u16 | clean u8 | logs u8
+//	per log: term u64 | vote u16 | asking u8 | floor u64 | held u64 | installed u64
+//	members, to the end
+type fixed struct {
+	Serial, Cluster, Epoch uint64
+	Replica                uint16
+	Clean                  bool
+	Logs                   uint8
+}
+
+func encode(page []byte, serial uint64, s State) error {
+	if len(s.Logs) > maxLogs || len(s.Members) > maxMembers {
+		return fmt.Errorf("%d logs and %d bytes of members exceed the limits of %d and %d",
+			len(s.Logs), len(s.Members), maxLogs, maxMembers)
+	}
+	body, err := binary.Append(nil, binary.LittleEndian, fixed{serial, s.Cluster, s.Epoch, s.Replica, s.Clean, uint8(len(s.Logs))})
+	if err != nil {
+		return err
+	}
+	if body, err = binary.Append(body, binary.LittleEndian, s.Logs); err != nil {
+		return err
+	}
+	frame.Put(page, append(body, s.Members...))
+	return nil
+}
+
+func decode(page []byte) (serial uint64, s State, err error) {
+	body, err := frame.Get(page)
+	if err != nil {
+		return 0, State{}, err
+	}
+	var f fixed
+	n, err := binary.Decode(body, binary.LittleEndian, &f)
+	if err != nil || f.Logs > maxLogs {
+		return 0, State{}, host.ErrDamaged
+	}
+	s = State{Cluster: f.Cluster, Replica: f.Replica, Clean: f.Clean, Epoch: f.Epoch, Logs: make([]LogState, f.Logs)}
+	m, err := binary.Decode(body[n:], binary.LittleEndian, s.Logs)
+	if err != nil || len(body)-n-m > maxMembers {
+		return 0, State{}, host.ErrDamaged
+	}
+	if members := body[n+m:]; len(members) > 0 {
+		s.Members = bytes.Clone(members)
+	}
+	return f.Serial, s, nil
+}

@@ -1,0 +1,83 @@
+package nvm
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/edsrzf/mmap-go"
+
+	"github.com/eyewall-io/eyewall/internal/host"
+)
+
+// Mapping is a file mapped into memory, shared and writable.
+type Mapping struct {
+	mem   []byte
+	unmap func([]byte) error
+}
+
+// MapFile maps the first size bytes of a file, creating or growing it as needed;
+// size 0 maps an existing file as it is. All blocks are allocated first, so a
+// full volume is an error here and never a SIGBUS later. With sync the mapping
+// uses MAP_SYNC, and fails with errors.ErrUnsupported unless the file is on DAX.
+// A file that a failed call created is removed.
+func MapFile(path string, size int, sync bool) (*Mapping, error) {
+	f, err := os.OpenFile(path, os.O_RDWR, 0)
+	created := errors.Is(err, fs.ErrNotExist) && size > 0
+	if created {
+		f, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = f.Close() }() // the mapping outlives it, and it has been synced
+	target, err := filepath.EvalSymlinks(path)
+	if err != nil {
+		return nil, err
+	}
+	m, err := mapOpen(f, size, sync)
+	if err == nil {
+		if err = errors.Join(allocate(f, len(m.mem)), f.Sync(), host.OS.SyncDir(filepath.Dir(target))); err == nil {
+			return m, nil
+		}
+		err = errors.Join(err, m.Close())
+	}
+	if created {
+		err = errors.Join(err, os.Remove(target))
+	}
+	return nil, fmt.Errorf("map %s: %w", path, err)
+}
+
+func mapOpen(f *os.File, size int, sync bool) (*Mapping, error) {
+	if size == 0 {
+		info, err := f.Stat()
+		if err != nil {
+			return nil, err
+		}
+		if size = int(info.Size()); size == 0 {
+			return nil, errUnformatted
+		}
+	}
+	if sync {
+		return mapSync(f, size)
+	}
+	mem, err := mmap.MapRegion(f, size, mmap.RDWR, 0, 0)
+	if err != nil {
+		return nil, err
+	}
+	return &Mapping{mem: mem, unmap: func([]byte) error { return mem.Unmap() }}, nil
+}
+
+// Bytes returns the mapped memory, which is valid until Close.
+func (m *Mapping) Bytes() []byte { return m.mem }
+
+// Close unmaps the file.
+func (m *Mapping) Close() error {
+	mem := m.mem
+	if m.mem = nil; mem == nil {
+		return nil
+	}
+	return m.unmap(mem)
+}
