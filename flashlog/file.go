@@ -1,0 +1,187 @@
+package flashlog
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strconv"
+
+	"github.com/eyewall-io/eyewall/internal/host"
+)
+
+// A file is two copies of a header page, then segments, then zeros or the
+// segments of its earlier life. The header is a frame, whose body is
+//
+//	cluster u64 | replica u16 | logs u16 | number u32 | capacity in pages u32
+const (
+	headerPages    = 2
+	fileHeaderSize = 20
+	minFilePages   = 8
+	// A new flashlog starts with a small file, so that making one is quick.
+	starterPages = 128
+	fillPages    = 256
+)
+
+// A file is named by its number and what it is for.
+const (
+	extLog  = ".log"
+	extNew  = ".new"  // being filled with zeros
+	extFree = ".free" // trimmed, and waiting to be recycled
+)
+
+var frame = host.Frame{Magic: "EYEWFLOG", Version: 1}
+
+type file struct {
+	handle   host.File
+	number   uint32
+	seed     uint32
+	capacity uint32 // pages. An oversized record or a late seal may run past it.
+
+	next    uint32   // the page after the last closed segment
+	extents []extent // of the segments that count
+	highest uint64   // the highest segment number here
+	ends    []uint64 // per log, the highest live index that was appended here
+	used    bool     // it holds a record
+	trimmed bool
+}
+
+func (c *Config) newFile(handle host.File, number, capacity uint32) *file {
+	f := &file{handle: handle, number: number, capacity: capacity, next: headerPages, ends: make([]uint64, c.Logs)}
+	f.seed = host.Checksum(0, c.headerBody(f)[:fileHeaderSize-4])
+	return f
+}
+
+// room is where records must end. The rest is kept for seals, trims and the
+// closing segment, which must not need new space on a full disk.
+func (f *file) room() uint32 { return f.capacity - min(f.capacity, 2+f.capacity/256) }
+
+func (c *Config) filePages() uint32 {
+	return uint32(max((c.FileSize+pageSize-1)/pageSize, minFilePages))
+}
+
+func (c *Config) path(number uint32, ext string) string {
+	return filepath.Join(c.Dir, fmt.Sprintf("%010d%s", number, ext))
+}
+
+func parseName(name string) (number uint32, ext string, ok bool) {
+	const digits = 10
+	if len(name) <= digits {
+		return 0, "", false
+	}
+	n, err := strconv.ParseUint(name[:digits], 10, 31)
+	return uint32(n), name[digits:], err == nil
+}
+
+func (c *Config) headerBody(f *file) []byte {
+	b := le.AppendUint16(le.AppendUint16(le.AppendUint64(nil, c.Cluster), c.Replica), uint16(c.Logs))
+	return le.AppendUint32(le.AppendUint32(b, f.number), f.capacity)
+}
+
+// headerImage returns both header pages.
+func (c *Config) headerImage(f *file) []byte {
+	image := host.Aligned(headerPages * pageSize)
+	frame.Put(image[:pageSize], c.headerBody(f))
+	copy(image[pageSize:], image[:pageSize])
+	return image
+}
+
+// parseFileHeader returns the capacity, or 0 if neither copy describes this file.
+func (c *Config) parseFileHeader(image []byte, number uint32) (capacity uint32, err error) {
+	for i := range headerPages {
+		body, err := frame.Get(image[i*pageSize:][:pageSize])
+		if errors.Is(err, host.ErrNewerFormat) {
+			return 0, err
+		}
+		if err != nil || len(body) != fileHeaderSize {
+			continue
+		}
+		cluster, replica, logs := le.Uint64(body), le.Uint16(body[8:]), int(le.Uint16(body[10:]))
+		if cluster != c.Cluster || replica != c.Replica || logs != c.Logs {
+			return 0, fmt.Errorf("%w: replica %d of cluster %016x with %d logs, not replica %d of cluster %016x with %d",
+				host.ErrForeign, replica, cluster, logs, c.Replica, c.Cluster, c.Logs)
+		}
+		if le.Uint32(body[12:]) == number {
+			capacity = le.Uint32(body[16:])
+		}
+	}
+	return capacity, nil
+}
+
+// mendHeader rewrites each header page that is not as it should be.
+func (c *Config) mendHeader(f *file) (mended int, err error) {
+	want, have := c.headerImage(f)[:pageSize], host.Aligned(headerPages*pageSize)
+	if err := host.ReadPages(f.handle, have, 0); err != nil {
+		return 0, err
+	}
+	order := []int{0, 1}
+	if _, err := frame.Get(have[pageSize:]); err != nil {
+		order = []int{1, 0} // the other may be the only readable one
+	}
+	for _, i := range order {
+		if bytes.Equal(have[i*pageSize:][:pageSize], want) {
+			continue
+		}
+		if _, err := f.handle.WriteAt(want, int64(i)*pageSize); err != nil {
+			return mended, err
+		}
+		mended++
+	}
+	return mended, nil
+}
+
+// makeFile writes every page of a new file: a synchronous write to a block that
+// is merely allocated would also have to commit the file system's journal.
+// before, which may be nil, runs ahead of each write and can call it off.
+func (c *Config) makeFile(number, capacity uint32, first []byte, before func() error) (*file, error) {
+	path := c.path(number, extNew)
+	handle, err := c.FS.Create(path)
+	if err != nil {
+		return nil, err
+	}
+	f := c.newFile(handle, number, capacity)
+	chunk := host.Aligned(int(min(capacity, fillPages)) * pageSize)
+	copy(chunk[copy(chunk, c.headerImage(f)):], first)
+	for page := uint32(0); page < capacity && err == nil; page += fillPages {
+		if before != nil {
+			if err = before(); err != nil {
+				break
+			}
+		}
+		_, err = handle.WriteAt(chunk[:min(capacity-page, fillPages)*pageSize], int64(page)*pageSize)
+		clear(chunk[:headerPages*pageSize+len(first)])
+	}
+	return c.publish(f, path, err)
+}
+
+// recycleFile gives a trimmed file a new number. That voids its segments, whose
+// checksums are seeded with the old one.
+func (c *Config) recycleFile(old, number uint32) (*file, error) {
+	path := c.path(old, extFree)
+	handle, err := c.FS.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	f := c.newFile(handle, number, c.filePages())
+	size, err := handle.Size()
+	if err == nil && size != int64(f.capacity)*pageSize {
+		err = fmt.Errorf("%s is not of the configured size", path)
+	}
+	if err == nil {
+		_, err = handle.WriteAt(c.headerImage(f), 0)
+	}
+	return c.publish(f, path, err)
+}
+
+// publish durably gives f its name, or removes it if writing it has failed.
+func (c *Config) publish(f *file, path string, err error) (*file, error) {
+	if err == nil {
+		err = c.FS.Rename(path, c.path(f.number, extLog))
+	}
+	if err != nil {
+		_ = c.FS.Remove(path) // Open clears up if this fails too
+	} else if err = c.FS.SyncDir(c.Dir); err == nil {
+		return f, nil
+	}
+	return nil, errors.Join(err, f.handle.Close())
+}

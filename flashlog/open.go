@@ -1,0 +1,271 @@
+package flashlog
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+
+	"github.com/eyewall-io/eyewall/internal/host"
+)
+
+// Recovery is what Open found.
+type Recovery struct {
+	// Lost says that acknowledged records are gone or cannot be identified. What
+	// remains of each log is consecutive, but may start late or end early.
+	//
+	// Open reports a loss again until something has been written. So record it
+	// durably before calling Append, Mend, Reset, Submit, Seal, Sync or Trim.
+	Lost bool
+	// Damaged are the live records whose payloads fail their sums.
+	Damaged []Record
+	// Flagged are the live records with Flags set.
+	Flagged []Record
+	// Commit is the highest Commit that each log's records carry.
+	Commit []uint64
+	// Mended counts bad copies of headers that their twins stood in for.
+	Mended int
+}
+
+func newNonce() uint64 {
+	var b [8]byte
+	_, _ = rand.Read(b[:]) // it never fails
+	return le.Uint64(b[:])
+}
+
+// Create makes an empty flashlog. It fails with fs.ErrExist if there is one.
+func Create(cfg Config) error {
+	if err := create(&cfg); err != nil {
+		return fmt.Errorf("create %s: %w", cfg.Dir, err)
+	}
+	return nil
+}
+
+func create(cfg *Config) error {
+	if err := cfg.check(); err != nil {
+		return err
+	}
+	if err := cfg.FS.MkdirAll(cfg.Dir); err != nil {
+		return err
+	}
+	numbers, err := cfg.list()
+	if err != nil {
+		return err
+	}
+	if len(numbers[extLog]) > 0 {
+		return fs.ErrExist
+	}
+	// Files of an earlier flashlog would hold segments that fit the new numbers.
+	if err := cfg.remove(numbers[extFree], extFree); err != nil {
+		return err
+	}
+	// One sealed, empty segment tells a new flashlog from one that lost everything.
+	first := make([]byte, pageSize)
+	h := header{stamp: newNonce(), number: 1, durable: 1, oldest: 1, extent: extent{page: headerPages, pages: 1}}
+	encodeSegment(first, &h, cfg.newFile(nil, 1, 0).seed, nil, nil)
+	f, err := cfg.makeFile(1, min(cfg.filePages(), starterPages), first, nil)
+	if err != nil {
+		return err
+	}
+	return f.handle.Close()
+}
+
+// list returns the folder's file numbers, ascending, by extension.
+func (c *Config) list() (map[string][]uint32, error) {
+	names, err := c.FS.List(c.Dir)
+	numbers := map[string][]uint32{}
+	for _, name := range names {
+		if number, ext, ok := parseName(name); ok {
+			numbers[ext] = append(numbers[ext], number)
+		}
+	}
+	return numbers, err
+}
+
+func (c *Config) remove(numbers []uint32, ext string) error {
+	for _, number := range numbers {
+		if err := c.FS.Remove(c.path(number, ext)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Open recovers a flashlog. It fails with fs.ErrNotExist if there is none, and
+// with host.ErrNewerFormat or host.ErrForeign before it has changed anything.
+func Open(cfg Config) (*Log, Recovery, error) {
+	if err := cfg.check(); err != nil {
+		return nil, Recovery{}, fmt.Errorf("open %s: %w", cfg.Dir, err)
+	}
+	l := &Log{cfg: cfg, nonce: newNonce()}
+	l.settled.L, l.logs, l.maxFree = &l.mu, make([]index, cfg.Logs), maxFree
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	found, err := l.recover()
+	if err != nil {
+		l.closed = true
+		return nil, Recovery{}, errors.Join(err, l.closeFiles())
+	}
+	l.startChores()
+	return l, found, nil
+}
+
+func (l *Log) recover() (Recovery, error) {
+	numbers, err := l.cfg.list()
+	if err != nil {
+		return Recovery{}, err
+	}
+	if len(numbers[extLog]) == 0 {
+		return Recovery{}, fmt.Errorf("%s holds no flashlog: %w", l.cfg.Dir, fs.ErrNotExist)
+	}
+	var all []*scanned
+	sound := map[uint32]bool{}
+	sc := scanner{logs: l.cfg.Logs}
+	for _, number := range numbers[extLog] {
+		segments, ok, err := l.load(&sc, number)
+		if err != nil {
+			return Recovery{}, fmt.Errorf("%s: %w", l.cfg.path(number, extLog), err)
+		}
+		all, sound[number] = append(all, segments...), ok
+	}
+	if err := l.cfg.FS.SyncDir(l.cfg.Dir); err != nil {
+		return Recovery{}, err
+	}
+
+	c := follow(all)
+	found, gaps := c.replay(&l.catalog)
+	l.resume(&c)
+	current, ok := c.tailFile()
+	if found.Lost = len(gaps) > 0 || !ok || !sound[current]; found.Lost {
+		err = l.restart(&c, gaps, sound)
+	} else {
+		err = l.continueIn(current, sound)
+	}
+	for _, f := range l.files {
+		if err == nil && (len(f.extents) > 0 || f == l.current()) {
+			var mended int
+			mended, err = l.cfg.mendHeader(f)
+			found.Mended += mended
+		}
+	}
+	if err == nil && l.spare != nil {
+		_, err = l.cfg.mendHeader(l.spare)
+	}
+	if err != nil {
+		return Recovery{}, fmt.Errorf("recover %s: %w", l.cfg.Dir, err)
+	}
+	// A free file with a number still to come would hold segments that fit it.
+	stale := slices.IndexFunc(append(numbers[extFree], l.current().number), func(n uint32) bool { return n >= l.current().number })
+	l.free = numbers[extFree][:stale]
+	return found, errors.Join(l.cfg.remove(numbers[extFree][stale:], extFree), l.cfg.remove(numbers[extNew], extNew))
+}
+
+// load adds a file to the catalog and scans it. A file is sound if something
+// vouches for it, a header or a segment, and it has not been cut short.
+func (l *Log) load(sc *scanner, number uint32) (segments []*scanned, sound bool, err error) {
+	handle, err := l.cfg.FS.Open(l.cfg.path(number, extLog))
+	if err != nil {
+		return nil, false, err
+	}
+	f := l.cfg.newFile(handle, number, 0)
+	l.files = append(l.files, f)
+	image := host.Aligned(headerPages * pageSize)
+	if err := host.ReadPages(handle, image, 0); err != nil {
+		return nil, false, err
+	}
+	if f.capacity, err = l.cfg.parseFileHeader(image, number); err != nil {
+		return nil, false, err
+	}
+	// A killed process may have left what we are about to trust in a cache.
+	if err := handle.Sync(); err != nil {
+		return nil, false, err
+	}
+	size, err := handle.Size()
+	if err != nil {
+		return nil, false, err
+	}
+	pages := uint32(size / pageSize)
+	if segments, err = sc.scan(f, pages); err != nil {
+		return nil, false, err
+	}
+	for _, s := range segments {
+		f.next, f.highest = s.end(), max(f.highest, s.number)
+	}
+	sound = pages >= f.capacity && (f.capacity > 0 || len(segments) > 0)
+	if f.capacity == 0 {
+		f.capacity = pages
+	}
+	return segments, sound, nil
+}
+
+// tailFile returns the number of the file where the log goes on, or false if
+// its end is missing.
+func (c *chain) tailFile() (number uint32, ok bool) {
+	if c.cutShort || len(c.links) == 0 {
+		return 0, false
+	}
+	last := c.links[len(c.links)-1]
+	if number = last.file.number; last.closes {
+		number++
+	}
+	return number, c.newest == last.scanned || c.newest.file.number == number
+}
+
+// resume numbers new segments above the torn tail and links them to the last
+// that counts. The tail is left as it is, and no later recovery can reach it.
+func (l *Log) resume(c *chain) {
+	l.number = 1
+	if c.newest != nil {
+		l.number = c.newest.number + 1
+	}
+	l.oldest = l.number
+	if len(c.links) > 0 {
+		l.previous, l.oldest = c.links[len(c.links)-1].number, c.oldest
+	}
+	l.oldestQueued, l.oldestDurable = l.oldest, c.oldest
+	l.durable.Store(l.previous)
+	for _, s := range c.links {
+		if s.items > 0 && s.number > c.newest.durable {
+			l.unsealed = s.number
+		}
+	}
+}
+
+// continueIn makes a file the current one. Those after it hold no segment.
+func (l *Log) continueIn(current uint32, sound map[uint32]bool) error {
+	for f := l.current(); f.number > current; f = l.current() {
+		l.files = l.files[:len(l.files)-1]
+		if f.number == current+1 && sound[f.number] && f.highest == 0 {
+			l.spare = f
+		} else if err := errors.Join(f.handle.Close(), l.cfg.FS.Remove(l.cfg.path(f.number, extLog))); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// restart goes on in another file after a loss, and leaves the old ones as they
+// are until they are trimmed. The first write pardons the gaps, so that they are
+// reported once while any new one is still noticed.
+func (l *Log) restart(c *chain, gaps []gap, sound map[uint32]bool) error {
+	// An empty file must not take the name of a missing one: that would hide the loss.
+	f := l.current()
+	if !sound[f.number] || f.highest != 0 || c.newest != nil && f.number < c.newest.file.number+2 {
+		fresh, err := l.cfg.makeFile(f.number+2, min(l.cfg.filePages(), starterPages), nil, nil)
+		if err != nil {
+			return err
+		}
+		l.files = append(l.files, fresh)
+	}
+	// Nor may new segments take the numbers of missing ones.
+	l.number += 1 << 32
+	l.held = true
+	l.openSegment()
+	l.unsubmitted.Store(true)
+	for _, g := range gaps {
+		// A pardon that finds no room only has its gap reported once more.
+		l.add(item{kind: kindPardon, Record: Record{Index: g.after, Term: g.before}}, nil)
+	}
+	return nil
+}

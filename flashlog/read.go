@@ -1,0 +1,176 @@
+package flashlog
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+
+	"github.com/eyewall-io/eyewall/internal/host"
+)
+
+// Read returns a live record, or ErrTrimmed. If the payload fails its Sum, Read
+// returns it as found, with an error that matches host.ErrDamaged.
+func (l *Log) Read(log int, index uint64) (Record, []byte, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for {
+		if l.closed {
+			return Record{}, nil, errClosed
+		}
+		live := l.logs[log].at(index)
+		if live == nil {
+			return Record{}, nil, fmt.Errorf("log %d, index %d: %w", log, index, ErrTrimmed)
+		}
+		r, at := live.record(log, index), live.place
+		f := l.file(at.file)
+		payload, err := l.fetch(f, at, int(r.Size))
+		if f.trimmed || l.closed {
+			continue // what we read may be of the file's next life
+		}
+		if err == nil {
+			l.unlocked(func() {
+				if host.Checksum(0, payload) != r.Sum {
+					err = host.ErrDamaged
+				}
+			})
+		}
+		if err != nil {
+			err = fmt.Errorf("%s: log %d, index %d: %w", l.cfg.path(f.number, extLog), log, index, err)
+		}
+		return r, payload, err
+	}
+}
+
+// fetch gathers a payload's parts from memory or, with the lock released, from disk.
+func (l *Log) fetch(f *file, at place, size int) (payload []byte, err error) {
+	payload = make([]byte, size)
+	ordinal := at.extent
+	for part := range slices.Chunk(payload, maxPart) {
+		if s := l.pending(f, ordinal); s != nil {
+			copy(part, s.payloads[at.offset:])
+		} else {
+			e := f.extents[ordinal]
+			if l.unlocked(func() { err = readPart(f, e, int(at.offset), part) }); err != nil {
+				return nil, err
+			}
+		}
+		ordinal++
+	}
+	return payload, nil
+}
+
+func (l *Log) pending(f *file, ordinal uint32) *segment {
+	if s := l.open; s != nil && s.file == f && s.ordinal == ordinal {
+		return s
+	}
+	for _, s := range l.queue {
+		if s.file == f && s.ordinal == ordinal {
+			return s
+		}
+	}
+	return nil
+}
+
+func readPart(f *file, e extent, offset int, part []byte) error {
+	offset += e.payloadAt()
+	first, last := offset/pageData, (offset+len(part)-1)/pageData
+	pages := host.Aligned((last - first + 1) * pageSize)
+	if err := host.ReadPages(f.handle, pages, (int64(e.page)+int64(first))*pageSize); err != nil {
+		return err
+	}
+	copy(part, unstamp(pages)[offset%pageData:])
+	return nil
+}
+
+// Scrub reads every durable segment and returns the live records that are
+// damaged. It mends file headers. pace, if set, is told of each read and can
+// end the scrub with an error.
+//
+// A segment's own headers are never rewritten, since they share pages with
+// acknowledged records. If both copies are bad or a file is missing, the next
+// Open would report a loss unless that file is trimmed first; Scrub then
+// finishes its round and returns an error that matches host.ErrDamaged.
+func (l *Log) Scrub(pace func(bytes int) error) (damaged []Record, bytes int64, err error) {
+	l.mu.Lock()
+	files := slices.Clone(l.files)
+	l.mu.Unlock()
+	names, err := l.cfg.FS.List(l.cfg.Dir)
+	if err != nil {
+		return nil, 0, err
+	}
+	var lost error
+	sc := scanner{logs: l.cfg.Logs, pace: func(n int) error {
+		if bytes += int64(n); pace != nil {
+			return pace(n)
+		}
+		return nil
+	}}
+	for _, f := range files {
+		path := l.cfg.path(f.number, extLog)
+		found, unreadable, err := l.scrubFile(&sc, f)
+		if err != nil {
+			return damaged, bytes, fmt.Errorf("scrub %s: %w", path, err)
+		}
+		damaged = append(damaged, found...)
+		if unreadable > 0 {
+			lost = errors.Join(lost, fmt.Errorf("%s: %d segments have no readable header: %w", path, unreadable, host.ErrDamaged))
+		} else if !slices.Contains(names, filepath.Base(path)) && len(l.durableExtents(f)) > 0 {
+			lost = errors.Join(lost, fmt.Errorf("%s has been removed: %w", path, host.ErrDamaged))
+		}
+	}
+	return damaged, bytes, lost
+}
+
+// durableExtents returns nothing once the file is trimmed.
+func (l *Log) durableExtents(f *file) []extent {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if f.trimmed {
+		return nil
+	}
+	for _, s := range l.queue {
+		if s.file == f {
+			return f.extents[:s.ordinal]
+		}
+	}
+	return f.extents
+}
+
+func (l *Log) scrubFile(sc *scanner, f *file) (damaged []Record, unreadable int, err error) {
+	var mended int
+	l.headers.Lock()
+	extents := l.durableExtents(f)
+	if len(extents) > 0 {
+		mended, err = l.cfg.mendHeader(f)
+	}
+	l.headers.Unlock()
+	var segments []*scanned
+	if len(extents) > 0 && err == nil {
+		segments, err = sc.scan(f, extents[len(extents)-1].end())
+	}
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.mended += mended; f.trimmed {
+		return nil, 0, nil
+	}
+	if err != nil {
+		return nil, 0, err
+	}
+	for ordinal, e := range extents {
+		for len(segments) > 0 && segments[0].page < e.page {
+			segments = segments[1:]
+		}
+		if len(segments) == 0 || segments[0].extent != e || segments[0].broken {
+			unreadable++
+			continue
+		}
+		for _, r := range segments[0].records {
+			if s := l.logs[r.Log].at(r.Index); r.damaged && s != nil && s.place == r.place(f, ordinal) {
+				damaged = append(damaged, s.record(r.Log, r.Index))
+			}
+		}
+	}
+	return damaged, unreadable, nil
+}

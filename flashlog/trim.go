@@ -1,0 +1,206 @@
+package flashlog
+
+import (
+	"fmt"
+	"slices"
+)
+
+const (
+	// maxFree bounds the trimmed files that are kept for recycling.
+	maxFree = 4
+	// retryEvery is how many calls of Submit pass between attempts on a full disk.
+	retryEvery = 16
+)
+
+// keeper is the state of the chores: preparing the next file, and disposing of
+// trimmed ones. One job at a time does them.
+type keeper struct {
+	spare   *file    // the next file, ready to be written
+	retired []*file  // trimmed, but recovery may still expect them
+	free    []uint32 // the numbers of the files to recycle
+	maxFree int
+
+	// The lowest segment number that is kept: as decided, as a closed segment
+	// says, and as a durable one says.
+	oldest, oldestQueued, oldestDurable uint64
+
+	rollWanted []uint64 // the argument of a Trim that could not yet roll the file
+	blocked    bool     // Append was refused for want of a file
+	scheduled  bool
+	working    bool
+	retryIn    int
+}
+
+// Trim drops the oldest files while Size exceeds keep, as long as their live
+// records are all at or below through[log]. With keep 0 that includes the
+// current file, and the space goes back to the file system.
+func (l *Log) Trim(through []uint64, keep int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed || l.failure.Load() != nil {
+		return
+	}
+	l.held, l.maxFree = false, maxFree
+	l.retire(through, keep)
+	if keep == 0 {
+		l.maxFree, l.rollWanted = 0, slices.Clone(through)
+		l.rollIfWanted()
+	}
+	l.advance(nil)
+	l.startChores()
+}
+
+func covered(f *file, through []uint64) bool {
+	for log, end := range f.ends {
+		if end > 0 && (log >= len(through) || end > through[log]) {
+			return false
+		}
+	}
+	return true
+}
+
+// retire takes files strictly from the old end. Whatever superseded a record is
+// newer than it, so nothing can come back.
+func (l *Log) retire(through []uint64, keep int64) {
+	for size := l.size(); len(l.files) > 1 && size > keep && covered(l.files[0], through); {
+		f := l.files[0]
+		for log, end := range f.ends {
+			l.logs[log].dropThrough(end)
+		}
+		size -= int64(f.next) * pageSize
+		f.trimmed, l.oldest = true, max(l.oldest, f.highest+1)
+		l.files, l.retired = slices.Delete(l.files, 0, 1), append(l.retired, f)
+	}
+	l.submitted = l.submitted || l.open != nil && l.oldestQueued < l.oldest
+}
+
+// rollIfWanted finishes a Trim with keep 0, once a file and a segment are free.
+func (l *Log) rollIfWanted() {
+	through := l.rollWanted
+	if through == nil {
+		return
+	}
+	if f := l.current(); !f.used || len(l.files) > 1 || !covered(f, through) {
+		l.rollWanted = nil
+	} else if l.spare != nil && (l.open != nil || l.available() > 0) {
+		l.rollWanted = nil
+		l.roll()
+		l.retire(through, 0)
+	}
+}
+
+func (l *Log) disposable() bool { return len(l.retired) > 0 && l.retired[0].highest < l.oldestDurable }
+
+func (l *Log) hasChores() bool {
+	return !l.closed && l.failure.Load() == nil &&
+		(l.disposable() || l.spare == nil && l.retryIn == 0 || len(l.free) > l.maxFree)
+}
+
+func (l *Log) startChores() {
+	if l.scheduled || l.working || !l.hasChores() {
+		return
+	}
+	l.scheduled = true
+	l.cfg.Runner.Go(func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		if l.scheduled = false; !l.working {
+			l.doChores()
+		}
+	})
+}
+
+func (l *Log) retryStalled() {
+	if l.retryIn > 0 {
+		l.retryIn--
+		l.startChores()
+	}
+}
+
+func (l *Log) finishChores() {
+	for l.working {
+		l.settled.Wait()
+	}
+	l.retryIn = 0
+	l.doChores()
+}
+
+// doChores releases the lock around each step that touches the disk.
+func (l *Log) doChores() {
+	l.working = true
+	for l.hasChores() {
+		switch {
+		case l.disposable():
+			l.dispose()
+		case l.spare == nil && l.retryIn == 0:
+			l.prepare()
+		default:
+			path := l.cfg.path(l.takeFree(), extFree)
+			l.unlocked(func() { _ = l.cfg.FS.Remove(path) }) // Open finds it again if this fails
+		}
+	}
+	l.working = false
+	l.settled.Broadcast()
+}
+
+func (l *Log) unlocked(step func()) {
+	l.mu.Unlock()
+	defer l.mu.Lock()
+	step()
+}
+
+func (l *Log) takeFree() uint32 {
+	number := l.free[0]
+	l.free = slices.Delete(l.free, 0, 1)
+	return number
+}
+
+// dispose needs no sync: if a crash brings the file back, it is below oldest.
+func (l *Log) dispose() {
+	f := l.retired[0]
+	l.retired = slices.Delete(l.retired, 0, 1)
+	var err error
+	l.unlocked(func() {
+		l.headers.Lock()
+		defer l.headers.Unlock()
+		_ = f.handle.Close() // its writes were synchronous
+		err = l.cfg.FS.Rename(l.cfg.path(f.number, extLog), l.cfg.path(f.number, extFree))
+	})
+	if err == nil {
+		l.free, l.retryIn = append(l.free, f.number), 0
+	}
+}
+
+func (l *Log) prepare() {
+	number := l.current().number + 1
+	var f *file
+	var err error
+	if len(l.free) > 0 {
+		old := l.takeFree()
+		if l.unlocked(func() { f, err = l.cfg.recycleFile(old, number) }); err != nil {
+			return // that file is gone; the next round takes another or makes one
+		}
+	} else {
+		l.unlocked(func() { f, err = l.cfg.makeFile(number, l.cfg.filePages(), nil, l.stillOpen) })
+	}
+	if err != nil {
+		err = fmt.Errorf("prepare %s: %w", l.cfg.path(number, extLog), err)
+		l.stall.Store(&err)
+		l.retryIn = retryEvery
+	} else {
+		l.stall.Store(nil)
+		l.spare, l.blocked = f, false
+		l.rollIfWanted()
+		l.advance(nil)
+	}
+	l.unlocked(l.cfg.Notify)
+}
+
+func (l *Log) stillOpen() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed {
+		return errClosed
+	}
+	return nil
+}

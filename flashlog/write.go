@@ -1,0 +1,290 @@
+package flashlog
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/nvm"
+)
+
+const (
+	maxSegments = 32
+	// With this many writes in flight, a segment that is not full waits for one
+	// to finish. More would trade throughput for threads.
+	eagerWrites = 2
+)
+
+type stage uint8
+
+const (
+	filling stage = iota
+	waiting       // closed, behind the closing segment of the previous file
+	started       // whichever thread comes first will write it
+	writing
+	written
+)
+
+// segment is a write in the making. Its buffers grow to fit and are reused.
+type segment struct {
+	header
+	stage    stage
+	file     *file
+	ordinal  uint32 // among the file's extents
+	list     []item
+	payloads []byte
+	out      []byte
+	job      func()
+}
+
+// writer is the state of the write path.
+type writer struct {
+	open  *segment   // being filled
+	queue []*segment // closed and not yet durable, in order
+	idle  []*segment
+
+	number, previous uint64 // for the next segment
+	inFlight         int    // started or writing
+	writing          int
+
+	submitted bool   // the open segment should go as soon as it may
+	sealing   bool   // a seal is wanted once the queue is empty
+	unsealed  uint64 // the last segment with items, until a watermark covers it
+	// held keeps a recovery's pardons off the disk until the caller has had the
+	// chance to record the loss.
+	held bool
+}
+
+func (l *Log) add(it item, payload []nvm.Span) (ticket uint64, ok bool) {
+	size := 0
+	for _, span := range payload {
+		size += len(span.Data)
+	}
+	if size > maxPayload {
+		panic(fmt.Sprintf("flashlog: a record of %d bytes exceeds the limit of %d", size, maxPayload))
+	}
+	it.Size = uint32(size)
+	l.held = l.held && it.kind == kindPardon
+	if l.closed || l.failure.Load() != nil {
+		return 0, false
+	}
+	if !l.fits(size) && !l.makeRoom(size) {
+		l.advance(nil)
+		return 0, false
+	}
+	s := l.open
+	l.apply(&it, s.file, place{file: s.file.number, extent: s.ordinal, offset: uint32(len(s.payloads))})
+	s.list = append(s.list, it)
+	for _, span := range payload {
+		for data := span.Data; len(data) > 0; {
+			if len(s.payloads) == maxPart {
+				l.closeSegment()
+				s = l.openSegment()
+				it.part++
+				s.list = append(s.list, it)
+			}
+			n := min(len(data), maxPart-len(s.payloads))
+			s.payloads, data = append(s.payloads, data[:n]...), data[n:]
+		}
+	}
+	ticket = s.number
+	l.unsealed, l.sealing, l.rollWanted = ticket, false, nil
+	if it.part > 0 {
+		l.closeSegment()
+	}
+	l.unsubmitted.Store(true)
+	if n := len(l.queue); n > 0 && l.queue[n-1].stage == waiting {
+		l.advance(nil)
+	}
+	return ticket, true
+}
+
+// fits reports whether the open segment can take one more record.
+func (l *Log) fits(size int) bool {
+	s := l.open
+	if s == nil || len(s.list) == maxItems {
+		return false
+	}
+	pages := pagesFor(len(s.list)+1, len(s.payloads)+size)
+	return pages <= segmentPages && s.file.next+uint32(pages) <= s.file.room()
+}
+
+// makeRoom opens a segment for a record, if every segment that it needs is to
+// be had. A record never spans files: one too big for an unused file extends it.
+func (l *Log) makeRoom(size int) bool {
+	f, segments := l.current(), parts(size)
+	end := int(f.next) + (segments-1)*segmentPages + pagesFor(1, size-(segments-1)*maxPart)
+	if s := l.open; s != nil {
+		end += pagesFor(len(s.list), len(s.payloads))
+	}
+	roll := end > int(f.room()) && f.used
+	if roll && l.open == nil {
+		segments++
+	}
+	l.blocked = roll && l.spare == nil
+	if l.blocked || segments > l.available() {
+		return false
+	}
+	if roll {
+		l.roll()
+	} else if l.open != nil {
+		l.closeSegment()
+	}
+	l.openSegment()
+	return true
+}
+
+func (l *Log) available() int {
+	if l.open != nil {
+		return maxSegments - len(l.queue) - 1
+	}
+	return maxSegments - len(l.queue)
+}
+
+// roll closes the current file and moves on to the spare one.
+func (l *Log) roll() {
+	if l.open == nil {
+		l.openSegment()
+	}
+	l.open.closes = true
+	l.closeSegment()
+	l.files, l.spare = append(l.files, l.spare), nil
+	l.startChores()
+}
+
+func (l *Log) openSegment() *segment {
+	var s *segment
+	if n := len(l.idle); n > 0 {
+		s, l.idle = l.idle[n-1], l.idle[:n-1]
+	} else {
+		fresh := new(segment)
+		fresh.job = func() { l.runWrites(fresh) }
+		s = fresh
+	}
+	s.header = header{stamp: stampOf(l.nonce, l.number), number: l.number, previous: l.previous}
+	s.stage, s.file, s.list, s.payloads = filling, l.current(), s.list[:0], s.payloads[:0]
+	s.ordinal = uint32(len(s.file.extents))
+	l.open, l.previous, l.number = s, l.number, l.number+1
+	return s
+}
+
+func (l *Log) closeSegment() {
+	s, f := l.open, l.open.file
+	s.extent = extent{page: f.next, pages: uint8(pagesFor(len(s.list), len(s.payloads))), items: uint8(len(s.list))}
+	s.stage, s.oldest, l.oldestQueued = waiting, l.oldest, l.oldest
+	f.next, f.highest, f.extents = s.end(), s.number, append(f.extents, s.extent)
+	l.queue, l.open, l.submitted = append(l.queue, s), nil, false
+}
+
+// advance starts every write that may start. A job that has just finished one
+// passes next, to be handed the first of them and save a thread's wake-up.
+func (l *Log) advance(next **segment) {
+	if l.held || l.closed || l.failure.Load() != nil {
+		return
+	}
+	if l.open == nil && l.available() > 0 {
+		seal := l.sealing && l.unsealed != 0 && len(l.queue) == 0
+		if seal || l.oldestQueued < l.oldest {
+			l.openSegment()
+			l.submitted = true
+		}
+	}
+	if l.submitted && l.inFlight < eagerWrites && (len(l.queue) == 0 || l.queue[len(l.queue)-1].stage != waiting) {
+		l.closeSegment()
+	}
+	for _, s := range l.queue {
+		if s.stage == waiting {
+			s.stage, s.durable = started, l.durable.Load()
+			l.inFlight++
+			if s.durable >= l.unsealed {
+				l.unsealed = 0
+			}
+			if next != nil && *next == nil {
+				*next = s
+			} else {
+				l.cfg.Runner.Go(s.job)
+			}
+		}
+		// The next file stays untouched until this one says that it exists.
+		// Otherwise its loss could not be noticed.
+		if s.closes {
+			break
+		}
+	}
+}
+
+func (l *Log) runWrites(s *segment) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.write(s)
+}
+
+// write writes s, unless another thread has, and then whatever that lets start.
+// It releases the lock meanwhile.
+func (l *Log) write(s *segment) {
+	for s != nil && s.stage == started && !l.closed && l.failure.Load() == nil {
+		s.stage = writing
+		l.writing++
+		l.mu.Unlock()
+		err := s.store()
+		l.mu.Lock()
+		l.writing--
+		s = l.complete(s, err)
+		l.settled.Broadcast()
+		l.mu.Unlock()
+		l.cfg.Notify()
+		l.mu.Lock()
+	}
+}
+
+func (s *segment) store() error {
+	size := int(s.pages) * pageSize
+	if len(s.out) < size {
+		s.out = host.Aligned(min(2*size, segmentPages*pageSize))
+	}
+	encodeSegment(s.out[:size], &s.header, s.file.seed, s.list, s.payloads)
+	_, err := s.file.handle.WriteAt(s.out[:size], int64(s.page)*pageSize)
+	return err
+}
+
+func (l *Log) complete(s *segment, err error) (next *segment) {
+	if err != nil {
+		failure := fmt.Errorf("write %s at page %d: %w", l.cfg.path(s.file.number, extLog), s.page, err)
+		l.failure.CompareAndSwap(nil, &failure)
+		return nil
+	}
+	s.stage = written
+	l.inFlight--
+	done := 0
+	for ; done < len(l.queue) && l.queue[done].stage == written; done++ {
+		l.durable.Store(l.queue[done].number)
+		l.oldestDurable = l.queue[done].oldest
+	}
+	l.idle = append(l.idle, l.queue[:done]...)
+	l.queue = slices.Delete(l.queue, 0, done)
+	l.rollIfWanted()
+	l.advance(&next)
+	l.startChores()
+	return next
+}
+
+// drain writes and seals everything. It takes over the writes that the Runner
+// has not begun, and waits only for those that another thread is inside.
+func (l *Log) drain() error {
+	for {
+		if l.closed {
+			return errClosed
+		}
+		if err := l.Err(); err != nil {
+			return err
+		}
+		if l.seal(); len(l.queue) == 0 {
+			return nil
+		}
+		if i := slices.IndexFunc(l.queue, func(s *segment) bool { return s.stage == started }); i >= 0 {
+			l.write(l.queue[i])
+		} else {
+			l.settled.Wait()
+		}
+	}
+}
