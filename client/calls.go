@@ -1,0 +1,211 @@
+package client
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/caller"
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+// stuckAfter is how long a callback may run before whoever waits on it gives up.
+const stuckAfter = time.Second
+
+// waiter is the Handler of a blocking call. It keeps a copy of the results.
+type waiter struct {
+	done    chan struct{}
+	results []wire.Result
+	err     error
+}
+
+var waiters = sync.Pool{New: func() any { return &waiter{done: make(chan struct{}, 1)} }}
+
+func (w *waiter) Complete(results *caller.Results, err error) {
+	if w.err = err; err == nil {
+		w.results = make([]wire.Result, results.Len())
+		for i := range w.results {
+			w.results[i] = results.Next()
+			w.results[i].Data = bytes.Clone(w.results[i].Data)
+		}
+	}
+	w.done <- struct{}{}
+}
+
+// do makes a blocking call: a write, unless it has read options.
+func (c *Client) do(ctx context.Context, ops []byte, k caller.Call, read *caller.ReadOptions) ([]wire.Result, error) {
+	return c.block(ctx, k, read == nil, func(k caller.Call) error {
+		if read != nil {
+			return c.core.Read(ops, k, *read)
+		}
+		return c.core.Write(ops, k)
+	})
+}
+
+// doOp is do for one op, whose failure it returns as an error.
+func (c *Client) doOp(ctx context.Context, op *wire.Op, read *caller.ReadOptions) (wire.Result, error) {
+	if err := check(op); err != nil {
+		return wire.Result{}, err
+	}
+	bulky := read != nil && op.Code != wire.OpGet
+	results, err := c.block(ctx, caller.Call{Bulky: bulky}, read == nil, func(k caller.Call) error { return c.submitOp(op, k, read) })
+	if err != nil {
+		return wire.Result{}, err
+	}
+	return results[0], failure(results[0])
+}
+
+func (c *Client) submitOp(op *wire.Op, k caller.Call, read *caller.ReadOptions) error {
+	if read != nil {
+		return c.core.ReadOp(op, k, *read)
+	}
+	return c.core.WriteOp(op, k)
+}
+
+func (c *Client) block(ctx context.Context, k caller.Call, write bool, submit func(caller.Call) error) ([]wire.Result, error) {
+	w, _ := waiters.Get().(*waiter)
+	k.Cancel, k.Done = ctx, w
+	if err := c.pump.enqueue(ctx, func() error { return submit(k) }); err != nil {
+		waiters.Put(w)
+		return nil, err
+	}
+	if !c.pump.await(ctx, w.done) {
+		err := fmt.Errorf("a callback is blocking the client: %w", ctx.Err())
+		if write {
+			err = fmt.Errorf("%w; %w", err, ErrUnknownOutcome)
+		}
+		return nil, err
+	}
+	results, err := w.results, w.err
+	w.results, w.err = nil, nil
+	waiters.Put(w)
+	return results, err
+}
+
+// startOp queues one op for an Async method.
+func (c *Client) startOp(ctx context.Context, op *wire.Op, read *caller.ReadOptions, done caller.Handler) error {
+	if err := check(op); err != nil {
+		return err
+	}
+	return c.start(ctx, func() error { return c.submitOp(op, caller.Call{Ordered: true, Cancel: ctx, Done: done}, read) })
+}
+
+func (c *Client) start(ctx context.Context, submit func() error) error {
+	c.pump.settle()
+	err := c.pump.enqueue(ctx, submit)
+	c.pump.poke()
+	return err
+}
+
+// enqueue calls submit until the queue has room for it.
+func (p *pump) enqueue(ctx context.Context, submit func() error) error {
+	err := submit()
+	for err != nil && errors.Is(err, caller.ErrFull) {
+		room := p.nextRoom()
+		if err = submit(); !errors.Is(err, caller.ErrFull) {
+			break
+		}
+		round, polling := p.core.Round()
+		select {
+		case <-room:
+		case <-p.closing:
+		case <-ctx.Done():
+			return noRoom(ctx.Err())
+		case <-time.After(stuckAfter):
+			// Most likely this is a callback, which is in the way of the room that it waits for.
+			if still, _ := p.core.Round(); polling && still == round {
+				return err
+			}
+		}
+	}
+	return err
+}
+
+func noRoom(cause error) error {
+	if errors.Is(cause, context.DeadlineExceeded) {
+		return fmt.Errorf("%w: %w: %w", ErrUnavailable, ErrQueueFull, cause)
+	}
+	return cause
+}
+
+func (p *pump) nextRoom() <-chan struct{} {
+	p.roomMu.Lock()
+	defer p.roomMu.Unlock()
+	if p.room == nil {
+		p.room = make(chan struct{})
+	}
+	return p.room
+}
+
+func (p *pump) announceRoom() {
+	p.roomMu.Lock()
+	defer p.roomMu.Unlock()
+	if p.room != nil {
+		close(p.room)
+		p.room = nil
+	}
+}
+
+// Users' callbacks become Handlers by conversion, which allocates nothing.
+type (
+	onError  func(error)
+	onValue  func([]byte, error)
+	onSum    func(int64, error)
+	onOffset func(uint64, error)
+)
+
+func only(results *caller.Results, err error) (wire.Result, error) {
+	if err != nil {
+		return wire.Result{}, err
+	}
+	r := results.Next()
+	if r.Outcome == wire.OK {
+		return r, nil
+	}
+	if err = failure(r); err != nil {
+		return wire.Result{}, err
+	}
+	return r, nil
+}
+
+func (f onError) Complete(results *caller.Results, err error) {
+	if _, err = only(results, err); f != nil {
+		f(err)
+	}
+}
+
+func (f onValue) Complete(results *caller.Results, err error) {
+	if f != nil {
+		f(value(only(results, err)))
+	}
+}
+
+func (f onSum) Complete(results *caller.Results, err error) {
+	if r, err := only(results, err); f != nil {
+		f(signed(r.Number), err)
+	}
+}
+
+func (f onOffset) Complete(results *caller.Results, err error) {
+	if r, err := only(results, err); f != nil {
+		f(r.Number, err)
+	}
+}
+
+func signed(n uint64) int64 { return int64(n) } //nolint:gosec // two's complement on the wire
+
+// value returns the data of a result, which is never nil for something that exists.
+func value(r wire.Result, err error) ([]byte, error) {
+	switch {
+	case err != nil:
+		return nil, err
+	case r.Outcome == wire.Missing:
+		return nil, ErrNotFound
+	case r.Data == nil:
+		return []byte{}, nil
+	}
+	return r.Data, nil
+}

@@ -1,0 +1,147 @@
+// Package client reads and writes an Eyewall cluster. It is pure Go.
+//
+// A Client finds the leader and retries by itself, and a write takes effect at
+// most once however often it is retried. A call ends when it is answered, when
+// its context ends, or after Config.Timeout. A write that fails has had no
+// effect, unless its error matches ErrUnknownOutcome.
+//
+// # Pipelining
+//
+// A method whose name ends in Async copies its arguments, queues the call and
+// returns. If it returns nil, it calls done exactly once; done may be nil.
+// Writes to the same key or stream take effect in the order that they were
+// queued. Reads do not wait for queued writes.
+//
+// Callbacks run one at a time on the Client's goroutine, and the slices that
+// they get are valid only until they return. A callback may call Async methods.
+// It must not block, and so must not call Close or wait for a call.
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/eyewall-io/eyewall/dataplane"
+	"github.com/eyewall-io/eyewall/dataplane/udp"
+	"github.com/eyewall-io/eyewall/internal/caller"
+	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
+	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/nvm"
+)
+
+// Limits, in bytes. A call that breaks one fails at once with ErrTooLarge.
+const (
+	MaxKey = wire.MaxKey
+	// MaxValue also bounds a record, and a command for a state machine.
+	MaxValue = wire.MaxValue
+	// MaxBatch bounds Batch.Size, and the batches of one ApplyEach together.
+	MaxBatch = wire.MaxBatch
+)
+
+// Config says which cluster to use, and how.
+type Config struct {
+	// ClusterFile is the path of a cluster.toml, with client.key beside it.
+	ClusterFile string
+	// Timeout bounds every call, and each page of a scan or a stream. Zero
+	// leaves that to contexts.
+	Timeout time.Duration
+	// MaxPending bounds the calls under way; the default is 16,384. At that
+	// number, or at 32 MiB, a further call waits for room.
+	MaxPending int
+	// Dataplane opens the network back end. The default is the kernel's UDP.
+	Dataplane dataplane.Driver
+	// LocalAddr is the address to send from. DPDK needs one.
+	LocalAddr netip.Addr
+}
+
+// Client is a connection to a cluster. It is safe for concurrent use, and one is
+// enough for a program. Its own reads are linearizable; see Reading for others.
+type Client struct {
+	Reader
+	cluster uint64
+	logs    int
+	core    *caller.Caller
+	pump    *pump
+}
+
+// Buffers in the receiving arena. A poll-mode driver keeps whole rings filled.
+const (
+	kernelBuffers = 512
+	driverBuffers = 8192
+)
+
+// Open reads the cluster file and opens a socket. It does not wait for the
+// cluster, and the Client outlives ctx.
+func Open(ctx context.Context, cfg Config) (*Client, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	if cfg.Timeout < 0 || cfg.MaxPending < 0 {
+		return nil, errors.New("client: Config.Timeout and Config.MaxPending cannot be negative")
+	}
+	options := inhouse.From(ctx)
+	cluster, err := loadCluster(cfg.ClusterFile, options.Cluster)
+	if err != nil {
+		return nil, err
+	}
+	driver, buffers := cfg.Dataplane, driverBuffers
+	if driver == nil {
+		driver, buffers = udp.Dial, kernelBuffers
+	}
+	arena := nvm.NewArena(buffers, cluster.MTU)
+	ports, err := driver(dataplane.Config{Arena: arena, Addr: netip.AddrPortFrom(cfg.LocalAddr, 0), Queues: 1, Lanes: 1, MTU: cluster.MTU})
+	if err != nil {
+		return nil, fmt.Errorf("opening the client's port: %w", err)
+	}
+	p := startPump(caller.Config{
+		Cluster: cluster.ID, Key: cluster.ClientKey, Logs: cluster.Logs, MTU: cluster.MTU, Members: cluster.Members.List,
+		Port: ports[0], Arena: arena, MaxPending: cfg.MaxPending, Timeout: cfg.Timeout, Unpacked: options.Unpacked,
+	})
+	c := &Client{cluster: cluster.ID, logs: cluster.Logs, core: p.core, pump: p}
+	c.Reader = Reader{client: c}
+	return c, nil
+}
+
+func loadCluster(path string, given *config.Cluster) (config.Cluster, error) {
+	switch {
+	case given != nil:
+		return *given, nil
+	case path == "":
+		return config.Cluster{}, errors.New("client: Config.ClusterFile is empty")
+	}
+	return config.LoadCluster(path)
+}
+
+// Close fails the calls under way with ErrClosed, and returns once their
+// callbacks have run.
+func (c *Client) Close() error { return c.pump.close() }
+
+// Member is one replica of a cluster.
+type Member struct {
+	ID   uint16
+	Addr netip.AddrPort
+	// Control is the TCP address for administration.
+	Control netip.AddrPort
+	// Learner is set while the replica catches up, before it votes.
+	Learner bool
+}
+
+// Members returns the replicas as last heard, without asking.
+func (c *Client) Members() []Member {
+	heard, _ := c.core.Members()
+	members := make([]Member, len(heard.List))
+	for i, m := range heard.List {
+		members[i] = Member{ID: m.ID, Addr: m.Addr, Control: m.Control, Learner: m.Learner}
+	}
+	return members
+}
+
+// Leader returns the id of the replica last heard to be serving, or 0.
+func (c *Client) Leader() uint16 {
+	_, leader := c.core.Members()
+	return leader
+}

@@ -1,0 +1,160 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/eyewall-io/eyewall/internal/caller"
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+// Consistency is what a read promises.
+type Consistency uint8
+
+// The kinds of read.
+const (
+	// Linearizable reads see every write that was acknowledged before they began.
+	Linearizable Consistency = iota
+	// Weak reads skip the leader's round to a quorum. They see all that the
+	// client's Token covers, and may miss others' writes just after a failover.
+	Weak
+	// Causal reads are served by any replica. They see all that the client's Token covers.
+	Causal
+)
+
+// Reader reads with one consistency, or from one Snapshot. Each call sees a
+// single state of the whole cluster.
+type Reader struct {
+	client  *Client
+	options caller.ReadOptions
+}
+
+// Reading returns a Reader with the given consistency.
+func (c *Client) Reading(consistency Consistency) Reader {
+	r := Reader{client: c}
+	switch consistency {
+	case Weak:
+		r.options.Consistency = wire.Weak
+	case Causal:
+		r.options.Consistency = wire.Causal
+	case Linearizable:
+	}
+	return r
+}
+
+// Prefer returns a Reader whose causal or snapshot reads go to one replica, and
+// to others only when that one is down or behind.
+func (r Reader) Prefer(replica uint16) Reader {
+	r.options.Replica = replica
+	return r
+}
+
+// Get returns a key's value, or ErrNotFound.
+func (r Reader) Get(ctx context.Context, key []byte) ([]byte, error) {
+	return value(r.client.doOp(ctx, &wire.Op{Code: wire.OpGet, Key: key}, &r.options))
+}
+
+// GetAsync is the pipelined form of Get.
+func (r Reader) GetAsync(ctx context.Context, key []byte, done func(value []byte, err error)) error {
+	return r.client.startOp(ctx, &wire.Op{Code: wire.OpGet, Key: key}, &r.options, onValue(done))
+}
+
+// GetMany returns a Result for each key. It takes a snapshot if the keys or the
+// values are too many for one query.
+func (r Reader) GetMany(ctx context.Context, keys ...[]byte) ([]Result, error) {
+	size := 0
+	for _, key := range keys {
+		op := wire.Op{Code: wire.OpGet, Key: key}
+		if err := check(&op); err != nil {
+			return nil, err
+		}
+		size += op.Size()
+	}
+	results := make([]Result, len(keys))
+	if len(keys) == 0 {
+		return results, nil
+	}
+	if size <= caller.MaxQueryOps {
+		switch n, err := r.getSome(ctx, keys, results); {
+		case err != nil:
+			return nil, err
+		case n == len(keys):
+			return results, nil
+		}
+	}
+	pinned, release, err := r.pin(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	for at := 0; at < len(keys); {
+		n, err := pinned.getSome(ctx, keys[at:], results[at:])
+		if err != nil {
+			return nil, err
+		}
+		at += n
+	}
+	return results, nil
+}
+
+// getSome reads as many of the keys as one query and its answer can hold, at least one.
+func (r Reader) getSome(ctx context.Context, keys [][]byte, into []Result) (int, error) {
+	var (
+		ops []byte
+		k   caller.Call
+	)
+	for _, key := range keys {
+		op := wire.Op{Code: wire.OpGet, Key: key}
+		if len(ops)+op.Size() > caller.MaxQueryOps {
+			break
+		}
+		ops = op.Append(ops)
+		k.Count++
+		k.Mask |= op.Logs(r.client.logs)
+	}
+	raw, err := r.client.do(ctx, ops, k, &r.options)
+	if err != nil {
+		return 0, err
+	}
+	if failed, ok := errors.AsType[*BatchError](fill(into[:len(raw)], drain(raw))); ok {
+		if failed.Index == 0 || !errors.Is(failed, ErrTooLarge) {
+			return 0, failed.Err
+		}
+		return failed.Index, nil
+	}
+	return len(raw), nil
+}
+
+// Query asks the custom state machine a question of at most 127 KiB with its key.
+// The answer reflects the commands with that key.
+func (r Reader) Query(ctx context.Context, key, query []byte) ([]byte, error) {
+	if size := len(key) + len(query); size > 127<<10 {
+		return nil, tooLarge("a query", size, "127 KiB")
+	}
+	return value(r.client.doOp(ctx, &wire.Op{Code: wire.OpQuery, Key: key, Value: query}, &r.options))
+}
+
+// Counts is how many operations a cluster has executed in its life.
+type Counts struct {
+	Replicates, Puts uint64
+	// Appends counts records.
+	Appends uint64
+}
+
+// Counts returns the cluster's counts, against which a program can check its own.
+func (r Reader) Counts(ctx context.Context) (Counts, error) {
+	result, err := r.client.doOp(ctx, &wire.Op{Code: wire.OpCounts}, &r.options)
+	if err != nil {
+		return Counts{}, err
+	}
+	counts, err := wire.ParseCounts(result.Data)
+	return Counts(counts), garbled(err)
+}
+
+func garbled(err error) error {
+	if err != nil {
+		return fmt.Errorf("reading the cluster's answer: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,64 @@
+package client
+
+import (
+	"encoding/base64"
+	"encoding/binary"
+	"fmt"
+
+	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+// Token stands for a point in one cluster's history. As text it can be passed to
+// another process, whose causal reads then see all that this one saw. The zero
+// Token covers nothing.
+type Token struct {
+	cluster uint64
+	vector  wire.Vector
+}
+
+// Token covers everything that the client has written, read or observed.
+func (c *Client) Token() Token { return Token{cluster: c.cluster, vector: c.core.Token()} }
+
+// Observe makes the client's later weak and causal reads see all that t covers.
+func (c *Client) Observe(t Token) error {
+	if t.cluster != c.cluster && t != (Token{}) {
+		return fmt.Errorf("%w: it names %s, and this is %s", ErrForeignToken, config.FormatID(t.cluster), config.FormatID(c.cluster))
+	}
+	c.core.Observe(&t.vector)
+	return nil
+}
+
+// A token's text is the URL-safe base64 of
+//
+//	version u8 | cluster u64 | Vector | CRC32C u32
+//
+// The checksum keeps a mangled token from naming a point that is never reached.
+const tokenVersion = 1
+
+func (t Token) String() string {
+	p := t.vector.Append(binary.LittleEndian.AppendUint64([]byte{tokenVersion}, t.cluster))
+	return base64.RawURLEncoding.EncodeToString(binary.LittleEndian.AppendUint32(p, wire.Checksum(0, p)))
+}
+
+// MarshalText returns the token as a short URL-safe string.
+func (t Token) MarshalText() ([]byte, error) { return []byte(t.String()), nil }
+
+// UnmarshalText reads what MarshalText wrote.
+func (t *Token) UnmarshalText(text []byte) error {
+	p, err := base64.RawURLEncoding.AppendDecode(nil, text)
+	end := len(p) - 4
+	if err != nil || end < 1 || binary.LittleEndian.Uint32(p[end:]) != wire.Checksum(0, p[:end]) {
+		return fmt.Errorf("%w: not a token, or not all of one", ErrInvalid)
+	}
+	if p[0] != tokenVersion {
+		return fmt.Errorf("%w: the token was written by a newer version of Eyewall", ErrInvalid)
+	}
+	d := wire.NewDecoder(p[1:end])
+	parsed := Token{cluster: d.U64(), vector: d.Vector()}
+	if d.Err() != nil || d.Len() > 0 {
+		return fmt.Errorf("%w: the token is malformed", ErrInvalid)
+	}
+	*t = parsed
+	return nil
+}

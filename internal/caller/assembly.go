@@ -1,0 +1,79 @@
+package caller
+
+import "github.com/eyewall-io/eyewall/internal/wire"
+
+// maxPulls is how often a replica is asked for the same fragments before the
+// answer is sought afresh.
+const maxPulls = 4
+
+// assembly joins the fragments of one answer from one replica.
+type assembly struct {
+	from   *peer
+	handle uint64
+	data   []byte
+	// have is the length of the prefix that has arrived. early holds the ends of
+	// the fragments beyond it, by their offsets.
+	have  int
+	early map[int]int
+
+	// The window being received began at start, and count fragments have come since.
+	start, count, largest int
+	stalls                int
+}
+
+func (as *assembly) begun() bool { return as.handle != 0 }
+
+func (as *assembly) whole() bool { return as.have == len(as.data) }
+
+// add takes a fragment. It reports whether that was news, and whether it ends a
+// window, so that it is time to pull.
+func (as *assembly) add(from *peer, a *wire.Answer) (news, pull bool) {
+	if !as.begun() && from != nil {
+		*as = assembly{from: from, handle: a.Handle, data: make([]byte, a.Total), early: map[int]int{}}
+	}
+	if from != as.from || a.Handle != as.handle || a.Total != len(as.data) {
+		return false, false
+	}
+	end := a.Offset + len(a.Data)
+	if news = end > as.have && end > as.early[a.Offset]; news {
+		copy(as.data[a.Offset:], a.Data)
+		as.stalls = 0
+		as.extend(a.Offset, end)
+	}
+	if a.Offset < as.start {
+		return news, false
+	}
+	as.count++
+	as.largest = max(as.largest, len(a.Data))
+	last := as.count >= wire.PullWindow || end == a.Total || end > as.start+wire.PullWindow*as.largest-as.largest/2
+	// With nothing gained, pulling is left to the timer: duplicates must not multiply.
+	return news, last && !as.whole() && as.have > as.start
+}
+
+func (as *assembly) extend(offset, end int) {
+	if offset > as.have {
+		as.early[offset] = end
+		return
+	}
+	for as.have = end; as.early[as.have] != 0; {
+		at := as.have
+		as.have = as.early[at]
+		delete(as.early, at)
+	}
+}
+
+func (c *Caller) pull(as *assembly, log int, id, seq uint64) {
+	as.start, as.count = as.have, 0
+	p := wire.Pull{ID: id, Seq: seq, Handle: as.handle, Offset: as.have}
+	c.post(as.from, wire.KindPull, log, p.Append(c.begin(as.from)))
+}
+
+// pullAgain follows a timeout. It reports false if the answer must be asked for anew.
+func (c *Caller) pullAgain(as *assembly, log int, id, seq uint64) bool {
+	if as.stalls++; !as.begun() || as.stalls > maxPulls {
+		*as = assembly{}
+		return false
+	}
+	c.pull(as, log, id, seq)
+	return true
+}

@@ -1,0 +1,179 @@
+package caller
+
+import (
+	"context"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+// Handler learns how a call ended, exactly once. Results is nil if err is not,
+// and it and its data are valid only until Complete returns.
+type Handler interface {
+	Complete(results *Results, err error)
+}
+
+// HandlerFunc is a Handler.
+type HandlerFunc func(*Results, error)
+
+// Complete calls f.
+func (f HandlerFunc) Complete(results *Results, err error) { f(results, err) }
+
+// Canceler is the part of a context that a Caller uses.
+type Canceler interface{ Err() error }
+
+// Call describes some encoded ops, which must be valid and within the limits.
+type Call struct {
+	// Count is the number of ops. Mask is the union of their logs.
+	Count int
+	Mask  wire.Mask
+	// Ordered makes later writes to any of Mask's logs take effect after this
+	// one. Without it, that holds only among writes with one home.
+	Ordered bool
+	// Bulky says that the results may be large, so the ops share an answer's
+	// limit with no other bulky call's.
+	Bulky bool
+	// Cancel, if set, ends the call once it returns an error.
+	Cancel Canceler
+	Done   Handler
+}
+
+// ReadOptions says how a query is served.
+type ReadOptions struct {
+	Consistency wire.Consistency
+	// Replica is asked first for a causal or snapshot read. Zero leaves the choice open.
+	Replica  uint16
+	Snapshot uint64
+	// Wait is how long a stream read may wait for a record.
+	Wait time.Duration
+}
+
+// Results yields one result per op of a call.
+type Results struct {
+	all  wire.Results
+	left int
+}
+
+// Next returns the next op's result.
+func (r *Results) Next() wire.Result {
+	if r.left == 0 {
+		return wire.Result{}
+	}
+	r.left--
+	return r.all.Next()
+}
+
+// Len returns the number of results that Next has yet to return.
+func (r *Results) Len() int { return r.left }
+
+// call is a Call on its way. Done is nil once it has been completed.
+type call struct {
+	Call
+	size int
+	read bool
+	due  moment
+}
+
+func (k *call) cancelled(now moment) error {
+	switch {
+	case k.due != 0 && now >= k.due:
+		return context.DeadlineExceeded
+	case k.Cancel == nil:
+		return nil
+	}
+	return k.Cancel.Err()
+}
+
+// parcel is a list of calls and, end to end, their ops.
+type parcel struct {
+	calls []call
+	ops   []byte
+}
+
+// keepBytes is the most memory that an empty parcel holds on to.
+const keepBytes = 1 << 20
+
+func (p *parcel) add(k *call, ops []byte) {
+	p.calls, p.ops = append(p.calls, *k), append(p.ops, ops...)
+}
+
+func (p *parcel) reset() {
+	clear(p.calls)
+	p.calls, p.ops = p.calls[:0], p.ops[:0]
+	if cap(p.ops) > keepBytes {
+		p.ops = nil
+	}
+}
+
+// keep drops the calls for which wanted is false.
+func (p *parcel) keep(wanted func(k *call, ops []byte) bool) {
+	calls, size, at := 0, 0, 0
+	for i := range p.calls {
+		k := &p.calls[i]
+		ops := p.ops[at : at+k.size]
+		at += k.size
+		if !wanted(k, ops) {
+			continue
+		}
+		if calls != i {
+			p.calls[calls] = *k
+			copy(p.ops[size:], ops)
+		}
+		calls, size = calls+1, size+len(ops)
+	}
+	clear(p.calls[calls:])
+	p.calls, p.ops = p.calls[:calls], p.ops[:size]
+}
+
+func isPending(k *call, _ []byte) bool { return k.Done != nil }
+
+// complete hands each pending call its share of an answer, or err.
+func (c *Caller) complete(calls []call, answer []byte, err error) {
+	c.release(calls)
+	results := &c.results
+	results.all = wire.NewResults(answer)
+	for i := range calls {
+		k := &calls[i]
+		results.left = k.Count
+		switch {
+		case k.Done == nil:
+		case err != nil:
+			k.Done.Complete(nil, err)
+		default:
+			k.Done.Complete(results, nil)
+		}
+		k.Done = nil
+		for results.left > 0 {
+			results.Next()
+		}
+	}
+}
+
+// fail completes the calls that were cancelled or, given a cause, all of them.
+// It returns the number still pending.
+func (c *Caller) fail(calls []call, cause error, sent bool) (pending int) {
+	for i := range calls {
+		k, err := &calls[i], cause
+		if k.Done == nil {
+			continue
+		}
+		if err == nil {
+			err = k.cancelled(c.now)
+		}
+		if err == nil {
+			pending++
+			continue
+		}
+		c.complete(calls[i:i+1], nil, c.explain(err, !k.read, sent))
+	}
+	return pending
+}
+
+// prune removes the cancelled calls from a parcel that has not been sent, and
+// reports whether any call is left.
+func (c *Caller) prune(p *parcel, cause error) bool {
+	if c.fail(p.calls, cause, false) < len(p.calls) {
+		p.keep(isPending)
+	}
+	return len(p.calls) > 0
+}

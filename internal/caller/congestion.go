@@ -1,0 +1,66 @@
+package caller
+
+import "time"
+
+const (
+	// minTimeout also decides how soon a dead leader is suspected.
+	minTimeout   = 5 * time.Millisecond
+	firstTimeout = 10 * time.Millisecond
+	// Backing off stops at maxBackoff, unless round trips are longer still.
+	maxBackoff = 250 * time.Millisecond
+	maxTimeout = 2 * time.Second
+
+	minPause = 200 * time.Microsecond
+	maxPause = 100 * time.Millisecond
+
+	// Windows count datagrams. The first ones of four logs fit a 200 KiB socket buffer together.
+	firstWindow = 16
+	maxWindow   = 256
+	// maxPartial bounds the datagrams in flight that left with room to spare.
+	// Calls that arrive meanwhile gather in the next, so a steady stream fills
+	// its datagrams and a lone call never waits.
+	maxPartial = 4
+)
+
+// roundTrip estimates the time to an answer, as in RFC 6298.
+type roundTrip struct{ mean, deviation time.Duration }
+
+func (t *roundTrip) sample(d time.Duration) {
+	if t.mean == 0 {
+		t.mean, t.deviation = max(d, 1), d/2
+		return
+	}
+	t.deviation += ((d - t.mean).Abs() - t.deviation) / 4
+	t.mean += (d - t.mean) / 8
+}
+
+func (t *roundTrip) timeout(backoff int) time.Duration {
+	base := firstTimeout
+	if t.mean != 0 {
+		base = min(max(t.mean+max(4*t.deviation, t.mean/2), minTimeout), maxTimeout)
+	}
+	return max(base, min(base<<min(backoff, 8), maxBackoff))
+}
+
+// window is how many datagrams may be in flight. It doubles every round trip
+// until the first loss; from then on it grows by one, and a loss halves it.
+type window struct{ size, threshold, credit int }
+
+func newWindow() window { return window{size: firstWindow, threshold: maxWindow} }
+
+func (w *window) grow(answered, flying int) {
+	switch {
+	case 2*flying < w.size: // an unused window proves nothing
+	case w.size < w.threshold:
+		w.size = min(w.size+answered, w.threshold)
+	default:
+		if w.credit += answered; w.credit >= w.size {
+			w.size, w.credit = min(w.size+1, maxWindow), 0
+		}
+	}
+}
+
+func (w *window) cut() {
+	half := max(w.size/2, 1)
+	*w = window{size: half, threshold: half}
+}

@@ -1,0 +1,143 @@
+package caller
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+const (
+	// DefaultMaxPending is the default bound on calls that are not complete.
+	DefaultMaxPending = 1 << 14
+	// MaxPendingBytes bounds their ops.
+	MaxPendingBytes = 4 * wire.MaxBatch
+	// MaxQueryOps is the most bytes of ops that Read takes.
+	MaxQueryOps = wire.MaxQuery - queryOverhead
+
+	queryOverhead = 32 + wire.MaxVectorSize
+)
+
+// inbox holds calls between their submission and the next Poll. It is all that
+// a submitter locks.
+type inbox struct {
+	queued atomic.Int32
+
+	mu sync.Mutex
+	parcel
+	options        []ReadOptions // one per read
+	pending, bytes int
+	refused        bool
+	closed         bool
+}
+
+// Write submits ops, which it copies. After an error, Done is not called.
+func (c *Caller) Write(ops []byte, k Call) error {
+	in := &c.inbox
+	in.mu.Lock()
+	err := c.admit(&k, len(ops), nil)
+	if err == nil {
+		in.ops = append(in.ops, ops...)
+	}
+	in.mu.Unlock()
+	return err
+}
+
+// WriteOp is Write for one op. It sets Count and Mask.
+func (c *Caller) WriteOp(op *wire.Op, k Call) error { return c.submitOp(op, &k, nil) }
+
+// Read submits a query's ops, which it copies. After an error, Done is not called.
+func (c *Caller) Read(ops []byte, k Call, options ReadOptions) error {
+	in := &c.inbox
+	in.mu.Lock()
+	err := c.admit(&k, len(ops), &options)
+	if err == nil {
+		in.ops = append(in.ops, ops...)
+	}
+	in.mu.Unlock()
+	return err
+}
+
+// ReadOp is Read for one op. It sets Count and Mask.
+func (c *Caller) ReadOp(op *wire.Op, k Call, options ReadOptions) error {
+	return c.submitOp(op, &k, &options)
+}
+
+func (c *Caller) submitOp(op *wire.Op, k *Call, options *ReadOptions) error {
+	k.Count, k.Mask = 1, op.Logs(c.cfg.Logs)
+	in, size := &c.inbox, op.Size()
+	in.mu.Lock()
+	err := c.admit(k, size, options)
+	if err == nil {
+		in.ops = op.Append(in.ops)
+	}
+	in.mu.Unlock()
+	return err
+}
+
+// Queued reports whether calls wait for the next Poll.
+func (c *Caller) Queued() bool { return c.inbox.queued.Load() > 0 }
+
+// Pending returns the number of calls that are not complete.
+func (c *Caller) Pending() int {
+	c.inbox.mu.Lock()
+	defer c.inbox.mu.Unlock()
+	return c.inbox.pending
+}
+
+func (c *Caller) admit(k *Call, size int, options *ReadOptions) error {
+	in := &c.inbox
+	switch {
+	case in.closed:
+		return ErrClosed
+	case in.pending >= c.cfg.MaxPending || in.bytes >= MaxPendingBytes:
+		in.refused = true
+		return ErrFull
+	}
+	in.pending++
+	in.bytes += size
+	in.calls = append(in.calls, call{Call: *k, size: size, read: options != nil})
+	if options != nil {
+		in.options = append(in.options, *options)
+	}
+	if len(in.calls) <= 2 { // nobody needs to tell two from more
+		in.queued.Store(int32(len(in.calls)))
+	}
+	return nil
+}
+
+// release gives back the room of calls whose handlers are about to run, so that
+// each of those can submit another.
+func (c *Caller) release(calls []call) {
+	pending, bytes := 0, 0
+	for i := range calls {
+		if calls[i].Done != nil {
+			pending, bytes = pending+1, bytes+calls[i].size
+		}
+	}
+	in := &c.inbox
+	in.mu.Lock()
+	in.pending -= pending
+	in.bytes -= bytes
+	refused := in.refused
+	in.refused = false
+	in.mu.Unlock()
+	if refused && c.cfg.Room != nil {
+		c.cfg.Room()
+	}
+}
+
+// swap exchanges the inbox's contents for empty ones.
+func (in *inbox) swap(p *parcel, options *[]ReadOptions) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.parcel, *p = *p, in.parcel
+	in.options, *options = (*options)[:0], in.options
+	in.queued.Store(0)
+}
+
+func (in *inbox) close() {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.closed = true
+}

@@ -1,0 +1,118 @@
+package caller
+
+import "github.com/eyewall-io/eyewall/internal/wire"
+
+// router picks a session for each write. Only a session orders writes, and a
+// write to several logs travels in its lowest log's. So while a session carries
+// ordered writes to a log it holds that log, and later writes to the log either
+// join that session or wait in the backlog until it lets go.
+type router struct {
+	*Caller
+	// holds counts, for each log, the requests of session holder that hold it.
+	holds, holder [wire.MaxLogs]int
+
+	backlog parcel
+	// blocked is the logs of the backlog's calls.
+	blocked wire.Mask
+	// freed says that the backlog is worth another look.
+	freed bool
+	// anyLog takes the ops that have no log of their own.
+	anyLog int
+
+	arrived parcel
+	options []ReadOptions
+}
+
+func (r *router) route() {
+	if r.freed {
+		r.freed, r.blocked = false, 0
+		r.backlog.keep(func(k *call, ops []byte) bool { return k.Done != nil && !r.place(k, ops) })
+		if len(r.backlog.calls) == 0 {
+			r.backlog.reset()
+		}
+	}
+	r.collect()
+}
+
+// collect empties the inbox.
+func (r *router) collect() {
+	if !r.Queued() {
+		return
+	}
+	r.inbox.swap(&r.arrived, &r.options)
+	rest, options := r.arrived.ops, r.options
+	for i := range r.arrived.calls {
+		k := &r.arrived.calls[i]
+		ops := rest[:k.size]
+		rest = rest[k.size:]
+		if r.cfg.Timeout > 0 {
+			k.due = r.now + r.cfg.Timeout
+		}
+		if k.read {
+			if k.due != 0 {
+				k.due += options[0].Wait
+			}
+			r.readerFor(options[0].Consistency).add(k, ops, options[0])
+			options = options[1:]
+		} else if !r.place(k, ops) {
+			r.backlog.add(k, ops)
+		}
+	}
+	r.arrived.reset()
+}
+
+// place queues a write in a session, or reports that it must wait.
+func (r *router) place(k *call, ops []byte) bool {
+	if k.Mask == 0 {
+		// Filling one log's datagram before the next keeps them all full.
+		if s := &r.sessions[r.anyLog]; len(s.queue) > 0 && s.openFor(k) == nil {
+			r.anyLog = (r.anyLog + 1) % len(r.sessions)
+		}
+		r.sessions[r.anyLog].add(k, ops, 0)
+		return true
+	}
+	log, ok := r.choose(k.Mask)
+	if !ok {
+		r.blocked |= k.Mask
+		return false
+	}
+	r.sessions[log].add(k, ops, k.Mask)
+	return true
+}
+
+func (r *router) choose(mask wire.Mask) (log int, ok bool) {
+	if mask&r.blocked != 0 {
+		return 0, false
+	}
+	var holders wire.Mask
+	for m := mask; m != 0; m &= m - 1 {
+		if r.holds[m.Home()] > 0 {
+			holders |= 1 << r.holder[m.Home()]
+		}
+	}
+	home := mask.Home()
+	switch {
+	case holders == 0 || holders == 1<<home:
+		return home, true
+	case holders.Several() || holders.Home() > home:
+		return 0, false
+	}
+	// Joining widens a gang, which beats a round trip's wait while gangs keep
+	// coming. Once they stop, waiting lets the log return to its own session.
+	return holders.Home(), mask.Several() || r.sessions[holders.Home()].gangs > 0
+}
+
+func (r *router) hold(logs wire.Mask, session int) {
+	for m := logs; m != 0; m &= m - 1 {
+		r.holds[m.Home()]++
+		r.holder[m.Home()] = session
+	}
+}
+
+func (r *router) letGo(logs wire.Mask) {
+	for m := logs; m != 0; m &= m - 1 {
+		if r.holds[m.Home()]--; r.holds[m.Home()] == 0 && len(r.backlog.calls) > 0 {
+			r.freed = true
+		}
+	}
+}

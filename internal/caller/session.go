@@ -1,0 +1,313 @@
+package caller
+
+import (
+	"slices"
+	"sort"
+
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+// request is the calls that one datagram carries, or one call in several pieces.
+type request struct {
+	parcel
+	// mask is the logs that it touches, and holds those that it holds for the router.
+	mask, holds wire.Mask
+	gang, bulky bool
+
+	// Its pieces have the seqs from first to last.
+	first, last uint64
+	// exposed says that the last piece has been sent, when the log had reached known.
+	exposed bool
+	known   uint64
+	partial bool
+
+	answered, recalled bool
+	answer             []byte
+	refusal            error
+	assembly           assembly
+}
+
+// stream is the state that a session loses when it takes a new id.
+// acked <= executed < next <= assigned+1.
+type stream struct {
+	id, birth uint64
+	// The client has every answer up to acked. The cluster has executed up to executed.
+	acked, executed uint64
+	// next is the seq to send, sent the highest ever sent, and assigned the highest given out.
+	next, sent, assigned uint64
+	// recovering is the seq last gone back to. More complaints about it are echoes.
+	recovering uint64
+	// timed is the seq whose round trip is being measured.
+	timed uint64
+	// The first numbered requests of the queue have seqs, and partial of them had room left.
+	numbered, partial int
+	deadline          moment
+}
+
+// session sends the writes of one log in order, and goes back to the first that is lost.
+type session struct {
+	*Caller
+	stream
+	log   int
+	queue []*request
+	// gangs counts the requests that hold an ordered call to several logs.
+	gangs int
+
+	window                      window
+	roundTrip                   roundTrip
+	timedAt, resumeAt, helloAt  moment
+	backoff, timeouts, refusals int
+}
+
+// maxUnacked bounds the results that the cluster must keep for a session.
+const maxUnacked = 2 * maxWindow
+
+// openFor returns the unsent request that has room for k, if any.
+func (s *session) openFor(k *call) *request {
+	if len(s.queue) == s.numbered || s.cfg.Unpacked {
+		return nil
+	}
+	r := s.queue[len(s.queue)-1]
+	if len(r.ops)+k.size > wire.MaxBody(s.cfg.MTU) || r.bulky && k.Bulky {
+		return nil
+	}
+	return r
+}
+
+func (s *session) add(k *call, ops []byte, mask wire.Mask) {
+	r := s.openFor(k)
+	if r == nil {
+		r = s.newRequest()
+		r.mask = 1 << s.log
+		s.queue = append(s.queue, r)
+	}
+	r.add(k, ops)
+	r.mask |= mask
+	r.bulky = r.bulky || k.Bulky
+	if !k.Ordered {
+		return
+	}
+	if more := mask &^ r.holds; more != 0 {
+		r.holds |= more
+		s.router.hold(more, s.log)
+	}
+	if mask.Several() && !r.gang {
+		r.gang = true
+		s.gangs++
+	}
+}
+
+func (c *Caller) newRequest() *request {
+	n := len(c.spareRequests)
+	if n == 0 {
+		return &request{}
+	}
+	r := c.spareRequests[n-1]
+	c.spareRequests = c.spareRequests[:n-1]
+	return r
+}
+
+// remove takes a request, whose calls are all complete, out of the queue.
+func (s *session) remove(i int) {
+	r := s.queue[i]
+	if i == 0 && len(s.queue) > 1 {
+		s.queue[0], s.queue = nil, s.queue[1:]
+	} else {
+		s.queue = slices.Delete(s.queue, i, i+1)
+	}
+	if i < s.numbered {
+		s.numbered--
+		if r.partial {
+			s.partial--
+		}
+	}
+	if r.gang {
+		s.gangs--
+	}
+	s.router.letGo(r.holds)
+	if len(s.spareRequests) < 4*maxWindow && cap(r.ops) <= 2*s.cfg.MTU {
+		r.reset()
+		*r = request{parcel: r.parcel}
+		s.spareRequests = append(s.spareRequests, r)
+	}
+}
+
+// find returns the place in the queue of the request with a seq above acked.
+func (s *session) find(seq uint64) int {
+	return sort.Search(s.numbered, func(i int) bool { return s.queue[i].last >= seq })
+}
+
+func (s *session) send() (next moment) {
+	if len(s.queue) == 0 {
+		return never
+	}
+	if s.cluster.leader == nil {
+		s.cluster.doubt(s.log)
+		return never
+	}
+	if s.deadline != 0 && s.now >= s.deadline {
+		s.onTimeout()
+	}
+	next = s.resumeAt
+	if s.now >= s.resumeAt {
+		next = s.fillWindow()
+	}
+	if s.deadline == 0 && s.next > s.acked+1 {
+		s.deadline = s.now + s.roundTrip.timeout(s.backoff)
+	}
+	if s.deadline != 0 {
+		next = min(next, s.deadline)
+	}
+	return next
+}
+
+func (s *session) fillWindow() (next moment) {
+	for i := s.find(s.next); i < len(s.queue) && s.next <= min(s.executed+uint64(s.window.size), s.acked+maxUnacked); {
+		r := s.queue[i]
+		if i == s.numbered {
+			partial := i == len(s.queue)-1 && len(r.ops) < wire.MaxBody(s.cfg.MTU)*3/4 && !s.cfg.Unpacked
+			switch {
+			case !s.cluster.fresh(s.log):
+				return s.refresh()
+			case partial && s.partial >= maxPartial:
+				return never
+			case !s.prune(&r.parcel, nil):
+				s.remove(i)
+				continue
+			}
+			s.number(r, partial)
+		}
+		if s.next > s.sent {
+			if s.sent = s.next; s.timed == 0 {
+				s.timed, s.timedAt = s.next, s.now
+			}
+		}
+		s.sendPiece(r, s.next)
+		if s.next++; s.next > r.last {
+			i++
+		}
+	}
+	return never
+}
+
+// refresh asks the leader how far the log has come.
+func (s *session) refresh() (next moment) {
+	if s.now >= s.helloAt {
+		if s.helloAt != 0 {
+			s.cluster.doubt(s.log)
+			s.backoff++
+		}
+		s.cluster.hello(s.cluster.leader, s.log)
+		s.helloAt = s.now + s.roundTrip.timeout(s.backoff)
+	}
+	return s.helloAt
+}
+
+func (s *session) number(r *request, partial bool) {
+	if s.id == 0 {
+		s.id, s.birth = wire.Random(), s.cluster.known[s.log]
+	}
+	size := wire.MaxBody(s.cfg.MTU)
+	r.first = s.assigned + 1
+	r.last = s.assigned + uint64(max((len(r.ops)+size-1)/size, 1))
+	s.assigned, s.helloAt = r.last, 0
+	s.numbered++
+	if r.partial = partial; partial {
+		s.partial++
+	}
+}
+
+func (s *session) sendPiece(r *request, seq uint64) {
+	size := wire.MaxBody(s.cfg.MTU)
+	body := r.ops[int(seq-r.first)*size:]
+	piece := wire.Request{More: seq < r.last, Session: s.id, Birth: s.birth, Seq: seq, Acked: s.acked, Body: body[:min(size, len(body))]}
+	if !piece.More {
+		if r.mask.Several() {
+			piece.Mask = r.mask
+		}
+		if !r.exposed {
+			r.exposed, r.known = true, s.cluster.known[s.log]
+		}
+	}
+	s.post(s.cluster.leader, wire.KindWrite, s.log, piece.Append(s.begin(s.cluster.leader)))
+}
+
+func (s *session) onTimeout() {
+	s.cluster.doubt(s.log)
+	s.deadline, s.timed, s.recovering = 0, 0, 0
+	s.backoff++
+	s.timeouts++
+	s.recall(s.executed, true)
+	switch newest := s.next - 1; {
+	case newest == s.executed:
+	case s.timeouts == 1:
+		// Most often the cluster is only late. The two ends of the window find out
+		// cheaply: if anything between them is lost, the newest meets a gap.
+		s.sendPiece(s.queue[s.find(s.executed+1)], s.executed+1)
+		if newest > s.executed+1 {
+			s.sendPiece(s.queue[s.find(newest)], newest)
+		}
+	default:
+		s.window.cut()
+		s.goBack(s.executed + 1)
+	}
+}
+
+func (s *session) goBack(seq uint64) { s.next, s.recovering, s.timed = seq, seq, 0 }
+
+// recall asks for the missing answers up to a seq that is known to be executed:
+// once each or, after a timeout, again.
+func (s *session) recall(through uint64, again bool) {
+	asked := 0
+	for _, r := range s.queue[:s.numbered] {
+		if r.last > through || asked == s.window.size || s.cluster.leader == nil {
+			return
+		}
+		if r.answered || !again && (r.recalled || r.assembly.begun()) {
+			continue
+		}
+		r.recalled = true
+		asked++
+		if !s.pullAgain(&r.assembly, s.log, s.id, r.last) {
+			s.sendPiece(r, r.last)
+		}
+	}
+}
+
+// restart sends everything again, to a new leader or under a new cookie.
+func (s *session) restart() {
+	s.goBack(s.executed + 1)
+	s.deadline, s.resumeAt, s.helloAt = 0, 0, 0
+	s.backoff, s.timeouts, s.refusals = 0, 0, 0
+	s.window = newWindow()
+	for _, r := range s.queue[:s.numbered] {
+		r.assembly, r.recalled = assembly{}, false
+	}
+	s.recall(s.executed, false)
+}
+
+// sweep fails cancelled calls. Their request, once exposed, stays until it is
+// answered, so that it cannot take effect after a later one.
+func (s *session) sweep(cause error) {
+	for i := 0; i < len(s.queue); {
+		switch r := s.queue[i]; {
+		case r.answered && cause != nil:
+			s.complete(r.calls, r.answer, r.refusal)
+		case r.answered:
+		case i < s.numbered && r.exposed:
+			s.fail(r.calls, cause, true)
+		case i < s.numbered:
+			// Half a request can be dropped only with its session, and so only when
+			// nothing is ahead of it. Until then, it may yet be sent.
+			if s.fail(r.calls, cause, i > 0) == 0 && i == 0 {
+				s.remove(0)
+				s.stream = stream{next: 1}
+				continue
+			}
+		case !s.prune(&r.parcel, cause):
+			s.remove(i)
+			continue
+		}
+		i++
+	}
+}

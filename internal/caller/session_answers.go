@@ -1,0 +1,118 @@
+package caller
+
+import (
+	"bytes"
+	"fmt"
+
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+func (s *session) onAnswer(from uint16, a *wire.Answer) {
+	if a.ID != s.id || a.Seq <= s.acked || a.Seq > s.sent {
+		return
+	}
+	r := s.queue[s.find(a.Seq)]
+	switch a.Status {
+	case wire.StatusDone, wire.StatusInvalid:
+		s.onExecuted(from, r, a)
+	case wire.StatusBusy:
+		if a.Seq > s.executed && a.Seq < s.next {
+			s.window.cut()
+			s.goBack(a.Seq)
+			s.resumeAt, s.deadline = s.pause(s.roundTrip.mean, s.refusals), 0
+			s.refusals++
+		}
+	case wire.StatusGap:
+		if first := s.executed + 1; a.Seq > first && s.next > first && s.recovering != first {
+			s.window.cut()
+			s.goBack(first)
+		}
+	case wire.StatusRewind:
+		if a.Aux == s.queue[0].first && a.Aux <= s.acked {
+			// The cluster is short of room for halves of requests: let others finish theirs.
+			s.acked, s.executed = a.Aux-1, a.Aux-1
+			s.goBack(a.Aux)
+			s.resumeAt, s.deadline = s.pause(maxPause/4, 0), 0
+		}
+	case wire.StatusExpired:
+		s.onExpired(a.Aux)
+	case wire.StatusRetry:
+		if r.assembly.begun() {
+			r.assembly, r.recalled = assembly{}, false
+			s.recall(s.executed, false)
+		}
+	default: // not about a write, or about one replica only: the timer resends
+	}
+}
+
+func (s *session) onExecuted(from uint16, r *request, a *wire.Answer) {
+	if a.Seq > s.executed {
+		s.advance(a.Seq)
+	}
+	switch {
+	case a.Seq < r.last || r.answered:
+	case a.Status == wire.StatusInvalid:
+		r.answered, r.refusal = true, fmt.Errorf("%w: %s", ErrInvalid, a.Data)
+	case a.Handle != 0:
+		news, pull := r.assembly.add(s.cluster.find(from), a)
+		if pull {
+			s.pull(&r.assembly, s.log, s.id, r.last)
+		}
+		if news {
+			s.deadline = 0
+			r.answered, r.answer = r.assembly.whole(), r.assembly.data
+		}
+	case r == s.queue[0]:
+		r.answered, r.answer = true, a.Data // completed below, while the packet is held
+	default:
+		r.answered, r.answer = true, bytes.Clone(a.Data)
+	}
+
+	for s.numbered > 0 && s.queue[0].answered {
+		oldest := s.queue[0]
+		s.acked, s.deadline = oldest.last, 0
+		s.complete(oldest.calls, oldest.answer, oldest.refusal)
+		s.remove(0)
+	}
+	if s.numbered > 0 {
+		s.acked = min(s.executed, s.queue[0].last-1)
+		s.recall(a.Seq-1, false)
+	}
+}
+
+// advance notes that the cluster has executed every seq up to one.
+func (s *session) advance(seq uint64) {
+	s.window.grow(int(seq-s.executed), int(s.next-1-s.executed))
+	s.executed, s.next = seq, max(s.next, seq+1)
+	if s.timed != 0 && s.timed <= seq {
+		s.roundTrip.sample(s.now - s.timedAt)
+		s.timed, s.backoff = 0, 0
+	}
+	s.timeouts, s.refusals = 0, 0
+	// The timer runs on while an older answer is missing, or new work would starve its recall.
+	if s.queue[0].last >= seq {
+		s.deadline = 0
+	}
+	s.cluster.onProgress()
+}
+
+// onExpired moves to a new session. Executing a request would have left the old
+// one active above the index known when it was sent, so a floor no higher proves
+// that it never ran. And the old id is refused for good, so it never will.
+func (s *session) onExpired(floor uint64) {
+	for i := 0; i < s.numbered; {
+		switch r := s.queue[i]; {
+		case r.answered:
+			s.complete(r.calls, r.answer, r.refusal)
+		case r.exposed && (floor > r.known || r.last <= s.executed):
+			s.fail(r.calls, errSessionExpired, true)
+		default:
+			r.exposed = false
+			i++
+			continue
+		}
+		s.remove(i)
+	}
+	s.stream = stream{next: 1}
+	s.cluster.known[s.log] = max(s.cluster.known[s.log], floor)
+}
