@@ -5,7 +5,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-packages=(build-essential pkg-config librocksdb-dev libdpdk-dev)
+packages=(build-essential pkg-config libdpdk-dev librocksdb-dev libsnappy-dev liblz4-dev libzstd-dev zlib1g-dev)
 case "${1:-build}" in
 build) ;;
 test) packages+=(rocksdb-tools iproute2 ethtool nftables redis-server redis-tools chromium) ;;

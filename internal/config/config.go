@@ -110,9 +110,9 @@ func FormatID(id uint64) string { return fmt.Sprintf("%016x", id) }
 
 // Admin can make the folders of new replicas. Its Cluster.TLS has the admin role.
 type Admin struct {
-	Cluster    Cluster
-	replicaKey wire.Key
-	authority  authority
+	Cluster Cluster
+	// A pointer, so that printing an Admin shows no key.
+	secrets *keyFile
 }
 
 // LoadCluster reads a cluster.toml, or that of a folder, and the client.key beside it.
@@ -124,7 +124,7 @@ func LoadCluster(path string) (Cluster, error) {
 // LoadAdmin reads a cluster.toml, or that of a folder, and the admin.key beside it.
 func LoadAdmin(path string) (Admin, error) {
 	c, keys, err := loadCluster(path, AdminKeyFile, RoleAdmin)
-	return Admin{Cluster: c, replicaKey: keys.replica, authority: keys.authority}, err
+	return Admin{Cluster: c, secrets: &keys}, err
 }
 
 func loadCluster(path, keyName string, role Role) (Cluster, keyFile, error) {

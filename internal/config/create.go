@@ -66,13 +66,13 @@ func Create(dir string, spec Spec, format func(replicaDir string) error) (_ Admi
 		return Admin{}, err
 	}
 	list := slices.SortedFunc(slices.Values(spec.Members), byID)
-	a := Admin{Cluster: Cluster{
+	a := Admin{secrets: new(keyFile), Cluster: Cluster{
 		ID: wire.Random(), Logs: spec.Logs, MTU: spec.MTU,
 		Members: wire.Members{Version: 1, Highest: list[len(list)-1].ID, List: list},
 	}}
 	_, _ = rand.Read(a.Cluster.ClientKey[:]) // documented never to fail
-	_, _ = rand.Read(a.replicaKey[:])
-	if a.authority, err = newAuthority(a.Cluster.ID); err != nil {
+	_, _ = rand.Read(a.secrets.replica[:])
+	if a.secrets.authority, err = newAuthority(a.Cluster.ID); err != nil {
 		return Admin{}, err
 	}
 	if err := durable.MkdirAll(dir, 0o755); err != nil {
@@ -139,14 +139,14 @@ func (a *Admin) writeReplica(dir string, r Replica, format func(string) error) e
 }
 
 func (a *Admin) writeKeyFile(path string, id Identity) (err error) {
-	k := keyFile{cluster: a.Cluster.ID, client: a.Cluster.ClientKey, authority: authority{cert: a.authority.cert}}
+	k := keyFile{cluster: a.Cluster.ID, client: a.Cluster.ClientKey, authority: authority{cert: a.secrets.authority.cert}}
 	if id.Role != RoleClient {
-		k.replica = a.replicaKey
+		k.replica = a.secrets.replica
 	}
 	if id.Role == RoleAdmin {
-		k.authority = a.authority
+		k.authority = a.secrets.authority
 	}
-	if k.cert, k.key, err = a.authority.issue(a.Cluster.ID, id); err != nil {
+	if k.cert, k.key, err = a.secrets.authority.issue(a.Cluster.ID, id); err != nil {
 		return err
 	}
 	text, err := k.encode()

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -53,4 +54,11 @@ func CodeOf(err error) Code {
 	return Failed
 }
 
-func asError(err error) *Error { return &Error{Code: CodeOf(err), Message: err.Error()} }
+func asError(err error) *Error {
+	code := CodeOf(err)
+	// A handler is cancelled when its replica shuts down, and another may serve.
+	if code == Failed && (errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded)) {
+		code = Unavailable
+	}
+	return &Error{Code: code, Message: err.Error()}
+}

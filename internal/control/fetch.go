@@ -74,7 +74,10 @@ func FetchFolder(ctx context.Context, c *Client, from wire.Member, path string, 
 	}
 	defer stream.Close()
 	err = r.receive(&stallReader{stream: stream, from: from, watchdog: watchdog, limit: f.Stall})
-	if err != nil && !errors.Is(err, ErrUnreachable) {
+	switch {
+	case err != nil && ctx.Err() != nil:
+		err = unreachable(from, context.Cause(ctx))
+	case err != nil && !errors.Is(err, ErrUnreachable):
 		err = fmt.Errorf("fetching from replica %d: %w", from.ID, err)
 	}
 	return r.done, err
