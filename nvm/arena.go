@@ -9,9 +9,9 @@ import (
 	"sync/atomic"
 )
 
-// Headroom is the space before a buffer's datagram. A driver may keep its own
-// descriptor and the Ethernet, IP and UDP headers there.
-const Headroom = 640
+// Headroom is the space at the start of a buffer where a driver may keep its own
+// descriptor. A received datagram lies anywhere after it.
+const Headroom = 320
 
 // Buffer names one buffer of an arena. The zero Buffer names none.
 type Buffer uint32
@@ -36,8 +36,9 @@ type Arena struct {
 
 // stride is the distance between buffers that hold packets of the given MTU.
 func stride(mtu int) int {
-	const unit = 256
-	return (Headroom + max(mtu, 1500) + 2*unit - 1) / unit * unit
+	// AF_XDP puts 256 bytes before a frame, and NICs want 2 KiB for an ordinary one.
+	const unit, slack = 256, 576
+	return (Headroom + slack + max(mtu, 1500) + unit - 1) / unit * unit
 }
 
 // NewArena returns an arena in ordinary memory, for a user with no ring.
