@@ -1,0 +1,161 @@
+package raftlog
+
+import (
+	"slices"
+
+	pb "go.etcd.io/raft/v3/raftpb"
+
+	"github.com/eyewall-io/eyewall/flashlog"
+	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/nvm"
+)
+
+// flagMembers marks, in the ring and the flashlog, an entry that changes the membership.
+const flagMembers = 1
+
+// Entry is a committed entry. Its spans hold whole items, and stay valid until
+// Host.Executed reaches it.
+type Entry struct {
+	Index, Term uint64
+	Spans       []nvm.Span
+}
+
+// entry is a payload in memory. The window and the journal each hold it, and
+// its buffers go back to the arena when neither does.
+type entry struct {
+	Entry
+	commit uint64
+	sum    uint32
+	flags  uint8
+	// owned is the arena spans. Spans is the same, unless the entry was mended.
+	owned   []nvm.Span
+	raft    *pb.Entry
+	ticket  uint64
+	holders int
+	drained bool
+}
+
+// descriptors backs every Entry.Data that Raft sees. Only the length means
+// anything: it counts datagrams, so Raft's byte window becomes a packet window.
+var descriptors [wire.MaxSpans]byte
+
+func descriptor(datagrams int) []byte { return descriptors[:datagrams:datagrams] }
+
+// hold makes an entry that takes over the references to spans.
+func (l *Log) hold(spans []nvm.Span, sum uint32, flags uint8) *entry {
+	l.store.held += max(len(spans), 1)
+	return &entry{Entry: Entry{Spans: spans}, owned: spans, sum: sum, flags: flags, holders: 1}
+}
+
+func (l *Log) drop(e *entry) {
+	if e.holders--; e.holders == 0 {
+		l.store.held -= max(len(e.owned), 1)
+		l.release(e.owned)
+	}
+}
+
+func (l *Log) release(spans []nvm.Span) {
+	for _, span := range spans {
+		l.cfg.Arena.Release(span.Buffer)
+	}
+}
+
+func (e *entry) record(log int) flashlog.Record {
+	size := 0
+	for _, span := range e.Spans {
+		size += len(span.Data)
+	}
+	return flashlog.Record{Log: log, Index: e.Index, Term: e.Term, Commit: e.commit, Sum: e.sum, Size: uint32(size), Flags: e.flags}
+}
+
+func checksum(spans []nvm.Span) (sum uint32) {
+	for _, span := range spans {
+		sum = wire.Checksum(sum, span.Data)
+	}
+	return sum
+}
+
+func join(spans []nvm.Span) (payload []byte) {
+	for _, span := range spans {
+		payload = append(payload, span.Data...)
+	}
+	return payload
+}
+
+// split cuts a sound payload between items, into spans that each fit a datagram.
+func split(payload []byte, limit int) (spans []nvm.Span) {
+	for len(payload) > 0 {
+		size := 0
+		for size < len(payload) {
+			_, _, rest, _ := wire.CutItem(payload[size:])
+			end := len(payload) - len(rest)
+			if end > limit && size > 0 {
+				break
+			}
+			size = end
+		}
+		spans = append(spans, nvm.Span{Data: payload[:size]})
+		payload = payload[size:]
+	}
+	return spans
+}
+
+// fit returns how many of the first spans go into one datagram.
+func fit(spans []nvm.Span, limit int) int {
+	size := 0
+	for i, span := range spans {
+		if size += len(span.Data); size > limit {
+			return max(i, 1)
+		}
+	}
+	return len(spans)
+}
+
+func countDatagrams(spans []nvm.Span, limit int) (n int) {
+	for ; len(spans) > 0; n++ {
+		spans = spans[fit(spans, limit):]
+	}
+	return n
+}
+
+// Room reports whether a leader should take another burst. The rest of the
+// share is for gang parts, which are never refused, and for following.
+func (l *Log) Room() bool { return l.store.held < min(l.cfg.Share/4, maxBacklog) }
+
+// maxBacklog bounds the datagrams that queue in a leader, and so the wait under overload.
+const maxBacklog = 2048
+
+// Propose appends an entry of at most wire.MaxSpans arena spans, and takes over
+// their references if it succeeds. It fails unless the log is led from here.
+func (l *Log) Propose(spans []nvm.Span) (index uint64, ok bool) { return l.propose(spans, 0) }
+
+func (l *Log) propose(spans []nvm.Span, flags uint8) (index uint64, ok bool) {
+	if l.raft.Propose(descriptor(countDatagrams(spans, wire.MaxChunk(l.cfg.MTU)))) != nil {
+		return 0, false
+	}
+	e := l.hold(slices.Clone(spans), checksum(spans), flags)
+	l.proposed = e
+	l.drive()
+	l.proposed = nil
+	return e.Index, true
+}
+
+// Next returns the next committed entry, if it is at hand.
+func (l *Log) Next() (Entry, bool) {
+	index := l.delivered + 1
+	if index > l.stable || index <= l.store.base() {
+		return Entry{}, false
+	}
+	// Entries read back from the flashlog are on the heap, and must not pile up there.
+	if index < l.store.firstHot() && l.delivered-l.cfg.Host.Executed() >= maxReplayLead {
+		return Entry{}, false
+	}
+	e := l.load(&l.replay, index)
+	if e == nil {
+		return Entry{}, false
+	}
+	l.delivered = index
+	return e.Entry, true
+}
+
+const maxReplayLead = 256

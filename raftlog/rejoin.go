@@ -1,0 +1,157 @@
+package raftlog
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	pb "go.etcd.io/raft/v3/raftpb"
+
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+// A replica that may have forgotten a vote or an acknowledgement rejoins in two
+// steps, both recorded in meta/:
+//
+//  1. Asking. It takes no part in Raft until every other voter has told it its
+//     term. The highest is its floor: it can have promised nothing above that.
+//  2. Catching up. It moves past the floor, which deposes the leader and so voids
+//     its old acknowledgements and the leader's idea of its log. It follows, but
+//     does not vote until it holds a committed entry from above the floor. That
+//     entry's leader was elected without it, and so had all that was committed.
+
+// ErrAmnesia reports that too many replicas have lost state for any to rejoin safely.
+var ErrAmnesia = errors.New("too many replicas have lost state to rejoin safely")
+
+type rejoin struct {
+	// nonce tells fresh answers from those to an earlier life.
+	nonce   uint64
+	answers []answer
+	stuck   bool
+}
+
+type answer struct {
+	from      uint16
+	term      uint64
+	forgetful bool
+}
+
+// Forgetful reports whether the replica is yet to make up for lost state.
+func (l *Log) Forgetful() bool { return l.state.Asking || l.state.Floor != 0 }
+
+// Forget makes the log rejoin, unless it is doing so.
+func (l *Log) Forget() {
+	if !l.Forgetful() {
+		l.ask()
+	}
+}
+
+func (l *Log) ask() {
+	l.drive()
+	l.state.Asking, l.state.Held, l.unsaved = true, 0, true
+	l.rejoin = rejoin{nonce: wire.Random()}
+	l.raise(l.state.Term + 1)
+}
+
+// raise moves Raft to a higher term, as a follower of nobody.
+func (l *Log) raise(term uint64) {
+	l.step(&pb.Message{Type: pb.MsgForgetLeader.Enum(), Term: &term})
+	l.drive()
+}
+
+// lacks reports whether index is beyond the log, counting what Raft has just accepted.
+func (l *Log) lacks(index uint64) bool {
+	if index > l.store.last {
+		l.drive()
+	}
+	return index > l.store.last
+}
+
+// checkHeard notices a folder that was rolled back as a whole, which looks sound from inside.
+func (l *Log) checkHeard(p *peer, heard uint64) {
+	if !l.Forgetful() && l.lacks(heard) {
+		l.forget(p, heard)
+	}
+}
+
+func (l *Log) forget(witness *peer, index uint64) {
+	l.cfg.Logger.Warn("this replica has lost entries that it acknowledged; it will not vote until it has caught up",
+		"witness", witness.id, "acknowledged", index, "last", l.store.last)
+	l.ask()
+	l.cfg.Host.Forgot()
+}
+
+// pulse runs each tick.
+func (l *Log) pulse() {
+	if l.state.Asking {
+		l.weighAnswers()
+	}
+	if l.state.Asking || l.ticks%(electionTicks/2) == 1 {
+		for _, p := range l.peers {
+			if _, member := l.members.Find(p.id); member {
+				l.sendPulse(p, l.state.Asking)
+			}
+		}
+	}
+}
+
+func (l *Log) sendPulse(p *peer, asking bool) {
+	pulse := wire.Pulse{
+		Asking: asking, Forgetful: l.state.Asking, Nonce: l.rejoin.nonce, Echo: p.nonce,
+		Term: l.state.Term, Held: l.stable, Heard: p.held, Members: l.members,
+	}
+	l.head = pulse.Append(wire.Begin(l.head))
+	l.transmit(p, wire.KindPulse, nil)
+}
+
+func (l *Log) onPulse(p *peer, pulse wire.Pulse) {
+	l.drive()
+	p.nonce, p.held = pulse.Nonce, max(p.held, pulse.Held)
+	p.catchingUp = p.catchingUp || pulse.Forgetful
+	l.checkHeard(p, pulse.Heard)
+	l.hearMembers(pulse.Members)
+	if pulse.Asking || pulse.Members.Version < l.members.Version {
+		l.sendPulse(p, false)
+	}
+	if r := &l.rejoin; l.state.Asking && pulse.Echo == r.nonce {
+		r.answers = slices.DeleteFunc(r.answers, func(a answer) bool { return a.from == p.id })
+		r.answers = append(r.answers, answer{p.id, pulse.Term, pulse.Forgetful})
+		l.weighAnswers()
+	}
+}
+
+func (l *Log) weighAnswers() {
+	r := &l.rejoin
+	floor, sound := l.state.Term, 0
+	for _, m := range l.members.List {
+		if m.Learner || m.ID == l.cfg.Self {
+			continue
+		}
+		// Not just a quorum: any voter might be a candidate that holds a forgotten vote.
+		i := slices.IndexFunc(r.answers, func(a answer) bool { return a.from == m.ID })
+		if i < 0 {
+			return
+		}
+		floor = max(floor, r.answers[i].term)
+		if !r.answers[i].forgetful {
+			sound++
+		}
+	}
+	// Every quorum must include a replica that remembers.
+	voters := l.members.Voters()
+	if r.stuck = sound < voters-voters/2; r.stuck {
+		if voters == 1 && l.members.Votes(l.cfg.Self) {
+			l.err = fmt.Errorf("log %d: %w", l.cfg.Log, ErrAmnesia)
+		}
+		return
+	}
+	l.state.Asking, l.state.Floor, l.unsaved = false, max(floor, 1), true
+	l.raise(l.state.Floor + 1)
+}
+
+func (l *Log) checkCaughtUp() {
+	if l.state.Floor != 0 && !l.state.Asking && l.store.term(l.stable) > l.state.Floor {
+		l.cfg.Logger.Info("caught up; voting again", "index", l.stable)
+		l.state.Floor, l.unsaved = 0, true
+	}
+}

@@ -1,0 +1,190 @@
+package raftlog
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"slices"
+	"time"
+
+	pb "go.etcd.io/raft/v3/raftpb"
+
+	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/nvm"
+)
+
+// noticeDelay is how long a bare commit notice waits for an append to ride on.
+const noticeDelay = time.Millisecond
+
+// transferContext is how the Raft library marks a vote that the leader ordered.
+const transferContext = "CampaignTransfer"
+
+// peer is another replica, as one log sees it.
+type peer struct {
+	id      uint16
+	addr    netip.AddrPort
+	heardAt time.Time
+	// held is a committed index that the peer is known to have had.
+	held       uint64
+	catchingUp bool
+	nonce      uint64
+
+	// The leader's view, as of the last acknowledgement or tick.
+	match          uint64
+	behind, inStep bool
+
+	ack       *pb.Message
+	notice    *pb.Message
+	noticeDue time.Time
+	// stalled is appends that wait for their entries to be read back.
+	stalled []*pb.Message
+	reader  reader
+}
+
+func (l *Log) peer(id uint16) *peer {
+	for _, p := range l.peers {
+		if p.id == id {
+			return p
+		}
+	}
+	return nil
+}
+
+// meet returns the peer that sent a datagram. It may be one that joined after
+// the membership known here, or one that was removed and does not know.
+func (l *Log) meet(id uint16, addr netip.AddrPort) *peer {
+	p := l.peer(id)
+	if p == nil {
+		if len(l.peers) >= 2*wire.MaxMembers {
+			l.dropStrangers()
+		}
+		p = &peer{id: id, addr: addr}
+		l.peers = append(l.peers, p)
+	}
+	p.heardAt = l.now
+	return p
+}
+
+func (l *Log) dropStrangers() {
+	l.peers = slices.DeleteFunc(l.peers, func(p *peer) bool {
+		_, member := l.members.Find(p.id)
+		return !member
+	})
+}
+
+func (l *Log) step(m *pb.Message) {
+	// Raft refuses only messages that it is right to lose, such as a stranger's response.
+	_ = l.raft.Step(m)
+}
+
+// dispatch routes a message from Raft.
+func (l *Log) dispatch(m *pb.Message) {
+	if m.GetTo() == uint64(l.cfg.Self) {
+		l.step(m)
+		return
+	}
+	if j := &l.journal; j.saving != 0 {
+		if len(j.muted) < maxMuted {
+			j.muted = append(j.muted, m)
+		}
+		return
+	}
+	p := l.peer(uint16(m.GetTo()))
+	switch kind := m.GetType(); {
+	case p == nil:
+	case kind == pb.MsgPreVote && !l.fitToLead():
+		// Its timer must run, so that it stops defending a dead leader; but it must not win.
+	case kind == pb.MsgAppResp && !m.GetReject():
+		if p.ack == nil || m.GetTerm() != p.ack.GetTerm() || m.GetIndex() > p.ack.GetIndex() {
+			p.ack = m // one acknowledgement a round covers the rest
+		}
+	case kind == pb.MsgApp && len(m.Entries) == 0:
+		if p.notice == nil {
+			p.noticeDue = l.now.Add(noticeDelay)
+		}
+		p.notice = m
+	case kind == pb.MsgApp:
+		p.notice = nil
+		if len(p.stalled) > 0 && p.stalled[len(p.stalled)-1].GetIndex() >= m.GetIndex() {
+			p.stalled = nil // Raft has gone back
+		}
+		if len(p.stalled) > 0 || !l.sendEntry(p, m) {
+			p.stalled = append(p.stalled, m)
+		}
+	default:
+		l.send(p, wire.KindRaft, l.encode(p, m), nil)
+	}
+}
+
+func (l *Log) flushPeer(p *peer) {
+	for len(p.stalled) > 0 && l.sendEntry(p, p.stalled[0]) {
+		p.stalled = p.stalled[1:]
+	}
+	if p.ack != nil {
+		l.send(p, wire.KindRaft, l.encode(p, p.ack), nil)
+		p.ack = nil
+	}
+	if p.notice != nil && !l.now.Before(p.noticeDue) {
+		// Behind stalled appends it would only be rejected.
+		if len(p.stalled) == 0 {
+			l.send(p, wire.KindRaft, l.encode(p, p.notice), nil)
+		}
+		p.notice = nil
+	}
+}
+
+func (l *Log) encode(p *peer, m *pb.Message) wire.Peer {
+	w := wire.Peer{
+		Type: uint8(m.GetType()), Term: m.GetTerm(), Index: m.GetIndex(), LogTerm: m.GetLogTerm(),
+		Commit: m.GetCommit(), Aux: m.GetRejectHint(), Heard: p.held,
+	}
+	if m.GetReject() {
+		w.Flags |= wire.PeerReject
+	}
+	if l.Forgetful() {
+		w.Flags |= wire.PeerCatchUp
+	}
+	if string(m.Context) == transferContext {
+		w.Flags |= wire.PeerTransfer
+	} else if len(m.Context) > 0 {
+		w.Aux = binary.LittleEndian.Uint64(m.Context)
+	}
+	return w
+}
+
+// sendEntry sends an append, or reports false if its entry is not at hand yet.
+func (l *Log) sendEntry(p *peer, m *pb.Message) bool {
+	index, term := m.Entries[0].GetIndex(), m.Entries[0].GetTerm()
+	if m.GetTerm() != l.state.Term || index <= l.store.base() || l.store.term(index) != term {
+		return true // overtaken while it waited
+	}
+	e := l.load(&p.reader, index)
+	if e == nil {
+		return false
+	}
+	w := l.encode(p, m)
+	w.Aux, w.Sum = term, e.sum
+	if e.flags&flagMembers != 0 {
+		w.Flags |= wire.PeerMembers
+	}
+	l.sendChunks(p, wire.KindRaft, w, e.Spans)
+	return true
+}
+
+// sendChunks sends spans in as few datagrams as hold them, each behind a header of its own.
+func (l *Log) sendChunks(p *peer, kind wire.Kind, w wire.Peer, spans []nvm.Span) {
+	limit := wire.MaxChunk(l.cfg.MTU)
+	for w.Chunks = uint8(max(countDatagrams(spans, limit), 1)); w.Chunk < w.Chunks; w.Chunk++ {
+		n := fit(spans, limit)
+		l.send(p, kind, w, spans[:n])
+		spans = spans[n:]
+	}
+}
+
+func (l *Log) send(p *peer, kind wire.Kind, w wire.Peer, spans []nvm.Span) {
+	l.head = w.Append(wire.Begin(l.head))
+	l.transmit(p, kind, spans)
+}
+
+func (l *Log) transmit(p *peer, kind wire.Kind, spans []nvm.Span) {
+	l.cfg.Host.Send(p.addr, wire.Header{Kind: kind, Log: l.cfg.Log, From: l.cfg.Self, To: p.id}, l.head, spans)
+}
