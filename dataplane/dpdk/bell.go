@@ -1,0 +1,126 @@
+//go:build dpdk
+
+package dpdk
+
+import (
+	"crypto/rand"
+	"encoding/hex"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/eyewall-io/eyewall/dataplane/internal/ether"
+)
+
+// A doze frame tells a memif peer that we are going to sleep, and which socket
+// wakes us. It has IEEE's type for local use. A frame of another version is ignored.
+//
+//	0 version u8 | ring at once u8 | bell id, 8 bytes
+const (
+	typeDoze    = 0x88b5
+	dozeVersion = 1
+	dozeSize    = 10
+)
+
+type bellID [8]byte
+
+func (id bellID) address() unix.SockaddrUnix {
+	return unix.SockaddrUnix{Name: "@eyewall-bell-" + hex.EncodeToString(id[:])}
+}
+
+// bell lets us sleep on a memif, whose driver offers no way to. The sleeper
+// sends a doze frame and then polls; a sender sends and then polls. So either
+// the sleeper finds the datagram, or the sender finds the doze frame and rings.
+// Two busy peers make no system call.
+type bell struct {
+	stack *stack
+	link  int
+	id    bellID
+	fd    int
+
+	// Lane 0's Wait owns these. Each is a state of the link, and lapses when that changes.
+	told   uint32 // a doze frame is out, and has not been answered
+	proven uint32 // the peer has rung, so it is Eyewall and shares our network namespace
+
+	peerAsleep atomic.Bool
+	mu         sync.Mutex
+	peerID     bellID
+	peer       unix.SockaddrUnix
+}
+
+func newBell(s *stack, link int) (*bell, error) {
+	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, fmt.Errorf("wake-up socket for memif: %w", err)
+	}
+	b := &bell{stack: s, link: link, fd: fd}
+	_, _ = rand.Read(b.id[:]) // it never fails
+	address := b.id.address()
+	if err := unix.Bind(fd, &address); err != nil {
+		b.close()
+		return nil, fmt.Errorf("wake-up socket for memif: %w", err)
+	}
+	return b, nil
+}
+
+// doze returns how long it is safe to sleep. If told is set, the caller must poll first.
+func (b *bell) doze() (limit time.Duration, told bool) {
+	state, up := b.stack.devices[b.link].state()
+	if !up {
+		return linkNap, false
+	}
+	if b.told != state {
+		frame := [dozeSize]byte{dozeVersion}
+		if b.proven != state {
+			frame[1] = 1
+		}
+		copy(frame[2:], b.id[:])
+		if b.stack.sendNow(ether.Hop{MAC: ether.Broadcast, Link: b.link}, typeDoze, frame[:]) {
+			b.told = state
+		}
+		told = true
+	}
+	if b.told != state || b.proven != state {
+		return b.stack.nap(), true
+	}
+	return linkNap, told
+}
+
+// answer takes in a ring.
+func (b *bell) answer() {
+	var ring [1]byte
+	_, _ = unix.Read(b.fd, ring[:])
+	b.proven, _ = b.stack.devices[b.link].state()
+	b.told = 0
+}
+
+// peerDozes takes in a doze frame.
+func (b *bell) peerDozes(frame []byte) {
+	if len(frame) < dozeSize || frame[0] != dozeVersion {
+		return
+	}
+	b.mu.Lock()
+	if id := bellID(frame[2:]); id != b.peerID {
+		b.peerID, b.peer = id, id.address()
+	}
+	b.mu.Unlock()
+	if frame[1] != 0 {
+		b.ring()
+	} else {
+		b.peerAsleep.Store(true)
+	}
+}
+
+// ring ignores errors: they mean that the peer is gone, or has rings to answer already.
+func (b *bell) ring() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.peer.Name != "" {
+		_ = unix.Sendto(b.fd, nil, 0, &b.peer)
+	}
+}
+
+func (b *bell) close() { _ = unix.Close(b.fd) }

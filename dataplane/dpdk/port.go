@@ -1,0 +1,147 @@
+//go:build dpdk
+
+package dpdk
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/eyewall-io/eyewall/dataplane"
+	"github.com/eyewall-io/eyewall/dataplane/internal/doze"
+	"github.com/eyewall-io/eyewall/dataplane/internal/ether"
+)
+
+const (
+	// starvedNap is how long Wait sleeps while the arena is empty.
+	starvedNap = time.Millisecond
+	// A device that cannot wake us is polled after naps of an eighth of the time since the last frame.
+	leastNap, mostNap = 10 * time.Microsecond, 2 * time.Millisecond
+	// linkNap bounds how long a memif link can be up unnoticed.
+	linkNap = 20 * time.Millisecond
+	// drainBursts bounds one call of drain.
+	drainBursts = 16
+)
+
+// port is one lane's Port.
+type port struct {
+	*stack
+	lane    int
+	poller  *doze.Poller
+	own     *receiver // its pinned queues, or nil
+	inbox   inbox
+	waiting atomic.Bool
+	dropped atomic.Uint64
+	reaper  txBurst // Wait's own, since it may overlap Flush
+
+	// Since the last Flush.
+	tx      txBurst
+	route   route
+	clock   time.Duration // 0 until it is read
+	memifs  uint64        // the devices sent to
+	scratch []byte
+}
+
+func newPort(s *stack, lane int, poller *doze.Poller, inboxSize int) *port {
+	return &port{
+		stack: s, lane: lane, poller: poller, inbox: inbox{ring: make([]dataplane.Packet, inboxSize)},
+		tx: newTxBurst(ether.HeaderSize + s.MTU), reaper: newTxBurst(1), scratch: make([]byte, s.MTU),
+	}
+}
+
+func (p *port) Receive(into []dataplane.Packet) int {
+	n := p.inbox.take(into)
+	if n == len(into) {
+		return n
+	}
+	for _, r := range [...]*receiver{p.own, p.shared} {
+		// If another lane is polling, it will hand over what is ours.
+		if r != nil && r.mu.TryLock() {
+			r.poll(p)
+			r.mu.Unlock()
+		}
+	}
+	return n + p.inbox.take(into[n:])
+}
+
+// drain polls the shared queues, and reports whether it got to their end.
+func (p *port) drain() bool {
+	r := p.shared
+	if r == nil {
+		return true
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for range drainBursts {
+		if r.poll(p) {
+			return true
+		}
+	}
+	return false
+}
+
+func (p *port) Wait(timeout time.Duration) {
+	p.waiting.Store(true)
+	defer p.waiting.Store(false)
+	if p.inbox.len() > 0 {
+		return
+	}
+	if p.nics {
+		p.release(p.reaper.reap(p.lane))
+	}
+	if free, _ := p.Arena.Usage(); free == 0 && p.loan.credit() == 0 {
+		p.poller.Nap(min(timeout, starvedNap))
+		return
+	}
+	if p.own != nil || p.nics && p.lane == 0 {
+		timeout = min(timeout, p.nap())
+	}
+	if p.lane != 0 {
+		p.poller.Wait(timeout)
+		return
+	}
+
+	recheck := false
+	for _, b := range p.bells {
+		if b != nil {
+			limit, told := b.doze()
+			timeout, recheck = min(timeout, limit), recheck || told
+		}
+	}
+	if recheck && (!p.drain() || p.inbox.len() > 0) {
+		return
+	}
+	ready := p.poller.Wait(timeout)
+	for i, b := range p.bells {
+		if ready>>i&1 == 1 {
+			b.answer()
+		}
+	}
+}
+
+func (s *stack) nap() time.Duration {
+	return min(max((s.now()-time.Duration(s.traffic.Load()))/8, leastNap), mostNap)
+}
+
+func (p *port) Wake() { p.poller.Wake() }
+
+func (p *port) Dropped() uint64 {
+	if p.lane == 0 {
+		return p.dropped.Load() + p.stack.dropped.Load()
+	}
+	return p.dropped.Load()
+}
+
+func (p *port) Close() error {
+	left, first := p.inbox.close()
+	if !first {
+		return nil
+	}
+	for _, packet := range left {
+		p.Arena.Release(packet.Buffer)
+	}
+	p.Flush()
+	if p.open.Add(-1) == 0 {
+		p.stack.close()
+	}
+	return p.poller.Close()
+}
