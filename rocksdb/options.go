@@ -36,8 +36,7 @@ func newOptions(budget int64) (*grocksdb.Options, error) {
 	// max_open_files=-1 keeps a scan from opening a table, whose footer ReadWatch would take for a bad block.
 	text := fmt.Sprintf(`atomic_flush=true; max_open_files=-1; max_file_opening_threads=2;
 		max_background_jobs=2; allow_concurrent_memtable_write=false; bytes_per_sync=1M; allow_fallocate=false;
-		max_log_file_size=1M; keep_log_file_num=3; stats_dump_period_sec=0; stats_persist_period_sec=0;
-		max_manifest_file_size=4M;
+		stats_dump_period_sec=0; stats_persist_period_sec=0; max_manifest_file_size=4M;
 		db_write_buffer_size=%[1]d; write_buffer_size=%[2]d; max_write_buffer_number=2;
 		memtable_whole_key_filtering=true; memtable_prefix_bloom_size_ratio=0.02;
 		level_compaction_dynamic_level_bytes=true; target_file_size_base=%[3]d; max_bytes_for_level_base=%[4]d;

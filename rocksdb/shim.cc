@@ -6,6 +6,7 @@
 
 #include <cstring>
 
+#include "infolog.hh"
 #include "tablefs.hh"
 
 using rocksdb::Status;
@@ -59,9 +60,10 @@ struct ews_hooks {
   std::unique_ptr<rocksdb::Env> env = rocksdb::NewCompositeEnv(fs);
 };
 
-ews_hooks* ews_attach(rocksdb_options_t* options, uintptr_t owner) {
+ews_hooks* ews_attach(rocksdb_options_t* options, const char* dir, uintptr_t owner) {
   auto* hooks = new ews_hooks;
   Unwrap(options)->env = hooks->env.get();
+  Unwrap(options)->info_log = std::make_shared<eyewall::InfoLog>(dir);
   Unwrap(options)->listeners.push_back(std::make_shared<Listener>(owner));
   return hooks;
 }

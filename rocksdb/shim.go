@@ -45,8 +45,9 @@ type hooks struct {
 }
 
 func attach(options *grocksdb.Options, s *Store) hooks {
-	owner := cgo.NewHandle(s)
-	return hooks{C.ews_attach((*C.rocksdb_options_t)(native(options)), C.uintptr_t(owner)), owner}
+	owner, dir := cgo.NewHandle(s), C.CString(s.config.Dir)
+	defer C.free(unsafe.Pointer(dir))
+	return hooks{C.ews_attach((*C.rocksdb_options_t)(native(options)), dir, C.uintptr_t(owner)), owner}
 }
 
 func (h hooks) detach() {

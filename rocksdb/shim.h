@@ -18,7 +18,7 @@ typedef struct ews_hooks ews_hooks;
 
 // ews_attach adds hooks to options. They report to the Go function ewsEvent, and
 // must be freed after the database is closed.
-ews_hooks* ews_attach(rocksdb_options_t* options, uintptr_t owner);
+ews_hooks* ews_attach(rocksdb_options_t* options, const char* dir, uintptr_t owner);
 void ews_detach(ews_hooks* hooks);
 
 // ews_reopen makes the database read the file that is now at path.

@@ -140,7 +140,7 @@ func limitFileSize(t *testing.T, size uint64) {
 func TestFailedFlushSurfacesAndSticks(t *testing.T) {
 	s := create(t, Config{})
 	put(t, s, store.Keys, "k", strings.Repeat("v", 1<<20))
-	limitFileSize(t, 4096)
+	limitFileSize(t, 16)
 	if err := s.Flush(); err == nil || !strings.Contains(err.Error(), "File too large") {
 		t.Fatalf("Flush on a full disk: %v", err)
 	}
