@@ -5,8 +5,12 @@ import (
 	"fmt"
 )
 
-// MaxStreamName bounds a stream's name, which cannot be empty.
-const MaxStreamName = 1 << 10
+const (
+	// MaxStreamName bounds a stream's name, which cannot be empty.
+	MaxStreamName = 1 << 10
+	// MaxOps bounds the ops of one request, so that their results fit in an answer.
+	MaxOps = 1 << 20
+)
 
 // Check says which limit op breaks, if any.
 func (op *Op) Check() error {
@@ -84,6 +88,8 @@ func checkOps(ops []byte, logs int, place traits, placeName string) (Summary, er
 		}
 		t := op.Code.traits()
 		switch {
+		case i > MaxOps:
+			return Summary{}, fmt.Errorf("a batch is over the limit of %d operations", MaxOps)
 		case t&place == 0:
 			return Summary{}, fmt.Errorf("operation %d (%v) is not allowed in %s", i, op.Code, placeName)
 		case op.Chained && (t|previous)&alone != 0:

@@ -22,7 +22,7 @@ const (
 	WrongOffset // Number is the stream's next offset
 	NoStream
 	Trimmed  // Number is the stream's first offset
-	TooLarge // the results would pass MaxResults. An OpCommand has run all the same
+	TooLarge // the results would pass MaxResults. An OpCommand may have run all the same
 	Damaged  // no replica has a good copy of what the op reads
 	Refused  // for the reason in Data
 

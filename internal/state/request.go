@@ -1,0 +1,164 @@
+package state
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+const (
+	// blindOps never read and have no result.
+	blindOps wire.CodeSet = 1<<wire.OpReplicate | 1<<wire.OpPut | 1<<wire.OpDelete | 1<<wire.OpDeleteRange
+	// cachedOps read nothing but their stream's description.
+	cachedOps wire.CodeSet = 1<<wire.OpAppend | 1<<wire.OpFence | 1<<wire.OpRetain | 1<<wire.OpDrop
+	// quickBytes is the largest request worth a lane's time.
+	quickBytes = 128 << 10
+)
+
+// Request executes a request of the current entry, if it is its turn, and fills
+// in the answer, whose Data is valid until the next step. It reports whether
+// the client can still want that answer.
+func (s *State) Request(req *wire.Request, answer *wire.Answer, mayBlock bool) (wanted bool, err error) {
+	*answer = wire.Answer{Log: s.entry.log, ID: req.Session, Seq: req.Seq}
+	sessions := &s.logs[s.entry.log].sessions
+	session, turn := sessions.classify(req, s.entry.index, answer)
+	switch turn {
+	case turnRepeat, turnForgotten:
+		s.stats.Duplicates++
+		return turn == turnRepeat, nil
+	case turnRefused:
+		if answer.Status == wire.StatusExpired {
+			s.stats.Expired++
+		}
+		return true, nil
+	case turnNext:
+	}
+	if !req.More {
+		if err := s.execute(session, req, answer, mayBlock); err != nil {
+			return false, err
+		}
+		s.stats.Requests++
+	}
+	sessions.take(s.batch, session, req, s.entry.index, answer)
+	return true, nil
+}
+
+// execute runs a request whose last piece has come.
+func (s *State) execute(session *session, req *wire.Request, answer *wire.Answer, mayBlock bool) error {
+	ops, size := req.Body, uint64(len(req.Body))
+	if session != nil && session.pieces > 0 {
+		if size += session.size; size > quickBytes && !mayBlock {
+			return ErrWouldBlock
+		}
+		ops = append(session.joined, ops...) //nolint:gocritic // joined keeps its length until the request is taken
+	}
+	codes, err := s.check(ops, size, req.Mask)
+	if err != nil {
+		s.stats.Invalid++
+		answer.Status, answer.Data = wire.StatusInvalid, []byte(err.Error())
+		return nil //nolint:nilerr // the client's error, not the replica's
+	}
+	if !mayBlock && codes&^blindOps != 0 && (codes&^(blindOps|cachedOps) != 0 || !s.streams.holdsAll(ops)) {
+		return ErrWouldBlock
+	}
+	if s.results.Len() > quickBytes {
+		s.results = wire.ResultWriter{}
+	}
+	s.results.Reset()
+	if err := s.run(ops); err != nil {
+		return err
+	}
+	s.settleStreams()
+	answer.Data = s.results.Bytes()
+	return nil
+}
+
+func (s *State) check(ops []byte, size uint64, mask wire.Mask) (wire.CodeSet, error) {
+	if size > wire.MaxBatch {
+		return 0, fmt.Errorf("a batch of %d bytes is over the limit of 8 MiB", size)
+	}
+	sum, err := wire.CheckWrite(ops, len(s.logs))
+	if ordered := (mask | 1<<s.entry.log) & s.entry.logs; sum.Logs&^ordered != 0 {
+		return 0, fmt.Errorf("the operations touch logs %b, outside the request's mask %b", sum.Logs, ordered)
+	}
+	return sum.Codes, err
+}
+
+// run executes checked ops, command by command.
+func (s *State) run(ops []byte) error {
+	var (
+		op               wire.Op
+		failed, overflow bool
+		counts           = &s.progress.logs[s.entry.log].counts
+		countsBefore     wire.Counts
+		before           = s.batch.Mark()
+	)
+	for i := 0; len(ops) > 0; i++ {
+		ops, _ = op.Cut(ops)
+		switch {
+		case !op.Chained:
+			// An op that fails has changed nothing, so only a chain needs a way back.
+			failed = false
+			if s.streams.beginCommand(wire.StartsChained(ops)) {
+				before, countsBefore = s.batch.Mark(), *counts
+			}
+		case failed:
+			continue
+		}
+		if blindOps.Has(op.Code) {
+			s.writeBlind(&op, counts)
+			continue
+		}
+
+		result := wire.Result{Outcome: wire.TooLarge}
+		if !overflow {
+			var err error
+			if result, err = s.step(&op, counts); errors.Is(err, host.ErrDamaged) {
+				result = wire.Result{Outcome: wire.Damaged}
+			} else if err != nil {
+				return err
+			}
+		}
+		if len(result.Data) > 0 && s.results.Len()+len(result.Data) > wire.MaxResults && op.Code != wire.OpFence { // a fence has taken effect, and its Data is small
+			result = wire.Result{Outcome: wire.TooLarge}
+		}
+		s.results.Add(i, result)
+		overflow = result.Outcome == wire.TooLarge || s.results.Len() > wire.MaxResults
+		if failed = result.Outcome.Failed(); failed && op.Chained {
+			s.batch.Truncate(before)
+			s.overlay.truncate(s.batch)
+			s.streams.undoCommand()
+			*counts = countsBefore
+		}
+	}
+	return nil
+}
+
+// step executes an op that may read, fail or have a result.
+func (s *State) step(op *wire.Op, counts *wire.Counts) (wire.Result, error) {
+	switch op.Code {
+	case wire.OpAppend, wire.OpFence, wire.OpTrim, wire.OpRetain, wire.OpDrop:
+		return s.stepStream(op, counts)
+	case wire.OpSnapshot:
+		s.leases = append(s.leases, Lease{ID: s.entry.index, Nonce: op.ID, Time: s.progress.logs[0].clock, Millis: op.Millis})
+		return wire.Result{Number: s.entry.index}, nil
+	case wire.OpRenew:
+		s.leases = append(s.leases, Lease{Renewal: true, ID: op.ID, Time: s.progress.logs[0].clock, Millis: op.Millis})
+		return wire.Result{}, nil
+	case wire.OpCommand:
+		if s.cfg.Machine == nil {
+			return noMachine, nil
+		}
+		return wire.Result{Data: s.cfg.Machine.Apply(wire.LogOf(op.Key, len(s.logs)), op.Value)}, nil
+	default:
+		return s.stepKey(op)
+	}
+}
+
+var noMachine = refusal("the cluster has no custom state machine")
+
+func refusal(reason string) wire.Result {
+	return wire.Result{Outcome: wire.Refused, Data: []byte(reason)}
+}

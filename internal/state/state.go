@@ -1,0 +1,228 @@
+// Package state executes committed requests: keys, streams, sessions and a
+// custom Machine. What it stores is a function of the logs alone, whatever the
+// batch boundaries, restarts and interleaving of logs.
+package state
+
+import (
+	"cmp"
+	"errors"
+
+	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+// Limits bound the state. Zero picks the default. All but CachedStreams and
+// JournalBytes change what is stored, and must be equal on every replica.
+type Limits struct {
+	// Sessions, ResultBytes and PieceBytes are per log.
+	Sessions, ResultBytes, PieceBytes int
+	// SessionResultBytes of unacknowledged results make a session's next request wait.
+	SessionResultBytes int
+	// RetainedStreams is how many streams of a log may have a retention.
+	RetainedStreams int
+	CachedStreams   int
+	JournalBytes    int
+}
+
+func (l Limits) withDefaults() Limits {
+	return Limits{
+		Sessions:           cmp.Or(l.Sessions, 16<<10),
+		ResultBytes:        cmp.Or(l.ResultBytes, 32<<20),
+		PieceBytes:         cmp.Or(l.PieceBytes, 32<<20),
+		SessionResultBytes: cmp.Or(l.SessionResultBytes, 2<<20),
+		RetainedStreams:    cmp.Or(l.RetainedStreams, 16<<10),
+		CachedStreams:      cmp.Or(l.CachedStreams, 4<<10),
+		JournalBytes:       cmp.Or(l.JournalBytes, 32<<20),
+	}
+}
+
+// Config is what a State needs. Machine, Damaged and Recall are optional.
+type Config struct {
+	Store   store.Reader
+	Logs    int
+	Machine Machine
+	Limits  Limits
+	// Damaged hears of damage that execution meets.
+	Damaged func(error)
+	// Recall returns what a peer's Recalled does.
+	Recall func(log int, index uint64, ordinal int) (value []byte, found bool, err error)
+}
+
+// ErrWouldBlock says that a step needs mayBlock. It has changed nothing.
+var ErrWouldBlock = errors.New("execution would block")
+
+// State executes entries into an open batch. Each entry is an Advance per log,
+// Begin, its requests, and Finish; Seal may come only between entries.
+//
+// A step with mayBlock may read the store, which must by then hold every sealed
+// batch. Any error but ErrWouldBlock is final. Only Recalled is safe for
+// concurrent use.
+type State struct {
+	cfg      Config
+	progress Progress
+	logs     []logState
+
+	batch    *store.Batch
+	overlay  overlay
+	advanced bool // progress has changed since the last Seal
+	changed  bool // and so have keys or streams
+	leases   []Lease
+
+	entry   entry
+	results wire.ResultWriter
+	streams streamCache
+	journal journal
+	stats   Stats
+	// Buffers for encoding.
+	key, value []byte
+}
+
+type logState struct {
+	sessions  sessionTable
+	members   wire.Members
+	retention retention
+}
+
+// entry is the entry being executed.
+type entry struct {
+	log   int
+	index uint64
+	logs  wire.Mask
+	// serial tells entries apart within this process.
+	serial uint64
+	reads  int
+}
+
+// Stats counts what has happened since Open, but for Sessions, which is how many there are.
+type Stats struct {
+	Requests, Duplicates, Invalid uint64
+	Expired, Rewinds, Recalls     uint64
+	Sessions                      int
+}
+
+// Open loads the state from its store.
+func Open(cfg Config) (*State, error) {
+	cfg.Limits = cfg.Limits.withDefaults()
+	progress, err := ReadProgress(cfg.Store, cfg.Logs)
+	if err != nil {
+		return nil, err
+	}
+	s := &State{cfg: cfg, progress: progress, logs: make([]logState, cfg.Logs), batch: new(store.Batch)}
+	s.journal.limit = cfg.Limits.JournalBytes
+	s.streams.byName = map[string]*stream{}
+	for log := range s.logs {
+		s.logs[log].sessions = sessionTable{log: log, limits: &s.cfg.Limits, progress: &s.progress.logs[log], byID: map[uint64]*session{}}
+		s.logs[log].retention.due = map[string]uint64{}
+		if err := s.logs[log].sessions.load(cfg.Store); err != nil {
+			return nil, err
+		}
+	}
+	for _, load := range []func() error{s.loadMembers, s.loadRetention, s.restoreMachine} {
+		if err := load(); err != nil {
+			return nil, err
+		}
+	}
+	return s, nil
+}
+
+// Progress returns how far execution has come. It changes as execution goes on.
+func (s *State) Progress() *Progress { return &s.progress }
+
+// Stats returns the counters.
+func (s *State) Stats() Stats {
+	stats := s.stats
+	for i := range s.logs {
+		stats.Sessions += len(s.logs[i].sessions.byID)
+		stats.Rewinds += s.logs[i].sessions.rewinds
+	}
+	return stats
+}
+
+// Advance moves a log to its next entry. An empty entry has a zero preamble.
+func (s *State) Advance(log int, to wire.Position, preamble *wire.Preamble) {
+	p := &s.progress
+	p.Applied[log], p.Terms[log] = to.Index, to.Term
+	p.Horizon[log] = max(p.Horizon[log], to.Index)
+	for i := range s.logs {
+		p.Horizon[i] = max(p.Horizon[i], preamble.Commit[i])
+	}
+	p.logs[log].clock = max(p.logs[log].clock, uint64(max(preamble.Time, 0)))
+	s.advanced = true
+}
+
+// Begin starts the entry to which logs have just advanced: one log's, or a gang's.
+func (s *State) Begin(logs wire.Mask) {
+	home := logs.Home()
+	s.entry = entry{log: home, index: s.progress.Applied[home], logs: logs, serial: s.entry.serial + 1}
+}
+
+// Finish ends the entry.
+func (s *State) Finish(mayBlock bool) error {
+	for log := range s.logs {
+		if !s.entry.logs.Has(log) || s.SweepAt(log) > s.progress.logs[log].clock {
+			continue
+		}
+		if !mayBlock {
+			return ErrWouldBlock
+		}
+		if err := s.sweep(log); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Backlog describes the open batch.
+type Backlog struct {
+	// Any is set if there is something to write, and Data if that is more than bookkeeping.
+	Any, Data bool
+	// Bytes is roughly the memory that a Seal would free.
+	Bytes int
+}
+
+// Backlog describes the open batch.
+func (s *State) Backlog() Backlog {
+	const perSession, perStream = 256, 256
+	b := Backlog{Any: s.advanced, Data: s.changed, Bytes: s.batch.Size() + perStream*s.streams.loaded}
+	for i := range s.logs {
+		b.Bytes += perSession * len(s.logs[i].sessions.dirty)
+	}
+	return b
+}
+
+// Lease is an executed OpSnapshot or OpRenew. Leases are not replicated state:
+// each replica holds snapshots as well as it can.
+type Lease struct {
+	Renewal   bool
+	ID, Nonce uint64
+	// Time is the entry's, in Unix milliseconds.
+	Time, Millis uint64
+}
+
+// Leases returns those of the open batch. If there are any, the batch must be
+// sealed before the next entry, so that it ends at the cut.
+func (s *State) Leases() []Lease { return s.leases }
+
+// Sealed is a batch that is ready for the store.
+type Sealed struct {
+	Batch    *store.Batch
+	Progress Progress
+	Leases   []Lease
+	// Streams names the streams that the batch changes.
+	Streams [][]byte
+}
+
+// Seal completes the open batch, and opens empty in its place.
+func (s *State) Seal(empty *store.Batch) Sealed {
+	for i := range s.logs {
+		s.logs[i].sessions.save(s.batch)
+	}
+	streams := s.saveStreams()
+	s.value = s.progress.append(s.value[:0])
+	s.batch.Put(store.Meta, progressKey, s.value)
+
+	sealed := Sealed{Batch: s.batch, Progress: s.progress, Leases: s.leases, Streams: streams}
+	s.batch, s.leases, s.advanced, s.changed = empty, nil, false, false
+	s.overlay.reset()
+	return sealed
+}
