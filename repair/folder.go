@@ -1,0 +1,207 @@
+package repair
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/eyewall-io/eyewall/internal/durable"
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/repair/internal/spare"
+)
+
+// The spares of a file NAME are spare/NAME.copy and, for a table, spare/NAME.sums.
+const (
+	spareDir   = "spare"
+	copySuffix = ".copy"
+	sumsSuffix = ".sums"
+)
+
+var (
+	tableName    = regexp.MustCompile(`^\d+\.sst$`)
+	manifestName = regexp.MustCompile(`^MANIFEST-\d+$`)
+	// These files never change and have no checksum of their own.
+	plainName = regexp.MustCompile(`^(OPTIONS-\d+|IDENTITY)$`)
+)
+
+// folder mends a store's files from their spares, whether or not RocksDB has
+// them open. Its methods must not run concurrently. They fail with
+// host.ErrDamaged for what is beyond mending.
+type folder struct {
+	dir    string
+	off    bool // only check
+	log    *slog.Logger
+	counts *Counts
+}
+
+func (f *folder) path(name string) string { return filepath.Join(f.dir, name) }
+
+func (f *folder) names(pattern *regexp.Regexp) ([]string, error) {
+	entries, err := os.ReadDir(f.dir)
+	var names []string
+	for _, e := range entries {
+		if pattern.MatchString(e.Name()) {
+			names = append(names, e.Name())
+		}
+	}
+	return names, err
+}
+
+func (f *folder) sparePath(name string) string { return filepath.Join(f.dir, spareDir, name) }
+
+func (f *folder) readSpare(name string) (spare.Copy, error) {
+	if f.off {
+		return spare.Copy{}, nil
+	}
+	return spare.Read(f.sparePath(name))
+}
+
+// writeSpare only logs a failure: the store works without its spares, and the
+// next check tries again.
+func (f *folder) writeSpare(name string, old spare.Copy, offset int64, data []byte) {
+	if f.off {
+		return
+	}
+	err := os.Mkdir(f.path(spareDir), 0o700)
+	if err == nil || errors.Is(err, fs.ErrExist) {
+		err = spare.Write(f.sparePath(name), offset, data)
+	}
+	if err != nil {
+		f.log.Warn("cannot write a spare copy", "error", err)
+	} else if old.Damaged {
+		f.mended(filepath.Join(spareDir, name))
+	}
+}
+
+func (f *folder) restore(name string, from spare.Copy) error {
+	changed, err := from.Restore(f.path(name))
+	if changed && err == nil {
+		f.mended(name)
+	}
+	return err
+}
+
+func (f *folder) mended(name string) {
+	f.counts.Metadata.Add(1)
+	f.log.Warn("mended damaged metadata", "file", f.path(name))
+}
+
+// pruneSpares removes the spares of files that are gone, and of those that
+// match also.
+func (f *folder) pruneSpares(also func(name string) bool) error {
+	entries, err := os.ReadDir(f.path(spareDir))
+	for _, e := range entries {
+		name := strings.TrimSuffix(e.Name(), filepath.Ext(e.Name()))
+		if _, missing := os.Stat(f.path(name)); errors.Is(missing, fs.ErrNotExist) || also != nil && also(name) {
+			err = errors.Join(err, os.Remove(f.sparePath(e.Name())))
+		}
+	}
+	return unlessGone(err)
+}
+
+// unlessGone drops the error of a file that RocksDB has deleted meanwhile.
+func unlessGone(err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
+// keepSmallFiles mends everything but tables, and brings its spares up to date.
+func (f *folder) keepSmallFiles() error {
+	manifest, err := f.keepCurrent()
+	if err != nil {
+		return err
+	}
+	if err := unlessGone(f.keepManifest(manifest)); err != nil {
+		return err
+	}
+	names, err := f.names(plainName)
+	for _, name := range names {
+		err = errors.Join(err, unlessGone(f.keepPlain(name)))
+	}
+	return err
+}
+
+// keepCurrent returns the name of the MANIFEST in use. CURRENT holds only that
+// name, so the folder's listing is its second copy.
+func (f *folder) keepCurrent() (string, error) {
+	// A second look tells damage from a switch of MANIFEST between the two reads.
+	var manifests []string
+	for range 2 {
+		var err error
+		current, _ := os.ReadFile(f.path("CURRENT")) // an unreadable one is mended below
+		if manifests, err = f.names(manifestName); err != nil {
+			return "", err
+		}
+		if name, whole := strings.CutSuffix(string(current), "\n"); whole && slices.Contains(manifests, name) {
+			return name, nil
+		}
+	}
+	if len(manifests) == 0 {
+		return "", fmt.Errorf("%s has no MANIFEST: %w", f.dir, fs.ErrNotExist)
+	}
+	// Two are left by a crash during a switch. There is no telling which is in use.
+	if len(manifests) > 1 || f.off {
+		return "", fmt.Errorf("%s: %w", f.path("CURRENT"), host.ErrDamaged)
+	}
+	if err := durable.WriteFile(f.path("CURRENT"), []byte(manifests[0]+"\n")); err != nil {
+		return "", err
+	}
+	f.mended("CURRENT")
+	return manifests[0], nil
+}
+
+func (f *folder) keepManifest(name string) error {
+	copied, err := f.readSpare(name + copySuffix)
+	if err != nil {
+		return err
+	}
+	file, err := os.ReadFile(f.path(name))
+	if err != nil {
+		return err
+	}
+	good, damaged := checkManifest(file)
+	if int64(good) < copied.End() {
+		file = append(file, make([]byte, max(0, copied.End()-int64(len(file))))...)
+		copied.Overlay(file, 0)
+		good, damaged = checkManifest(file)
+		if int64(good) < copied.End() {
+			return fmt.Errorf("%s and its spare, at offset %d: %w", f.path(name), good, host.ErrDamaged)
+		}
+		if err := f.restore(name, copied); err != nil {
+			return err
+		}
+	}
+	if damaged {
+		return fmt.Errorf("%s at offset %d: %w", f.path(name), good, host.ErrDamaged)
+	}
+	if copied.Damaged || int64(good) > copied.End() {
+		f.writeSpare(name+copySuffix, copied, 0, file[:good])
+	}
+	return nil
+}
+
+func (f *folder) keepPlain(name string) error {
+	copied, err := f.readSpare(name + copySuffix)
+	if err != nil {
+		return err
+	}
+	if err := f.restore(name, copied); err != nil {
+		return err
+	}
+	if len(copied.Chunks) > 0 && !copied.Damaged {
+		return nil
+	}
+	file, err := os.ReadFile(f.path(name))
+	if err == nil {
+		f.writeSpare(name+copySuffix, copied, 0, file)
+	}
+	return err
+}

@@ -1,0 +1,163 @@
+// Package spare stores a second copy of part of a file. The copy is a row of
+// chunks that stand alone, so damage to it costs only the chunks that it hits:
+//
+//	CRC32C of the rest u32 | version u16 | length u16 | offset in the original u64 | data, padded with zeros
+//
+// A copy is not synced: a torn one is only damaged, and gets written again.
+package spare
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"io/fs"
+	"os"
+	"slices"
+	"syscall"
+
+	"github.com/eyewall-io/eyewall/internal/host"
+)
+
+const (
+	version    = 1
+	chunkSize  = 512
+	headerSize = 16
+	dataSize   = chunkSize - headerSize
+	maxOffset  = 1 << 40
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// Chunk is some of the original's bytes.
+type Chunk struct {
+	Offset int64
+	Data   []byte
+}
+
+func (c Chunk) end() int64 { return c.Offset + int64(len(c.Data)) }
+
+// Copy is what could be read of a spare.
+type Copy struct {
+	Chunks  []Chunk
+	Damaged bool // some chunk was unreadable
+}
+
+// Write replaces the spare at path with data, which is at offset in the original.
+func Write(path string, offset int64, data []byte) error {
+	temp := path + ".new"
+	if err := os.WriteFile(temp, encode(offset, data), 0o600); err != nil {
+		return err
+	}
+	return os.Rename(temp, path)
+}
+
+func encode(offset int64, data []byte) []byte {
+	file := make([]byte, (len(data)+dataSize-1)/dataSize*chunkSize)
+	for chunk := range slices.Chunk(file, chunkSize) {
+		n := copy(chunk[headerSize:], data)
+		binary.LittleEndian.PutUint16(chunk[4:], version)
+		binary.LittleEndian.PutUint16(chunk[6:], uint16(n))
+		binary.LittleEndian.PutUint64(chunk[8:], uint64(offset))
+		binary.LittleEndian.PutUint32(chunk, crc32.Checksum(chunk[4:], castagnoli))
+		data, offset = data[n:], offset+int64(n)
+	}
+	return file
+}
+
+// Read returns the good chunks of the spare at path. A missing spare has none.
+func Read(path string) (Copy, error) {
+	file, err := os.ReadFile(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return Copy{}, nil
+	case errors.Is(err, syscall.EIO):
+		return Copy{Damaged: true}, nil
+	case err != nil:
+		return Copy{}, err
+	}
+	c, err := decode(file)
+	if err != nil {
+		return c, fmt.Errorf("%s: %w", path, err)
+	}
+	return c, nil
+}
+
+func decode(file []byte) (Copy, error) {
+	var c Copy
+	for chunk := range slices.Chunk(file, chunkSize) {
+		if len(chunk) < chunkSize || binary.LittleEndian.Uint32(chunk) != crc32.Checksum(chunk[4:], castagnoli) {
+			c.Damaged = true
+			continue
+		}
+		if v := binary.LittleEndian.Uint16(chunk[4:]); v > version {
+			return Copy{}, fmt.Errorf("format %d: %w", v, host.ErrNewerFormat)
+		}
+		n, offset := binary.LittleEndian.Uint16(chunk[6:]), binary.LittleEndian.Uint64(chunk[8:])
+		if n > dataSize || offset > maxOffset || int64(offset) < c.End() {
+			c.Damaged = true
+			continue
+		}
+		c.Chunks = append(c.Chunks, Chunk{int64(offset), chunk[headerSize:][:n]})
+	}
+	return c, nil
+}
+
+// End returns the offset after the last byte that the copy has.
+func (c Copy) End() int64 {
+	if len(c.Chunks) == 0 {
+		return 0
+	}
+	return c.Chunks[len(c.Chunks)-1].end()
+}
+
+// Overlay puts the copy's bytes over p, which stands for the original at offset.
+func (c Copy) Overlay(p []byte, offset int64) {
+	for _, chunk := range c.Chunks {
+		if from := max(offset, chunk.Offset); from < min(offset+int64(len(p)), chunk.end()) {
+			copy(p[from-offset:], chunk.Data[from-chunk.Offset:])
+		}
+	}
+}
+
+// Over returns the original as it would be after Restore. Bytes that neither
+// has read as zeros.
+func (c Copy) Over(original io.ReaderAt) io.ReaderAt { return overlaid{c, original} }
+
+type overlaid struct {
+	spare    Copy
+	original io.ReaderAt
+}
+
+func (o overlaid) ReadAt(p []byte, offset int64) (int, error) {
+	n, _ := o.original.ReadAt(p, offset) // the caller's checksums judge the result
+	clear(p[n:])
+	o.spare.Overlay(p, offset)
+	return len(p), nil
+}
+
+// Restore durably rewrites, in place, whatever differs from the copy. It reports
+// whether anything did.
+func (c Copy) Restore(path string) (changed bool, err error) {
+	f, err := os.OpenFile(path, os.O_RDWR, 0)
+	if err != nil {
+		return false, err
+	}
+	defer func() { err = errors.Join(err, f.Close()) }()
+	found := make([]byte, dataSize)
+	for _, chunk := range c.Chunks {
+		if n, _ := f.ReadAt(found[:len(chunk.Data)], chunk.Offset); bytes.Equal(found[:n], chunk.Data) {
+			continue
+		}
+		changed = true
+		if _, err := f.WriteAt(chunk.Data, chunk.Offset); err != nil {
+			return true, err
+		}
+	}
+	if changed {
+		err = f.Sync()
+	}
+	return changed, err
+}

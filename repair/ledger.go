@@ -1,0 +1,172 @@
+package repair
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/eyewall-io/eyewall/internal/sstable"
+	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/rocksdb"
+)
+
+// What overflows these is met again later.
+const (
+	maxSuspects = 256
+	maxBlocks   = 16 << 10
+)
+
+// Block is a damaged data block.
+type Block struct {
+	Table string
+	Range store.Range // includes every key that it held
+	Lost  bool        // when last asked, no replica had a good copy of Range
+
+	index int
+	place sstable.Block
+}
+
+// location names a block, or with a negative offset a whole table.
+type location struct {
+	table  string
+	offset int64
+}
+
+func (b Block) location() location { return location{b.Table, b.place.Offset} }
+
+// bell wakes one waiter, however often it is rung.
+type bell chan struct{}
+
+func (b bell) signal() {
+	select {
+	case b <- struct{}{}:
+	default:
+	}
+}
+
+// ledger is the damage that is suspected or known. It is not stored: after a
+// restart, whatever is still damaged is found again.
+type ledger struct {
+	wake, found bell
+
+	mu         sync.Mutex
+	suspects   []location
+	blocks     map[location]Block
+	compaction bool  // one has met damage that is not yet repaired
+	condemned  error // damage that only a rebuild can mend
+}
+
+func newLedger() *ledger {
+	return &ledger{wake: make(bell, 1), found: make(bell, 1), blocks: make(map[location]Block)}
+}
+
+func (l *ledger) suspect(d *rocksdb.Damage) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	at := location{d.Table, d.Offset}
+	_, known := l.blocks[at]
+	if d.Compaction && !l.compaction {
+		l.compaction = true
+		l.wake.signal()
+	}
+	if !known && len(l.suspects) < maxSuspects && !slices.Contains(l.suspects, at) {
+		l.suspects = append(l.suspects, at)
+		l.wake.signal()
+	}
+}
+
+func (l *ledger) takeSuspects() []location {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	suspects := l.suspects
+	l.suspects = nil
+	return suspects
+}
+
+// add reports whether the block is news.
+func (l *ledger) add(b Block) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if _, known := l.blocks[b.location()]; known || len(l.blocks) == maxBlocks {
+		return false
+	}
+	l.blocks[b.location()] = b
+	l.found.signal()
+	return true
+}
+
+func (l *ledger) lookup(at location) (Block, bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	b, ok := l.blocks[at]
+	return b, ok
+}
+
+// remove reports whether the block was still listed.
+func (l *ledger) remove(b Block) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	_, known := l.blocks[b.location()]
+	delete(l.blocks, b.location())
+	return known
+}
+
+// lose reports whether the loss is news.
+func (l *ledger) lose(b Block) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if old, known := l.blocks[b.location()]; !known || old.Lost {
+		return false
+	}
+	b.Lost = true
+	l.blocks[b.location()] = b
+	return true
+}
+
+func (l *ledger) retain(live func(table string) bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	maps.DeleteFunc(l.blocks, func(at location, _ Block) bool { return !live(at.table) })
+}
+
+func (l *ledger) compactionStuck() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.compaction = l.compaction && len(l.blocks)+len(l.suspects) > 0
+	return l.compaction
+}
+
+func (l *ledger) condemn(cause error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.condemned == nil {
+		l.condemned = cause
+		l.found.signal()
+	}
+}
+
+// Found receives after new damage is found, which Damaged or Condemned then shows.
+func (s *Store) Found() <-chan struct{} { return s.ledger.found }
+
+// Damaged lists the blocks that wait for Repair, the lost ones last.
+func (s *Store) Damaged() []Block {
+	s.ledger.mu.Lock()
+	defer s.ledger.mu.Unlock()
+	return slices.SortedFunc(maps.Values(s.ledger.blocks), func(a, b Block) int {
+		switch {
+		case a.Lost == b.Lost:
+			return cmp.Or(cmp.Compare(a.Table, b.Table), cmp.Compare(a.index, b.index))
+		case a.Lost:
+			return 1
+		}
+		return -1
+	})
+}
+
+// Condemned returns why the store must be rebuilt from another replica, or nil.
+func (s *Store) Condemned() error {
+	s.ledger.mu.Lock()
+	defer s.ledger.mu.Unlock()
+	return s.ledger.condemned
+}

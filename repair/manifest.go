@@ -1,0 +1,43 @@
+package repair
+
+import (
+	"encoding/binary"
+	"hash/crc32"
+
+	"github.com/eyewall-io/eyewall/internal/sstable"
+)
+
+// A MANIFEST is a row of 32 KiB blocks of records. Zeros fill the end of a block
+// that has no room for a header.
+//
+//	masked CRC32C of type and data u32 | length u16 | type u8 | data
+const (
+	manifestBlock  = 32 << 10
+	manifestHeader = 7
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// checkManifest returns how many bytes at the start are good records. What
+// follows is damaged, or else a record that is not yet written in full.
+func checkManifest(file []byte) (good int, damaged bool) {
+	for {
+		start := good
+		if room := manifestBlock - start%manifestBlock; room < manifestHeader {
+			start += room
+		}
+		if start+manifestHeader > len(file) {
+			return good, false
+		}
+		end := start + manifestHeader + int(binary.LittleEndian.Uint16(file[start+4:]))
+		switch {
+		case (end-1)/manifestBlock != start/manifestBlock:
+			return good, true
+		case end > len(file):
+			return good, false
+		case sstable.Unmask(file[start:]) != crc32.Checksum(file[start+manifestHeader-1:end], castagnoli):
+			return good, true
+		}
+		good = end
+	}
+}
