@@ -51,6 +51,7 @@ func startPump(cfg caller.Config) *pump {
 		role: make(chan struct{}, 1), summon: make(chan struct{}, 1),
 		settling: make(chan struct{}), closing: make(chan struct{}), stopped: make(chan struct{}),
 	}
+	p.wakeAt.Store(math.MaxInt64)
 	cfg.Room = p.announceRoom
 	p.core = caller.New(cfg)
 	p.close = sync.OnceValue(p.stop)

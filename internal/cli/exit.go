@@ -41,6 +41,9 @@ func exitCode(err error) int {
 	if e, ok := errors.AsType[*exitError](err); ok {
 		return e.code
 	}
+	if code := clientExitCode(err); code != 0 {
+		return code
+	}
 	_, badFile := errors.AsType[*textfile.Error](err)
 	switch code := control.CodeOf(err); {
 	case badFile, code == control.Invalid, code == control.Refused, code == control.Forbidden:

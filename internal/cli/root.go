@@ -25,8 +25,10 @@ Exit codes: 0 done; 1 not found, condition failed or replicas differ;
 		SilenceUsage:  true,
 	}
 	addGroup(root, "Running replicas:")
-	addGroup(root, "Reading and writing:")
-	addGroup(root, "Operating a cluster:")
+	addGroup(root, "Reading and writing:", putCommand(), getCommand(), deleteCommand(), scanCommand(),
+		batchCommand(), importCommand(), exportCommand(), logCommand())
+	addGroup(root, "Operating a cluster:", statusCommand(), verifyCommand(), flushCommand(),
+		memberCommand(), leaderCommand(), backupCommand())
 	root.AddCommand(versionCommand())
 	return root
 }

@@ -1,0 +1,54 @@
+package cli
+
+import (
+	"bufio"
+	"cmp"
+	"iter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/eyewall-io/eyewall/client"
+)
+
+func scanCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "scan", Short: "Print a range of keys and values as JSON Lines", Args: cobra.NoArgs}
+	prefix := cmd.Flags().String("prefix", "", "only keys that start with `P`")
+	from := cmd.Flags().String("from", "", "start at the key `K`")
+	to := cmd.Flags().String("to", "", "stop before the key `K`")
+	limit := cmd.Flags().Int("limit", 0, "print at most `N` pairs (0 is no limit)")
+	read := readFlag(cmd)
+	return withClient(cmd, func(cmd *cobra.Command, c *client.Client, _ []string) error {
+		if *limit < 0 {
+			return usagef("--limit is %d, but cannot be negative", *limit)
+		}
+		keys := client.Range{Prefix: []byte(*prefix), From: []byte(*from), To: []byte(*to), Limit: *limit}
+		return printPairs(cmd, c.Reading(read.Consistency).Scan(cmd.Context(), keys))
+	})
+}
+
+func exportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "export", Short: "Print every key and value, from one snapshot", Args: cobra.NoArgs,
+		Long: `Print every key and value, from one snapshot and in key order, as JSON Lines
+that "eyewall import" reads. Streams are not included; "eyewall backup" covers them.`,
+	}
+	return withClient(cmd, func(cmd *cobra.Command, c *client.Client, _ []string) error {
+		return printPairs(cmd, c.Scan(cmd.Context(), client.Range{}))
+	})
+}
+
+const outputBuffer = 64 << 10
+
+func printPairs(cmd *cobra.Command, pairs iter.Seq2[client.Pair, error]) error {
+	out := bufio.NewWriterSize(cmd.OutOrStdout(), outputBuffer)
+	encoder := newPairEncoder(out)
+	for pair, err := range pairs {
+		if err == nil {
+			err = encoder.encode(pair.Key, pair.Value)
+		}
+		if err != nil {
+			return cmp.Or(err, out.Flush())
+		}
+	}
+	return out.Flush()
+}

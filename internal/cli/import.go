@@ -1,0 +1,54 @@
+package cli
+
+import (
+	"errors"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/textfile"
+)
+
+func importCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "import FILE|-", Short: "Write many keys from JSON Lines, not atomically", Args: cobra.ExactArgs(1),
+		Long: `Write many keys from JSON Lines. Lines with the same key take effect in order.
+A bad line stops the import once the lines before it are written.
+
+  {"key":"a","value":"1"}
+  {"key":"a","delete":true}
+  {"key_base64":"/w==","value_base64":"AAH/"}`,
+	}
+	return withClient(cmd, func(cmd *cobra.Command, c *client.Client, args []string) error {
+		l := startLoad(cmd, "imported", "lines")
+		return l.finish(readInput(l.ctx, cmd, args[0], func(name string, r io.Reader) error {
+			return importLines(l, c, textfile.NewLines(name, r, maxJSONLine))
+		}))
+	})
+}
+
+func importLines(l *load, c *client.Client, lines *textfile.Lines) error {
+	done := l.done
+	for lines.Next() {
+		line, err := parseChange(lines.Bytes())
+		switch {
+		case err != nil:
+			return lines.Errorf("%w", err)
+		case line.conditional() || line.ranged() || line.increment != nil:
+			return lines.Errorf(`an import only puts and deletes; conditions, increments and ranges need "eyewall batch"`)
+		}
+		err = l.submit(len(line.key)+len(line.value), func() error {
+			if line.remove {
+				return c.DeleteAsync(l.ctx, line.key, done)
+			}
+			return c.PutAsync(l.ctx, line.key, line.value, done)
+		})
+		if errors.Is(err, client.ErrTooLarge) {
+			return lines.Errorf("%w", err)
+		} else if err != nil {
+			return err
+		}
+	}
+	return lines.Err()
+}
