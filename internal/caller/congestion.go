@@ -16,6 +16,9 @@ const (
 	// Windows count datagrams. The first ones of four logs fit a 200 KiB socket buffer together.
 	firstWindow = 16
 	maxWindow   = 256
+	// minCredit slows the growth of small windows. A loss wastes all that follows
+	// it, and a crowd that each added one per round trip would lose all the time.
+	minCredit = 32
 	// maxPartial bounds the datagrams in flight that left with room to spare.
 	// Calls that arrive meanwhile gather in the next, so a steady stream fills
 	// its datagrams and a lone call never waits.
@@ -54,7 +57,7 @@ func (w *window) grow(answered, flying int) {
 	case w.size < w.threshold:
 		w.size = min(w.size+answered, w.threshold)
 	default:
-		if w.credit += answered; w.credit >= w.size {
+		if w.credit += answered; w.credit >= max(w.size, minCredit) {
 			w.size, w.credit = min(w.size+1, maxWindow), 0
 		}
 	}

@@ -1,0 +1,263 @@
+package caller
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+func keyOn(log int) string {
+	for i := 0; ; i++ {
+		if key := "k" + strconv.Itoa(i); wire.LogOf([]byte(key), testLogs) == log {
+			return key
+		}
+	}
+}
+
+func (w *world) batch(c *Caller, value string, keys ...string) *outcome {
+	var ops []byte
+	o := new(outcome)
+	k := Call{Count: len(keys), Ordered: true, Done: o}
+	for i, key := range keys {
+		op := wire.Op{Code: wire.OpPut, Chained: i > 0, Key: []byte(key), Value: []byte(key + "=" + value)}
+		ops, k.Mask = op.Append(ops), k.Mask|op.Logs(testLogs)
+	}
+	w.must(c.Write(ops, k))
+	return o
+}
+
+func TestWritesRunOnceAndInOrderPerKeyOnABadNetwork(t *testing.T) {
+	for seed := range uint64(30) {
+		w := newWorld(t, seed)
+		w.loss, w.duplication, w.reorder = 0.1, 0.1, time.Millisecond
+		c := w.connect(Config{})
+		want := map[string][]string{}
+		var calls []*outcome
+		for i := range 400 {
+			keys := []string{keyOn(w.rng.IntN(testLogs))}
+			if other := keyOn(w.rng.IntN(testLogs)); w.rng.IntN(5) == 0 && other != keys[0] {
+				keys = append(keys, other)
+			}
+			value := strconv.Itoa(i)
+			if w.rng.IntN(20) == 0 {
+				value += strings.Repeat(".", w.rng.IntN(50_000))
+			}
+			for _, key := range keys {
+				want[key] = append(want[key], key+"="+value)
+			}
+			calls = append(calls, w.batch(c, value, keys...))
+			switch w.rng.IntN(60) {
+			case 0:
+				w.leader = w.leader%3 + 1
+			case 1:
+				w.boot += 10
+			case 2, 3, 4, 5:
+				for _, s := range w.sessions {
+					if s.joined != nil {
+						s.seq, s.joined = s.first-1, nil
+					}
+				}
+			}
+			w.runFor(time.Duration(w.rng.IntN(3000)) * time.Microsecond)
+		}
+		w.runUntil(time.Minute, func() bool { return c.Pending() == 0 })
+		for i, o := range calls {
+			if o.done != 1 || o.err != nil {
+				t.Fatalf("seed %d: call %d ended %d times: %v", seed, i, o.done, o.err)
+			}
+		}
+		for key, values := range want {
+			got := slices.DeleteFunc(slices.Clone(w.executed), func(v string) bool { return !strings.HasPrefix(v, key+"=") })
+			if !slices.Equal(got, values) {
+				t.Fatalf("seed %d: %s got %d writes for %d, or in another order", seed, key, len(got), len(values))
+			}
+		}
+	}
+}
+
+func TestALogReturnsToItsOwnSessionAfterGangs(t *testing.T) {
+	w := newWorld(t, 1)
+	c := w.connect(Config{Unpacked: true})
+	w.batch(c, "1", keyOn(0), keyOn(1))
+	w.batch(c, "2", keyOn(1))
+	w.must(w.await(w.batch(c, "3", keyOn(2)), time.Second))
+	w.runUntil(time.Second, func() bool { return c.Pending() == 0 })
+	w.must(w.await(w.batch(c, "4", keyOn(1)), time.Second))
+	slices.Sort(w.masks)
+	if want := []wire.Mask{0b10, 0b11, 0b11, 0b100}; !slices.Equal(w.masks, want) {
+		t.Fatalf("masks %b, want %b", w.masks, want)
+	}
+}
+
+// closedLoop keeps so many 16-byte puts in flight, and counts those that complete.
+func (w *world) closedLoop(c *Caller, inFlight int, completed *int) {
+	var (
+		next HandlerFunc
+		sent int
+	)
+	next = func(results *Results, err error) {
+		w.must(err)
+		if results != nil {
+			*completed++
+		}
+		sent++
+		w.must(c.WriteOp(&wire.Op{Code: wire.OpDelete, Key: fmt.Appendf(nil, "%016d", sent)}, Call{Ordered: true, Done: next}))
+	}
+	for range inFlight {
+		next(nil, nil)
+	}
+}
+
+func TestAStreamOfCallsFillsDatagrams(t *testing.T) {
+	w := newWorld(t, 1)
+	w.service = 10 * time.Microsecond
+	completed := 0
+	w.closedLoop(w.connect(Config{}), 2048, &completed)
+	w.runUntil(time.Second, func() bool { return completed > 100_000 })
+	if perDatagram, most := completed/len(w.masks), wire.MaxBody(testMTU)/18; perDatagram < most*2/3 {
+		t.Fatalf("%d calls per datagram, where %d fit", perDatagram, most)
+	}
+}
+
+func TestGoodputSurvivesOverload(t *testing.T) {
+	for _, silent := range []bool{false, true} {
+		w := newWorld(t, 1)
+		w.service, w.backlog, w.silent = 50*time.Microsecond, 90, silent
+		completed := make([]int, 10)
+		for i := range completed {
+			w.closedLoop(w.connect(Config{Unpacked: true}), 200, &completed[i])
+		}
+		w.runFor(time.Second)
+		if capacity := int(time.Second / w.service); len(w.masks) < capacity*8/10 || slices.Min(completed) < capacity/50 {
+			t.Errorf("silent=%v: executed %d of a possible %d, shared as %v", silent, len(w.masks), capacity, completed)
+		}
+	}
+}
+
+func TestANewLeaderIsFoundWithinMilliseconds(t *testing.T) {
+	for _, outage := range []time.Duration{20 * time.Millisecond, 37 * time.Millisecond, 10 * time.Second} {
+		w := newWorld(t, 1)
+		c := w.connect(Config{})
+		w.must(w.await(w.put(c, "a", "1", nil), time.Second))
+		w.down[1] = true
+		o := w.put(c, "a", "2", nil)
+		w.runFor(outage)
+		w.leader = 3
+		w.must(w.await(o, min(outage/20, maxProbe)+3*time.Millisecond))
+		if hellos := w.received[wire.KindHello]; hellos > 400 {
+			t.Errorf("%d hellos in an outage of %v", hellos, outage)
+		}
+	}
+}
+
+func TestAnIdleCallerOutlivesItsFirstMembers(t *testing.T) {
+	w := newWorld(t, 1)
+	c := w.connect(Config{})
+	for id := uint16(1); id <= 3; id++ {
+		w.members = w.members.With(member(id + 3)).Without(id)
+		w.down[id], w.leader = true, id+3
+		w.runFor(2 * refreshEvery)
+	}
+	w.must(w.await(w.put(c, "a", "1", nil), time.Second))
+	if members, leader := c.Members(); leader != 6 || members.Version != w.members.Version {
+		t.Fatalf("leader %d of %+v", leader, members)
+	}
+}
+
+func TestCancelledWrites(t *testing.T) {
+	for _, tc := range []struct {
+		name, value string
+		lose        func(wire.Header) bool
+		unknown     bool
+	}{
+		{"before sending", "x", func(wire.Header) bool { return true }, false},
+		{"after sending", "x", func(h wire.Header) bool { return h.Kind == wire.KindWrite }, true},
+		{"half sent", strings.Repeat("x", 1<<20), func(h wire.Header) bool { return h.Kind == wire.KindReply }, false},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			w := newWorld(t, 1)
+			w.drop = tc.lose
+			c := w.connect(Config{})
+			ctx, cancel := context.WithCancel(t.Context())
+			first := w.put(c, "a", tc.value, ctx)
+			w.runFor(50 * time.Millisecond)
+			cancel()
+			err := w.await(first, 2*sweepEvery)
+			if !errors.Is(err, context.Canceled) || errors.Is(err, ErrUnknownOutcome) != tc.unknown {
+				t.Fatalf("got %v", err)
+			}
+			w.drop = nil
+			w.must(w.await(w.put(c, "a", "next", nil), time.Second))
+			w.runFor(time.Second)
+			want := []string{"next"}
+			if tc.unknown {
+				want = []string{tc.value, "next"}
+			}
+			if !slices.Equal(w.executed, want) || first.done != 1 {
+				t.Fatalf("executed %.10q; the first call ended %d times", w.executed, first.done)
+			}
+		})
+	}
+}
+
+func TestAnEvictedSession(t *testing.T) {
+	w := newWorld(t, 1)
+	c := w.connect(Config{})
+	w.must(w.await(w.put(c, "a", "1", nil), time.Second))
+
+	w.index += 1000
+	w.evictSessions()
+	w.runFor(2 * staleAfter)
+	w.must(w.await(w.put(c, "a", "while idle", nil), time.Second))
+
+	w.drop = func(h wire.Header) bool { return h.Kind == wire.KindReply }
+	lost := w.put(c, "a", "unanswered", nil)
+	w.runUntil(time.Second, func() bool { return len(w.executed) == 3 })
+	w.evictSessions()
+	w.drop = nil
+	if err := w.await(lost, time.Second); !errors.Is(err, ErrUnknownOutcome) {
+		t.Fatalf("got %v", err)
+	}
+	w.must(w.await(w.put(c, "a", "after", nil), time.Second))
+	if want := []string{"1", "while idle", "unanswered", "after"}; !slices.Equal(w.executed, want) {
+		t.Fatalf("executed %q", w.executed)
+	}
+}
+
+func TestATimeoutSaysWhatIsWrong(t *testing.T) {
+	w := newWorld(t, 1)
+	w.leader, w.down[1], w.down[2] = 0, true, true
+	err := w.await(w.put(w.connect(Config{Timeout: time.Second}), "a", "1", nil), 2*time.Second)
+	if !errors.Is(err, ErrUnavailable) || !errors.Is(err, context.DeadlineExceeded) ||
+		!strings.Contains(err.Error(), "1 of 3 replicas") || !strings.Contains(err.Error(), "not applied") {
+		t.Fatalf("got %v", err)
+	}
+}
+
+func TestTheQueueIsBoundedAndCloseEmptiesIt(t *testing.T) {
+	w := newWorld(t, 1)
+	w.leader = 0
+	rooms := 0
+	c := w.connect(Config{MaxPending: 3, Room: func() { rooms++ }})
+	calls := []*outcome{w.put(c, keyOn(1), "1", nil), w.batch(c, "2", keyOn(0), keyOn(1)), w.get(c, "a", ReadOptions{})}
+	w.runFor(time.Millisecond)
+	if err := c.Write(nil, Call{Done: new(outcome)}); !errors.Is(err, ErrFull) {
+		t.Fatalf("got %v", err)
+	}
+	c.Close()
+	for i, o := range calls {
+		if o.done != 1 || !errors.Is(o.err, ErrClosed) {
+			t.Errorf("call %d ended %d times: %v", i, o.done, o.err)
+		}
+	}
+	if err := c.Write(nil, Call{Done: new(outcome)}); !errors.Is(err, ErrClosed) || rooms != 1 {
+		t.Fatalf("got %v, and room %d times", err, rooms)
+	}
+}
