@@ -40,6 +40,8 @@ type world struct {
 	backlog int
 	silent  bool
 	freeAt  time.Time
+	// turns, unless nil, lets the leader see gaps on arrival.
+	turns map[uint64]uint64
 
 	members wire.Members
 	leader  uint16
@@ -248,6 +250,14 @@ func (w *world) admit(p *testPort, h wire.Header, item []byte) {
 			w.answerFrom(p, h, a, 0)
 		}
 		return
+	}
+	if turn := max(w.turns[r.Session], r.Acked+1); w.turns != nil {
+		if r.Seq > turn {
+			a.Status, a.Aux = wire.StatusGap, turn
+			w.answerFrom(p, h, a, 0)
+			return
+		}
+		w.turns[r.Session] = max(turn, r.Seq+1)
 	}
 	w.freeAt = w.now.Add(wait + w.service)
 	w.after(wait+w.service, func() {

@@ -35,8 +35,9 @@ type stream struct {
 	acked, executed uint64
 	// next is the seq to send, sent the highest ever sent, and assigned the highest given out.
 	next, sent, assigned uint64
-	// recovering is the seq last gone back to. More complaints about it are echoes.
-	recovering uint64
+	// Going back abandons the seqs up to abandoned. Complaints about them arrive
+	// in rising order, and those above the last one, complaint, are only echoes.
+	complaint, abandoned uint64
 	// timed is the seq whose round trip is being measured.
 	timed uint64
 	// The first numbered requests of the queue have seqs, and partial of them had room left.
@@ -234,7 +235,7 @@ func (s *session) sendPiece(r *request, seq uint64) {
 
 func (s *session) onTimeout() {
 	s.cluster.doubt(s.log)
-	s.deadline, s.timed, s.recovering = 0, 0, 0
+	s.deadline, s.timed, s.abandoned = 0, 0, 0
 	s.backoff++
 	s.timeouts++
 	s.recall(s.executed, true)
@@ -253,7 +254,14 @@ func (s *session) onTimeout() {
 	}
 }
 
-func (s *session) goBack(seq uint64) { s.next, s.recovering, s.timed = seq, seq, 0 }
+func (s *session) goBack(seq uint64) { s.next, s.timed, s.abandoned = seq, 0, 0 }
+
+// retreat goes back to a seq because of a complaint about that or a later one.
+func (s *session) retreat(seq, complaint uint64) {
+	s.window.cut()
+	s.complaint, s.abandoned = complaint, s.next-1
+	s.next, s.timed = seq, 0
+}
 
 // recall asks for the missing answers up to a seq that is known to be executed:
 // once each or, after a timeout, again.

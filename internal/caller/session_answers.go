@@ -17,15 +17,17 @@ func (s *session) onAnswer(from uint16, a *wire.Answer) {
 		s.onExecuted(from, r, a)
 	case wire.StatusBusy:
 		if a.Seq > s.executed && a.Seq < s.next {
-			s.window.cut()
-			s.goBack(a.Seq)
+			s.retreat(a.Seq, a.Seq)
 			s.resumeAt, s.deadline = s.pause(s.roundTrip.mean, s.refusals), 0
 			s.refusals++
 		}
 	case wire.StatusGap:
-		if first := s.executed + 1; a.Seq > first && s.next > first && s.recovering != first {
-			s.window.cut()
-			s.goBack(first)
+		// A leader that sees a gap on arrival names it, as it may not have answered what came before.
+		first := max(s.executed+1, a.Aux)
+		if a.Seq > s.complaint && a.Seq <= s.abandoned {
+			s.complaint = a.Seq
+		} else if a.Seq > first && s.next > a.Seq {
+			s.retreat(first, a.Seq)
 		}
 	case wire.StatusRewind:
 		if a.Aux == s.queue[0].first && a.Aux <= s.acked {

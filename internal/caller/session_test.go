@@ -37,6 +37,9 @@ func TestWritesRunOnceAndInOrderPerKeyOnABadNetwork(t *testing.T) {
 	for seed := range uint64(30) {
 		w := newWorld(t, seed)
 		w.loss, w.duplication, w.reorder = 0.1, 0.1, time.Millisecond
+		if seed%2 == 0 {
+			w.turns = map[uint64]uint64{}
+		}
 		c := w.connect(Config{})
 		want := map[string][]string{}
 		var calls []*outcome
