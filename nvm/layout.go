@@ -82,8 +82,8 @@ func (h header) write(mem []byte, p Persister) {
 		body[headerSize-1] = 1
 	}
 	order := []int{0, pageSize}
-	if _, err := parseHeader(mem[pageSize:]); err != nil {
-		slices.Reverse(order) // spare the good copy until the other is good
+	if _, err := parseHeader(mem); err == nil {
+		slices.Reverse(order) // the copy that recovery relies on goes last
 	}
 	for _, at := range order {
 		frame.Put(mem[at:at+lineSize], body)
@@ -126,7 +126,7 @@ func readHeader(mem []byte) (h header, bad int, err error) {
 		return first, 1, nil
 	case err2 == nil:
 		return second, 1, nil
-	case [lineSize]byte(mem) == [lineSize]byte{}:
+	case [lineSize]byte(mem[pageSize:]) == [lineSize]byte{}:
 		return header{}, 0, errUnformatted
 	}
 	return header{}, 0, fmt.Errorf("both copies of the header are unreadable: %w", host.ErrDamaged)
