@@ -34,6 +34,9 @@ type Page struct {
 // Compute answers a Request from one state of a store.
 func Compute(ctx context.Context, state store.Reader, r Request) (Page, error) {
 	var page Page
+	if r.Limit < 1 {
+		return page, nil
+	}
 	var lengths []byte
 	sum := sha256.New()
 	limit := min(r.Limit, maxKeys)

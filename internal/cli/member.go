@@ -1,0 +1,174 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net/netip"
+
+	"github.com/spf13/cobra"
+
+	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/control"
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+type membersRequest struct {
+	Add    *wire.Member `json:"add,omitempty"`
+	Remove uint16       `json:"remove,omitempty"`
+}
+
+type transferRequest struct {
+	To uint16 `json:"to"`
+}
+
+func memberCommand() *cobra.Command {
+	return parent("member", "List, add, remove and replace replicas while serving",
+		memberListCommand(), memberRemoveCommand())
+}
+
+func memberListCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "list", Short: "List the members, and bring cluster.toml up to date", Args: cobra.NoArgs}
+	asJSON := cmd.Flags().Bool("json", false, "print JSON")
+	return withTarget(cmd, func(cmd *cobra.Command, t *target, _ []string) error {
+		op := t.operator()
+		defer op.close()
+		s := op.survey(cmd.Context())
+		if err := s.silence(); err != nil {
+			return err
+		}
+		op.saveMembers(cmd.ErrOrStderr())
+		if *asJSON {
+			return printJSON(cmd.OutOrStdout(), op.members)
+		}
+		table := newTable(cmd.OutOrStdout())
+		fmt.Fprintln(table, "ID\tADDRESS\tCONTROL\tVOTES\tROLE")
+		for _, r := range s {
+			role := string(r.Role)
+			if r.err != nil {
+				role = "down"
+			}
+			if _, ok := op.members.Find(r.member.Replaces); ok {
+				role += fmt.Sprintf(", replacing %d", r.member.Replaces)
+			}
+			fmt.Fprintf(table, "%d\t%s\t%s\t%t\t%s\n", r.ID, r.member.Addr, r.member.Control, !r.member.Learner, role)
+		}
+		return table.Flush()
+	})
+}
+
+// saveMembers records a newer membership in cluster.toml. The cluster works
+// without that while one listed member remains, so a failure is only a warning.
+func (o *operator) saveMembers(log io.Writer) {
+	if o.members.Version <= o.cluster.Members.Version {
+		return
+	}
+	o.cluster.Members = o.members
+	if err := config.SaveCluster(o.path, o.cluster); err != nil {
+		fmt.Fprintf(log, "warning: %s is out of date, and could not be written: %v\n", o.path, err)
+	}
+}
+
+func parseID(s string) (uint16, error) {
+	id, err := config.ParseID(s)
+	return id, withExit(exitUsage, err)
+}
+
+func memberRemoveCommand() *cobra.Command {
+	return withTarget(&cobra.Command{
+		Use:   "remove ID",
+		Short: "Remove a replica",
+		Long:  "Remove a replica. This is refused unless a quorum of those that remain is up and in step.",
+		Args:  cobra.ExactArgs(1),
+	}, func(cmd *cobra.Command, t *target, args []string) error {
+		id, err := parseID(args[0])
+		if err != nil {
+			return err
+		}
+		op, _, err := t.admin()
+		if err != nil {
+			return err
+		}
+		defer op.close()
+		defer op.saveMembers(cmd.ErrOrStderr())
+		err = op.change(cmd.Context(), membersRequest{Remove: id}, func(ms wire.Members) bool {
+			_, member := ms.Find(id)
+			return !member && id <= ms.Highest
+		})
+		if err == nil {
+			fmt.Fprintf(cmd.OutOrStdout(), "Replica %d is removed, leaving %d voters. Stop it and delete its folder.\n", id, op.members.Voters())
+		}
+		return err
+	})
+}
+
+// change asks for a change of membership until a leader shows it done. Asking twice is harmless.
+func (o *operator) change(ctx context.Context, request membersRequest, done func(wire.Members) bool) error {
+	asked := false
+	err := o.atLeader(ctx, func(ctx context.Context, leader report) error {
+		if done(leader.Members) {
+			return nil
+		}
+		asked = true
+		if _, err := control.Post[control.None](ctx, o.control, leader.member, "/v1/members", request); err != nil {
+			return err
+		}
+		return control.Errorf(control.Unavailable, "the change has not committed")
+	})
+	if err != nil && asked && exitCode(err) != exitUsage {
+		return fmt.Errorf("%w\nThe change may yet take effect: see \"eyewall member list\", or run this again", err)
+	}
+	return err
+}
+
+func leaderCommand() *cobra.Command {
+	return parent("leader", "Move leadership", withTarget(&cobra.Command{
+		Use:   "transfer ID",
+		Short: "Make a replica the leader of all logs",
+		Args:  cobra.ExactArgs(1),
+	}, func(cmd *cobra.Command, t *target, args []string) error {
+		id, err := parseID(args[0])
+		if err != nil {
+			return err
+		}
+		op, _, err := t.admin()
+		if err != nil {
+			return err
+		}
+		defer op.close()
+		if err := op.transfer(cmd.Context(), id); err != nil {
+			return err
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "Replica %d leads.\n", id)
+		return nil
+	}))
+}
+
+func (o *operator) transfer(ctx context.Context, id uint16) error {
+	return o.atLeader(ctx, func(ctx context.Context, leader report) error {
+		heir, _ := leader.Members.Find(id)
+		switch {
+		case leader.ID == id:
+			return nil
+		case !leader.Members.Votes(id):
+			return usagef("replica %d is not a voting member", id)
+		}
+		// A leader takes no writes while it waits for its heir, so do not offer it a dead one.
+		if _, err := control.Get[control.None](ctx, o.control, heir, "/v1/status"); err != nil {
+			return err
+		}
+		if _, err := control.Post[control.None](ctx, o.control, leader.member, "/v1/transfer", transferRequest{To: id}); err != nil {
+			return err
+		}
+		return control.Errorf(control.Unavailable, "replica %d still leads", leader.ID)
+	})
+}
+
+func memberAt(members wire.Members, addr netip.AddrPort) (wire.Member, bool) {
+	for _, m := range members.List {
+		if m.Addr == addr {
+			return m, true
+		}
+	}
+	return wire.Member{}, false
+}

@@ -1,0 +1,122 @@
+package cli
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/netip"
+	"strconv"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/status"
+)
+
+type clusterStatus struct {
+	Cluster  string         `json:"cluster"`
+	Leader   uint16         `json:"leader"`
+	Replicas []memberStatus `json:"replicas"`
+}
+
+type memberStatus struct {
+	status.Replica
+	Address netip.AddrPort `json:"address"`
+	// Lag is how many committed entries it has yet to apply, over all logs.
+	Lag uint64 `json:"lag"`
+}
+
+func statusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Show each replica's role, lag and repairs",
+		Long:  "Show each replica's role, lag and repairs. It succeeds while any replica answers.",
+		Args:  cobra.NoArgs,
+	}
+	asJSON := cmd.Flags().Bool("json", false, "print everything that the replicas report, as JSON")
+	return withTarget(cmd, func(cmd *cobra.Command, t *target, _ []string) error {
+		op := t.operator()
+		defer op.close()
+		s := op.survey(cmd.Context())
+		if err := s.silence(); err != nil {
+			return err
+		}
+		summary := summarize(t.cluster, s)
+		if *asJSON {
+			return printJSON(cmd.OutOrStdout(), summary)
+		}
+		return summary.print(cmd.OutOrStdout())
+	})
+}
+
+func printJSON[T any](w io.Writer, v T) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(v)
+}
+
+func summarize(c config.Cluster, s survey) clusterStatus {
+	leader, _ := s.leader() // none is 0
+	summary := clusterStatus{Cluster: config.FormatID(c.ID), Leader: leader.ID}
+	for _, r := range s {
+		if r.Up = r.err == nil; !r.Up {
+			r.Problem = r.err.Error()
+		}
+		summary.Replicas = append(summary.Replicas, memberStatus{Replica: r.Replica, Address: r.member.Addr, Lag: r.lagBehind(leader)})
+	}
+	return summary
+}
+
+func (r report) lagBehind(leader report) (lag uint64) {
+	for log := range min(len(r.Logs), len(leader.Logs)) {
+		lag += leader.Logs[log].Commit - min(leader.Logs[log].Commit, r.Logs[log].Applied)
+	}
+	return lag
+}
+
+func (s clusterStatus) print(w io.Writer) error {
+	if s.Leader == 0 {
+		fmt.Fprintf(w, "Cluster %s has no leader, and is not serving.\n\n", s.Cluster)
+	} else {
+		fmt.Fprintf(w, "Cluster %s is served by replica %d.\n\n", s.Cluster, s.Leader)
+	}
+	table := newTable(w)
+	fmt.Fprintln(table, "ID\tADDRESS\tROLE\tDURABILITY\tDATAPLANE\tLAG\tOPERATIONS\tFLASHLOG\tREPAIRS\tUPTIME")
+	problems := ""
+	for _, r := range s.Replicas {
+		if !r.Up {
+			fmt.Fprintf(table, "%d\t%s\tdown\t-\t-\t-\t-\t-\t-\t-\n", r.ID, r.Address)
+			problems += "\n" + r.Problem
+			continue
+		}
+		lag := "-"
+		if s.Leader != 0 && len(r.Logs) > 0 {
+			lag = strconv.FormatUint(r.Lag, 10)
+		}
+		repairs := r.Repairs.Blocks + r.Repairs.Entries + r.Repairs.Metadata + r.Repairs.Rebuilds
+		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%s\t%d\t%s\t%d\t%v\n", r.ID, r.Address, r.Role, r.Durability, r.Dataplane,
+			lag, r.Operations, roughSize(r.FlashlogBytes), repairs, time.Duration(r.UptimeSeconds)*time.Second)
+		if r.Problem != "" {
+			problems += fmt.Sprintf("\nreplica %d: %s", r.ID, r.Problem)
+		}
+	}
+	if problems != "" {
+		fmt.Fprintln(table, problems)
+	}
+	return table.Flush()
+}
+
+func newTable(w io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(w, 0, 0, 2, ' ', 0) }
+
+func roughSize(bytes int64) string {
+	if bytes < 1024 {
+		return fmt.Sprintf("%d B", bytes)
+	}
+	size, unit := float64(bytes)/1024, 0
+	for ; size >= 1024; size /= 1024 {
+		unit++
+	}
+	return fmt.Sprintf("%.1f %ciB", size, "KMGTPE"[unit])
+}
