@@ -1,0 +1,216 @@
+// Package engine is the deterministic core of a replica: its lanes, their logs
+// and the applier, over a disk, a network and a clock that are handed in.
+//
+// An Engine runs until it is closed or something fails. Recovery has one path:
+// after a failure, or to install a checkpoint, its owner opens a new one.
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/eyewall-io/eyewall/flashlog"
+	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/raftlog"
+)
+
+// ErrRemoved reports that the cluster has removed this replica.
+var ErrRemoved = errors.New("this replica has been removed from the cluster")
+
+// Identity says which replica of which cluster this is.
+type Identity struct {
+	Cluster   uint64
+	Self      uint16
+	Logs, MTU int
+	// Members is the membership to assume until a newer one is known. A replica
+	// that joins a running cluster gives version 0.
+	Members               wire.Members
+	ClientKey, ReplicaKey wire.Key
+}
+
+// Config is everything that an Engine runs on.
+type Config struct {
+	Identity
+	Hardware *Hardware
+	FS       host.FS
+	// Dir holds meta/ and flashlog/.
+	Dir    string
+	Runner host.Runner
+	Logger *slog.Logger
+	// Apply configures the applier. The engine sets Logs, Runner, Logger, Answer and Notify.
+	Apply apply.Config
+
+	ElectionTimeout time.Duration
+	// FlashlogBytes is the size above which the flashlog is trimmed, and
+	// FileBytes the size of its files (0 for the default).
+	FlashlogBytes, FileBytes int64
+	// StallTimeout is how long a leader's disk or store may hang before it hands over.
+	StallTimeout time.Duration
+	// JoinTimeout is how long a learner may be silent before it is removed.
+	JoinTimeout time.Duration
+}
+
+// Engine is one run of a replica.
+type Engine struct {
+	cfg     Config
+	meta    *metaWriter
+	flash   *flashlog.Log
+	applier *apply.Applier
+	lanes   []*Lane
+	groups  []*group
+	office  office
+	trimmer trimmer
+	orders  orders
+
+	// members is the newest membership that any log knows.
+	members atomic.Pointer[wire.Members]
+	// doubts counts the times that a log has found this replica to have lost state.
+	doubts atomic.Uint64
+	// stalls counts the lanes that find the disk to hang.
+	stalls  atomic.Int32
+	failure atomic.Pointer[error]
+	// mendedAtOpen counts the headers that recovery mended.
+	mendedAtOpen int
+}
+
+// Lanes returns the lanes. Each must be polled by one thread at a time.
+func (e *Engine) Lanes() []*Lane { return e.lanes }
+
+// Applier returns the state machine's side of the engine.
+func (e *Engine) Applier() *apply.Applier { return e.applier }
+
+// Members returns the newest membership known.
+func (e *Engine) Members() wire.Members { return *e.members.Load() }
+
+// Serving reports whether this replica leads all the logs and takes requests.
+func (e *Engine) Serving() bool { return e.office.serving.Load() != 0 }
+
+// Leader returns the replica believed to lead log 0, or 0.
+func (e *Engine) Leader() uint16 { return uint16(e.groups[0].leader.Load()) }
+
+// Err returns what has stopped the engine, if anything has. Its lanes then do
+// nothing, and its owner must close it.
+func (e *Engine) Err() error {
+	if err := e.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+func (e *Engine) fail(err error) {
+	if err != nil && e.failure.CompareAndSwap(nil, &err) {
+		e.office.serving.Store(0)
+		e.wake()
+	}
+}
+
+func (e *Engine) wake() {
+	for _, port := range e.cfg.Hardware.ports {
+		port.Wake()
+	}
+}
+
+// commits returns every log's commit index.
+func (e *Engine) commits() (v wire.Vector) {
+	for i, g := range e.groups {
+		v[i] = g.commit.Load()
+	}
+	return v
+}
+
+// Wants reports whether replay cannot bring the store up to date, and if so how
+// far a checkpoint must have applied each log to be of use.
+func (e *Engine) Wants() (least wire.Vector, wanted bool) {
+	for i, g := range e.groups {
+		s := g.snapshot()
+		least[i], wanted = max(s.Wants, s.First-1), wanted || s.Wants != 0
+	}
+	return least, wanted
+}
+
+// Close ends the run. The lanes must have stopped and the Runner's jobs
+// finished. Unless the engine has failed, it leaves everything in the flashlog,
+// so that the replica no longer depends on its ring.
+func (e *Engine) Close() error {
+	e.applier.Close()
+	clean := e.flash.Err() == nil && e.meta.failure() == nil
+	var err error
+	for _, g := range e.groups {
+		if clean {
+			err = g.log.Drain()
+			clean = err == nil
+		}
+	}
+	if clean {
+		e.flash.Seal()
+		if err = e.flash.Sync(); err == nil {
+			err = e.meta.saveClean()
+		}
+	}
+	hw := e.cfg.Hardware
+	for _, g := range e.groups {
+		hw.pinned = append(hw.pinned, g.close()...)
+	}
+	if err = errors.Join(err, e.flash.Close(), e.meta.file.Close()); err != nil {
+		return fmt.Errorf("closing the log: %w", err)
+	}
+	return nil
+}
+
+// Scrub checks the flashlog and meta/, and blocks while it does. It starts the
+// mending of damaged entries, and returns their number and the bytes read.
+func (e *Engine) Scrub(pace func(bytes int) error) (damaged int, bytes int64, err error) {
+	if err := e.meta.scrub(); err != nil {
+		return 0, 0, err
+	}
+	records, bytes, err := e.flash.Scrub(pace)
+	for _, r := range records {
+		g := e.groups[r.Log]
+		g.mu.Lock()
+		g.damaged = append(g.damaged, r.Index)
+		g.mu.Unlock()
+	}
+	return len(records), bytes, err
+}
+
+// LogStatus is one log's part of a Status.
+type LogStatus struct {
+	raftlog.Status
+	Executed uint64
+}
+
+// Status is an engine's state, at most a tick old.
+type Status struct {
+	Logs          []LogStatus
+	Counters      Counters
+	FlashlogBytes int64
+	FreeBuffers   int
+	Buffers       int
+	// Mended counts the local metadata that was mended.
+	Mended int
+	// Stall says why the disk is not taking entries, if it is not.
+	Stall error
+}
+
+// Status describes the engine.
+func (e *Engine) Status() Status {
+	s := Status{FlashlogBytes: e.flash.Size(), Stall: e.flash.Stalled(), Mended: e.mendedAtOpen + int(e.meta.mended.Load()) + e.flash.Mended()}
+	if s.Stall == nil && e.stalls.Load() > 0 {
+		s.Stall = fmt.Errorf("a write has taken more than %v", e.cfg.StallTimeout)
+	}
+	s.FreeBuffers, s.Buffers = e.cfg.Hardware.arena.Usage()
+	for i, g := range e.groups {
+		s.Logs = append(s.Logs, LogStatus{Status: g.snapshot(), Executed: e.applier.Executed(i)})
+	}
+	for _, lane := range e.lanes {
+		lane.mu.Lock()
+		s.Counters.Add(&lane.published)
+		lane.mu.Unlock()
+	}
+	return s
+}

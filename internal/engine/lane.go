@@ -1,0 +1,192 @@
+package engine
+
+import (
+	"crypto/rand"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/eyewall-io/eyewall/dataplane"
+	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/nvm"
+)
+
+const (
+	maxReceive = 128
+	// drainDelay is how long entries that are safe in a ring wait for a fuller segment.
+	drainDelay = 10 * time.Millisecond
+)
+
+// Lane polls one port and runs its logs to completion. It never waits for the
+// store, the disk or another lane.
+type Lane struct {
+	engine *Engine
+	port   dataplane.Port
+	groups []*group
+	now    time.Time
+
+	opener     *wire.Opener
+	cookies    *wire.Cookies
+	toClients  *wire.Sealer
+	toReplicas *wire.Sealer
+
+	packets  [maxReceive]dataplane.Packet
+	spans    []nvm.Span
+	head     []byte
+	partials []partial
+	replies  replies
+	outbox   outbox
+	watch    watch
+	// drainAt is when the rings' entries are due in the flashlog, or zero.
+	drainAt  time.Time
+	counters Counters
+
+	mu        sync.Mutex
+	published Counters
+}
+
+func randomize(key *wire.Key) {
+	_, _ = rand.Read(key[:]) // documented never to fail
+}
+
+func newLane(e *Engine, port dataplane.Port, cookieSecret wire.Key) *Lane {
+	id := &e.cfg.Identity
+	return &Lane{
+		engine: e, port: port,
+		opener:     wire.NewReplicaOpener(id.Cluster, id.Self, id.ClientKey, id.ReplicaKey),
+		cookies:    wire.NewCookies(cookieSecret),
+		toClients:  wire.NewSealer(id.Cluster, id.ClientKey, wire.ToClient),
+		toReplicas: wire.NewSealer(id.Cluster, id.ReplicaKey, wire.BetweenReplicas),
+	}
+}
+
+// Port returns the port to wait on between rounds.
+func (l *Lane) Port() dataplane.Port { return l.port }
+
+// Poll runs one round. It reports whether packets came, and when the next round
+// is due if none do and the port is not woken.
+func (l *Lane) Poll(now time.Time) (busy bool, next time.Time) {
+	if l.engine.Err() != nil {
+		return false, now.Add(time.Second)
+	}
+	l.now = now
+	busy = l.receive()
+	ticked := false
+	for _, g := range l.groups {
+		ticked = g.advance(now) || ticked
+	}
+	l.drain()
+	// Followers and the disk work on this round's entries while the last round's are applied.
+	l.port.Flush()
+	for _, g := range l.groups {
+		g.deliver()
+	}
+	next = l.engine.applier.Poll(now)
+	l.transmit()
+	if ticked {
+		l.tick()
+	}
+	return busy, l.deadline(next)
+}
+
+func (l *Lane) deadline(next time.Time) time.Time {
+	sooner := func(t time.Time) {
+		if !t.IsZero() && (next.IsZero() || t.Before(next)) {
+			next = t
+		}
+	}
+	sooner(l.drainAt)
+	for _, g := range l.groups {
+		sooner(g.log.Deadline())
+	}
+	return next
+}
+
+func (l *Lane) receive() bool {
+	n := l.port.Receive(l.packets[:])
+	l.counters.PacketsIn += uint64(n)
+	arena := l.engine.cfg.Hardware.arena
+	for i := range l.packets[:n] {
+		p := &l.packets[i]
+		if err := l.handle(p); err != nil {
+			countDrop(&l.counters.Drops, err)
+		}
+		arena.Release(p.Buffer)
+	}
+	return n > 0
+}
+
+func (l *Lane) handle(p *dataplane.Packet) error {
+	h, body, err := l.opener.Open(p.Data)
+	if err != nil {
+		return err
+	}
+	if h.Log != p.Queue {
+		return wire.ErrForeign
+	}
+	g := l.engine.groups[h.Log]
+	if h.Kind.Role() == wire.BetweenReplicas {
+		return g.log.Receive(l.now, p.From, h, nvm.Span{Buffer: p.Buffer, Data: body})
+	}
+
+	from := apply.Origin{Addr: p.From, Client: h.Sender, Log: h.Log}
+	d := wire.NewDecoder(body)
+	first := d.U64() // a hello's nonce, or a cookie
+	switch {
+	case d.Err() != nil:
+		return d.Err()
+	case h.Kind == wire.KindHello:
+		l.notify(from, first, len(p.Data))
+	case first != l.cookies.For(from.Client, from.Addr):
+		l.notify(from, 0, len(p.Data))
+	case h.Kind == wire.KindWrite:
+		return g.onWrite(from, nvm.Span{Buffer: p.Buffer, Data: d.Rest()})
+	case h.Kind == wire.KindRead:
+		return g.onRead(from, d.Rest())
+	case h.Kind == wire.KindPull:
+		return l.onPull(from, d.Rest())
+	default:
+		return wire.ErrMalformed
+	}
+	return nil
+}
+
+// drain starts the flashlog's write: at once if a reply may be waiting for it.
+func (l *Lane) drain() {
+	entries, urgent := 0, false
+	for _, g := range l.groups {
+		n, hurry := g.log.Undrained()
+		entries, urgent = entries+n, urgent || hurry
+	}
+	switch {
+	case urgent || !l.drainAt.IsZero() && !l.now.Before(l.drainAt):
+		l.engine.flash.Submit()
+		l.drainAt = time.Time{}
+	case entries > 0 && l.drainAt.IsZero():
+		l.drainAt = l.now.Add(drainDelay)
+	}
+}
+
+func (l *Lane) send(log int, to netip.AddrPort, head []byte, spans []nvm.Span) {
+	l.counters.PacketsOut++
+	l.port.Send(log, to, head, spans)
+}
+
+func (l *Lane) release(spans []nvm.Span) {
+	for _, span := range spans {
+		l.engine.cfg.Hardware.arena.Release(span.Buffer)
+	}
+}
+
+func (l *Lane) tick() {
+	l.outbox.expire(l.now)
+	l.counters.Drops.Device = l.port.Dropped()
+	l.mu.Lock()
+	l.published = l.counters
+	l.mu.Unlock()
+	l.watchDisk()
+	if l == l.engine.lanes[0] {
+		l.keepHouse()
+	}
+}

@@ -1,0 +1,320 @@
+package engine
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"slices"
+	"time"
+
+	"github.com/eyewall-io/eyewall/flashlog"
+	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/meta"
+	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/nvm"
+	"github.com/eyewall-io/eyewall/raftlog"
+)
+
+const (
+	metaDir     = "meta"
+	flashlogDir = "flashlog"
+)
+
+func (cfg *Config) flashlog(notify func()) flashlog.Config {
+	return flashlog.Config{
+		FS: cfg.FS, Dir: path.Join(cfg.Dir, flashlogDir), Runner: cfg.Runner, Notify: notify,
+		Cluster: cfg.Cluster, Replica: cfg.Self, Logs: cfg.Logs, FileSize: cfg.FileBytes,
+	}
+}
+
+func (cfg *Config) emptyState() meta.State {
+	// Nobody is elected in term 1. It belongs to the entry that a restored store stands at.
+	logs := slices.Repeat([]meta.LogState{{Term: 1}}, cfg.Logs)
+	return meta.State{Cluster: cfg.Cluster, Replica: cfg.Self, Clean: true, Logs: logs}
+}
+
+// Format makes the meta/ and flashlog/ of a replica that has never run.
+func Format(cfg Config) error {
+	if err := flashlog.Create(cfg.flashlog(func() {})); err != nil {
+		return err
+	}
+	return meta.Create(cfg.FS, path.Join(cfg.Dir, metaDir), cfg.emptyState())
+}
+
+// Installing records that the store is about to be replaced by a checkpoint at
+// these positions, so that Open does not take logs that end earlier for lost.
+// No engine may be open.
+func Installing(cfg Config, at []wire.Position) error {
+	file, state, err := meta.Open(cfg.FS, path.Join(cfg.Dir, metaDir))
+	if err != nil {
+		return err
+	}
+	for i := range state.Logs {
+		state.Logs[i].Installed = max(state.Logs[i].Installed, at[i].Index)
+	}
+	return errors.Join(file.Save(state), file.Close())
+}
+
+// CheckFolder refuses a folder whose meta/ is another replica's or a later
+// release's. It returns how many of meta's pages it mended.
+func CheckFolder(cfg Config) (mended int, err error) {
+	o := &opening{Engine: &Engine{cfg: cfg}}
+	defer o.abandon()
+	if err := o.openMeta(); err != nil || o.file == nil {
+		return 0, err
+	}
+	return o.file.Mended(), nil
+}
+
+// ErrStoreDamaged marks a failure to open for damage to the store's own records.
+var ErrStoreDamaged = errors.New("the store's bookkeeping is damaged")
+
+// opening is an engine in recovery.
+type opening struct {
+	*Engine
+	file   *meta.File
+	state  meta.State
+	rings  nvm.Recovered
+	found  flashlog.Recovery
+	starts []raftlog.Start
+	// loss is the first sign that the replica has lost state.
+	loss string
+}
+
+// Open recovers a replica. If it has lost or rolled back any of its log or
+// metadata, the engine opens all the same, and rejoins before it votes.
+func Open(cfg Config, now time.Time) (*Engine, error) {
+	o := &opening{Engine: &Engine{cfg: cfg}}
+	err := o.recover()
+	if err == nil {
+		err = o.arm()
+	}
+	if err == nil {
+		err = o.assemble(now)
+	}
+	if err != nil {
+		o.abandon()
+		return nil, err
+	}
+	return o.Engine, nil
+}
+
+func (o *opening) abandon() {
+	if o.applier != nil {
+		o.applier.Close()
+	}
+	// The error that led here is the one to report.
+	if o.flash != nil {
+		_ = o.flash.Close()
+	}
+	if o.file != nil {
+		_ = o.file.Close()
+	}
+}
+
+func (o *opening) lose(format string, args ...any) {
+	o.loss = cmp.Or(o.loss, fmt.Sprintf(format, args...))
+}
+
+// recover reads every part before it changes any, so that a newer format or a
+// foreign folder is refused untouched.
+func (o *opening) recover() error {
+	if err := o.openMeta(); err != nil {
+		return err
+	}
+	if err := o.readRings(); err != nil {
+		return err
+	}
+	if err := o.openApplier(); err != nil {
+		return err
+	}
+	if err := o.openFlashlog(); err != nil {
+		return err
+	}
+	if o.loss != "" {
+		// Before recovery tidies away the evidence.
+		if err := o.recordLoss(); err != nil {
+			return err
+		}
+	}
+	if o.flash == nil {
+		if err := flashlog.Create(o.cfg.flashlog(func() {})); err != nil {
+			return err
+		}
+		if err := o.openFlashlog(); err != nil {
+			return err
+		}
+	}
+	return o.recoverLogs()
+}
+
+func (o *opening) openMeta() (err error) {
+	cfg := &o.cfg
+	dir := path.Join(cfg.Dir, metaDir)
+	o.file, o.state, err = meta.Open(cfg.FS, dir)
+	switch {
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, host.ErrDamaged):
+		o.lose("%v", err)
+		o.file, o.state = nil, cfg.emptyState()
+		o.state.Clean = false
+	case err != nil:
+		return err
+	case o.state.Cluster != cfg.Cluster || o.state.Replica != cfg.Self:
+		return fmt.Errorf("%s %w: replica %d of cluster %016x, not replica %d of %016x",
+			dir, host.ErrForeign, o.state.Replica, o.state.Cluster, cfg.Self, cfg.Cluster)
+	case len(o.state.Logs) != cfg.Logs:
+		return fmt.Errorf("%s %w: it has %d logs, not %d", dir, host.ErrForeign, len(o.state.Logs), cfg.Logs)
+	}
+	return nil
+}
+
+func (o *opening) readRings() error {
+	rings, err := o.cfg.Hardware.readRings()
+	switch {
+	case errors.Is(err, host.ErrNewerFormat):
+		return err
+	case o.state.Clean || o.state.Epoch == 0:
+		// The last run left everything in the flashlog, or had no rings, or is unknown.
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, host.ErrDamaged):
+		o.lose("the last run did not end cleanly, and its NVM is gone: %v", err)
+	case err != nil:
+		return err
+	case rings.Epoch != o.state.Epoch || len(rings.Logs) != o.cfg.Logs:
+		o.lose("the NVM is not that of the last run")
+	default:
+		o.rings = rings
+		o.mendedAtOpen += rings.Mended
+		return nil
+	}
+	o.rings.Logs = make([]nvm.RecoveredLog, o.cfg.Logs)
+	return nil
+}
+
+func (o *opening) openApplier() (err error) {
+	cfg := o.cfg.Apply
+	cfg.Logs, cfg.Runner, cfg.Logger = o.cfg.Logs, o.cfg.Runner, o.cfg.Logger
+	cfg.Answer, cfg.Notify = o.answer, o.wake
+	if o.applier, err = apply.Open(cfg); errors.Is(err, host.ErrDamaged) {
+		return errors.Join(ErrStoreDamaged, err)
+	}
+	return err
+}
+
+func (o *opening) openFlashlog() (err error) {
+	o.flash, o.found, err = flashlog.Open(o.cfg.flashlog(o.wake))
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		o.lose("%v", err)
+		o.flash = nil
+	case err != nil:
+		return err
+	case o.found.Lost:
+		o.lose("part of the flashlog is missing or unreadable")
+	}
+	o.mendedAtOpen += o.found.Mended
+	return nil
+}
+
+// recordLoss makes every log rejoin: what befell one may have befallen all.
+func (o *opening) recordLoss() (err error) {
+	for i := range o.state.Logs {
+		o.state.Logs[i].Asking, o.state.Logs[i].Held = true, 0
+	}
+	if o.file != nil {
+		return o.file.Save(o.state)
+	}
+	dir := path.Join(o.cfg.Dir, metaDir)
+	if err := meta.Create(o.cfg.FS, dir, o.state); err != nil {
+		return err
+	}
+	o.mendedAtOpen++
+	o.file, _, err = meta.Open(o.cfg.FS, dir)
+	return err
+}
+
+func (o *opening) recoverLogs() error {
+	known := o.cfg.Members
+	if hint, err := wire.ParseMembers(o.state.Members); err == nil && hint.Version > known.Version {
+		known = hint
+	}
+	lost := o.loss != ""
+	for i, applied := range o.applier.Applied() {
+		found := raftlog.Found{State: o.state.Logs[i], Applied: applied, Members: known, Flash: o.found, Ring: o.rings.Logs[i], Lost: lost}
+		if members, ok := o.applier.Members(i); ok && members.Version > known.Version {
+			found.Members = members
+		}
+		start, err := raftlog.Recover(i, o.flash, found, func(loss string) error {
+			o.lose("%s", loss)
+			return o.recordLoss()
+		})
+		if err != nil {
+			return fmt.Errorf("recovering log %d: %w", i, err)
+		}
+		o.starts = append(o.starts, start)
+	}
+	for i := range o.starts {
+		if o.loss != "" {
+			o.starts[i].Forget()
+		}
+		o.state.Logs[i] = o.starts[i].State
+	}
+	if o.loss != "" {
+		o.cfg.Logger.Warn("this replica has lost state; it will not vote until it has caught up", "cause", o.loss)
+	}
+	return nil
+}
+
+// arm empties the rings and starts to depend on them. In between, meta/ says
+// that they do not matter, so a crash at any point loses nothing.
+func (o *opening) arm() error {
+	hw := o.cfg.Hardware
+	o.state.Clean = true
+	if err := o.file.Save(o.state); err != nil {
+		return err
+	}
+	if err := hw.reset(o.cfg.Logs, o.cfg.MTU); err != nil {
+		return err
+	}
+	o.state.Clean, o.state.Epoch = false, hw.epoch
+	return o.file.Save(o.state)
+}
+
+func (o *opening) assemble(now time.Time) error {
+	e, cfg, hw := o.Engine, &o.cfg, o.cfg.Hardware
+	e.meta = &metaWriter{engine: e, file: o.file, state: o.state}
+	e.meta.mended.Store(int64(o.file.Mended()))
+	e.office.all = wire.AllLogs(cfg.Logs)
+	e.members.Store(&wire.Members{List: cfg.Members.List})
+
+	var cookieSecret wire.Key
+	randomize(&cookieSecret)
+	for _, port := range hw.ports {
+		e.lanes = append(e.lanes, newLane(e, port, cookieSecret))
+	}
+	for i, start := range o.starts {
+		lane := e.lanes[i%len(e.lanes)]
+		g := &group{engine: e, lane: lane, index: i, now: now}
+		logCfg := raftlog.Config{
+			Log: i, Self: cfg.Self, MTU: cfg.MTU, ElectionTimeout: cfg.ElectionTimeout,
+			Arena: hw.arena, Share: hw.share(cfg.Logs), Flash: e.flash, MaxFlash: cfg.FlashlogBytes * maxOverdraft,
+			Host: g, Runner: cfg.Runner, Logger: cfg.Logger,
+		}
+		if hw.rings != nil {
+			logCfg.Ring = hw.rings[i]
+		}
+		var err error
+		if g.log, err = raftlog.New(logCfg, start, now); err != nil {
+			return err
+		}
+		g.maxBurst = min(wire.MaxSpans-1, logCfg.Share/8)
+		e.groups, lane.groups = append(e.groups, g), append(lane.groups, g)
+	}
+	for _, g := range e.groups {
+		g.publish()
+		g.report()
+	}
+	return nil
+}

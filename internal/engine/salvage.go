@@ -1,0 +1,92 @@
+package engine
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/raftlog"
+)
+
+// Salvaged says what Salvage made of one log.
+type Salvaged struct {
+	// The store had applied through Applied, and the log was known to have
+	// committed through Commit. Entries were applied through Last.
+	Applied, Commit, Last uint64
+	// Unreadable counts the entries after Last that could not be used.
+	Unreadable uint64
+}
+
+// queue is a Runner whose owner runs the jobs.
+type queue []func()
+
+func (q *queue) Go(job func()) { *q = append(*q, job) }
+
+func (q *queue) run() {
+	for len(*q) > 0 {
+		job := (*q)[0]
+		*q = (*q)[1:]
+		job()
+	}
+}
+
+// Salvage applies to the store every entry that a stopped replica holds,
+// committed or not: without its peers there is no telling, and any of them may
+// have been acknowledged. It also returns any sign that the replica has lost
+// state. It changes the folder, so give it a copy.
+func Salvage(cfg Config) (logs []Salvaged, loss string, err error) {
+	var jobs queue
+	cfg.Runner = &jobs
+	o := &opening{Engine: &Engine{cfg: cfg}}
+	defer o.abandon()
+	defer jobs.run()
+	if err := o.recover(); err != nil {
+		return nil, "", err
+	}
+	for i, at := range o.applier.Applied() {
+		logs = append(logs, Salvaged{Applied: at.Index, Commit: o.starts[i].Commit(), Last: at.Index})
+	}
+	ended := wire.Mask(0)
+	for moved := true; moved; {
+		moved = false
+		for i := range logs {
+			// A log that waits at a gang reads no further, which bounds the memory.
+			if ended.Has(i) || o.applier.Executed(i) < logs[i].Last {
+				continue
+			}
+			if moved = true; !o.salvageNext(i, &logs[i]) {
+				ended |= 1 << i
+			}
+		}
+		before := o.applier.Progress()
+		o.applier.Poll(time.Time{})
+		jobs.run()
+		if err := o.applier.Err(); err != nil {
+			return nil, "", err
+		}
+		moved = moved || o.applier.Progress() != before
+	}
+	if ended != wire.AllLogs(cfg.Logs) {
+		return nil, "", fmt.Errorf("the logs wait for each other (ended: %b)", ended)
+	}
+	_, err = o.applier.Flush()
+	return logs, o.loss, err
+}
+
+// salvageNext hands on a log's next entry, and reports whether there was one.
+func (o *opening) salvageNext(log int, s *Salvaged) bool {
+	e, err := raftlog.Read(o.flash, log, s.Last+1, o.cfg.MTU)
+	if err == nil {
+		o.applier.Commit(log, apply.Entry{Index: e.Index, Term: e.Term, Spans: e.Spans})
+		s.Last++
+		return true
+	}
+	if _, last := o.flash.Bounds(log); last > s.Last {
+		s.Unreadable = last - s.Last
+	}
+	// As a new leader would, end with an entry that aborts gangs whose part is missing here.
+	const afterAllTerms = 1 << 62
+	o.applier.Commit(log, apply.Entry{Index: s.Last + 1, Term: afterAllTerms})
+	return false
+}

@@ -1,0 +1,119 @@
+package replica
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/durable"
+	"github.com/eyewall-io/eyewall/nvm"
+)
+
+const nvmName = "nvm"
+
+// nvmFile is the file of the arena and the rings.
+type nvmFile struct {
+	// mode is never config.Auto.
+	mode config.Durability
+	// link is the name in the replica's folder, and target where the file belongs.
+	link, target string
+	mapping      *nvm.Mapping
+	// discard says that the last run left nothing in the file.
+	discard bool
+}
+
+func findNVM(dir string, file *config.Replica) (*nvmFile, error) {
+	link, err := filepath.Abs(filepath.Join(dir, nvmName))
+	if err != nil {
+		return nil, err
+	}
+	f := &nvmFile{mode: file.Durability, link: link, target: file.NVM}
+	if f.target == "" {
+		f.target, _ = os.Readlink(link) // the operator's own link, or the last run's
+		if f.target != "" && !filepath.IsAbs(f.target) {
+			f.target = filepath.Join(filepath.Dir(link), f.target)
+		}
+	}
+	if f.mode == config.Memory {
+		f.target = cmp.Or(f.target, fmt.Sprintf("/dev/shm/eyewall-%s-%d", config.FormatID(file.Cluster.ID), file.ID))
+		return f, nil
+	}
+	f.target = cmp.Or(f.target, link)
+	if f.mode == config.Disk {
+		return f, nil
+	}
+	switch err := probeDAX(filepath.Dir(f.target)); {
+	case err == nil:
+		f.mode = config.Pmem
+	case f.mode == config.Auto:
+		f.mode = config.Disk
+	default:
+		return nil, fmt.Errorf("durability is pmem, but %w; set nvm in %s, or use auto", err, config.ReplicaFile)
+	}
+	return f, nil
+}
+
+func probeDAX(dir string) error {
+	path := filepath.Join(dir, fmt.Sprintf(".eyewall-probe-%d", os.Getpid()))
+	m, err := nvm.MapFile(path, os.Getpagesize(), true)
+	if err != nil {
+		return err
+	}
+	return errors.Join(m.Close(), os.Remove(path))
+}
+
+// Map is engine.Hardware's MapNVM.
+func (f *nvmFile) Map(size int) (_ []byte, err error) {
+	if err := f.unmap(); err != nil {
+		return nil, err
+	}
+	if size == 0 {
+		// The link is where the last run put it, whatever the configuration says now.
+		path := f.link
+		if !exists(path) {
+			path = f.target
+		}
+		f.mapping, err = nvm.MapFile(path, 0, false)
+	} else if err = f.relink(); err == nil {
+		f.mapping, err = nvm.MapFile(f.target, size, f.mode == config.Pmem)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return f.mapping.Bytes(), nil
+}
+
+// relink points the folder's link at the target. What it replaces has been drained.
+func (f *nvmFile) relink() error {
+	if current, _ := os.Readlink(f.link); f.target == f.link || current == f.target {
+		return nil
+	}
+	if err := os.RemoveAll(f.link); err != nil {
+		return err
+	}
+	if err := os.Symlink(f.target, f.link); err != nil {
+		return err
+	}
+	return durable.SyncDir(filepath.Dir(f.link))
+}
+
+func (f *nvmFile) unmap() error {
+	if f.mapping == nil {
+		return nil
+	}
+	m := f.mapping
+	f.mapping = nil
+	return m.Close()
+}
+
+// Close unmaps the file, and after a clean shutdown gives tmpfs its memory back.
+func (f *nvmFile) Close() error {
+	err := f.unmap()
+	if f.discard && f.mode == config.Memory {
+		err = errors.Join(err, os.RemoveAll(f.target))
+	}
+	return err
+}

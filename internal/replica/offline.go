@@ -1,0 +1,78 @@
+package replica
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+
+	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/engine"
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/rocksdb"
+)
+
+// Format makes the meta/, flashlog/ and rocksdb/ of a new folder that has a replica.toml.
+func Format(dir string) error {
+	file, err := config.LoadReplica(dir)
+	if err != nil {
+		return err
+	}
+	if err := rocksdb.Create(filepath.Join(dir, rocksDir)); err != nil {
+		return err
+	}
+	return engine.Format(engineConfig(dir, &file))
+}
+
+// Salvaged is what Salvage found.
+type Salvaged struct {
+	Logs []engine.Salvaged
+	// Loss says how the replica itself is known to have lost state, or is empty.
+	Loss string
+}
+
+// Salvage writes to the new folder out a RocksDB with everything that a stopped
+// replica's store and logs hold. It leaves dir as it is.
+func Salvage(dir, out string) (report Salvaged, err error) {
+	file, err := config.LoadReplica(dir)
+	if err != nil {
+		return report, err
+	}
+	lock, err := host.Lock(dir)
+	if err != nil {
+		return report, err
+	}
+	defer func() { err = errors.Join(err, lock.Close()) }()
+	quiet := slog.New(slog.DiscardHandler)
+	stores, err := findStore(dir, &file, false, quiet)
+	if err != nil {
+		return report, err
+	}
+	scratch, err := os.MkdirTemp(filepath.Dir(out), ".salvage-")
+	if err != nil {
+		return report, err
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(scratch)) }()
+	if err := os.CopyFS(out, os.DirFS(stores.path)); err != nil {
+		return report, fmt.Errorf("copying the store: %w", err)
+	}
+	for _, name := range []string{"meta", "flashlog"} {
+		if err := os.CopyFS(filepath.Join(scratch, name), os.DirFS(filepath.Join(dir, name))); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return report, fmt.Errorf("copying %s: %w", name, err)
+		}
+	}
+
+	s, err := stores.openAt(out)
+	if err != nil {
+		return report, err
+	}
+	defer func() { err = errors.Join(err, s.Close()) }()
+	cfg := engineConfig(scratch, &file)
+	cfg.Logger, cfg.Apply = quiet, apply.Config{Store: s}
+	cfg.Hardware = &engine.Hardware{MapNVM: func(int) ([]byte, error) { return os.ReadFile(filepath.Join(dir, nvmName)) }}
+	report.Logs, report.Loss, err = engine.Salvage(cfg)
+	return report, err
+}

@@ -1,0 +1,129 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/control"
+	"github.com/eyewall-io/eyewall/internal/engine"
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/raftlog"
+)
+
+const (
+	checkpointRoute = "/v1/checkpoint"
+	// installGrace is how long the log is kept for a peer that has just copied a checkpoint.
+	installGrace = 10 * time.Second
+)
+
+// serveCheckpoint makes a checkpoint for a peer or a backup.
+func (r *Replica) serveCheckpoint(context.Context) (dir string, release func(), err error) {
+	open, err := r.acquire()
+	if err != nil {
+		return "", nil, err
+	}
+	defer open.users.Done()
+	unpin := open.engine.Pin()
+	dir = r.stores.outgoing()
+	release = func() {
+		if err := os.RemoveAll(dir); err != nil {
+			r.log.Warn("removing a checkpoint", "error", err)
+		}
+		time.AfterFunc(installGrace, unpin)
+	}
+	if err := open.engine.Applier().Checkpoint(dir); err != nil {
+		release()
+		return "", nil, control.Errorf(control.Unavailable, "replica %d cannot make a checkpoint now: %v", r.file.ID, err)
+	}
+	return dir, release, nil
+}
+
+// fetchCheckpoint copies, from the leader or else any peer, a store that has
+// applied at least least. It returns that store's positions.
+func (r *Replica) fetchCheckpoint(ctx context.Context, members wire.Members, leader uint16, least *wire.Vector) ([]wire.Position, error) {
+	sources := members.Without(r.file.ID).List
+	if len(sources) == 0 {
+		return nil, fmt.Errorf("its store needs log entries that are gone, and it has no peer: %w", raftlog.ErrAmnesia)
+	}
+	if i := slices.IndexFunc(sources, func(m wire.Member) bool { return m.ID == leader }); i > 0 {
+		sources[0], sources[i] = sources[i], sources[0]
+	}
+	r.rebuilding.Store(true)
+	defer r.rebuilding.Store(false)
+	var failures error
+	for _, source := range sources {
+		at, err := r.fetchFrom(ctx, source, least)
+		if err == nil {
+			return at, nil
+		}
+		failures = errors.Join(failures, fmt.Errorf("from replica %d: %w", source.ID, err))
+	}
+	return nil, failures
+}
+
+func (r *Replica) fetchFrom(ctx context.Context, source wire.Member, least *wire.Vector) ([]wire.Position, error) {
+	// Asking is cheaper than copying a store that turns out to be behind.
+	if err := r.checkSource(ctx, source, least); err != nil {
+		return nil, err
+	}
+	r.log.Info("rebuilding the store from a checkpoint", "from", source.ID)
+	fetched, err := control.FetchFolder(ctx, r.peers, source, checkpointRoute, control.Fetch{Dir: r.stores.incoming()})
+	r.repairs.bytes.Add(uint64(fetched.Received))
+	if err != nil {
+		return nil, err
+	}
+	return r.stores.inspect(r.stores.incoming())
+}
+
+func (r *Replica) checkSource(ctx context.Context, source wire.Member, least *wire.Vector) error {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	s, err := FetchStatus(ctx, r.peers, source)
+	if err != nil {
+		return err
+	}
+	if len(s.Logs) == 0 {
+		return errors.New("it is recovering")
+	}
+	for i, log := range s.Logs {
+		if log.Applied < least[i] || log.Applied+1 < log.First {
+			return fmt.Errorf("it has not applied enough of log %d", i)
+		}
+	}
+	return nil
+}
+
+// mendStore runs between engines. It installs a checkpoint if one has been
+// fetched, or if the last run ended for damage to the store and a peer has one.
+func (r *Replica) mendStore(checkpoint []wire.Position, cause error) {
+	var err error
+	if errors.Is(cause, errRebuild) || errors.Is(cause, host.ErrDamaged) {
+		r.complain("rebuilding the store", cause)
+		checkpoint, err = r.fetchCheckpoint(r.ctx, r.members, 0, &wire.Vector{})
+	}
+	if err == nil && checkpoint != nil {
+		if err = engine.Installing(engineConfig(r.cfg.Dir, &r.file), checkpoint); err == nil {
+			err = r.stores.install()
+		}
+		if err == nil {
+			r.rebuilt()
+		}
+	}
+	if err != nil {
+		r.complain("cannot rebuild the store yet", err)
+	}
+}
+
+// rebuilt notes that the store is whole again. Only now may a damaged one go.
+func (r *Replica) rebuilt() {
+	r.repairs.rebuilds.Add(1)
+	r.log.Info("the store is rebuilt")
+	if err := r.stores.dropSetAside(); err != nil {
+		r.log.Warn("removing the damaged store", "error", err)
+	}
+}

@@ -1,0 +1,207 @@
+// Package replica runs an engine on a real machine: threads, files, the store,
+// the control port, and the reopening of it all after a failure or a rebuild.
+package replica
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/dataplane"
+	"github.com/eyewall-io/eyewall/dataplane/udp"
+	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/control"
+	"github.com/eyewall-io/eyewall/internal/engine"
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
+	"github.com/eyewall-io/eyewall/internal/state"
+	"github.com/eyewall-io/eyewall/internal/status"
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+// Config says how to run a replica. Zero values defer to its replica.toml.
+type Config struct {
+	Dir             string
+	ElectionTimeout time.Duration
+	// Dataplane is nil for kernel UDP. DataplaneName is what status calls it.
+	Dataplane     dataplane.Driver
+	DataplaneName string
+	Lanes         int
+	BusyPoll      bool
+	// Machine replaces RocksDB, if set.
+	Machine state.Machine
+	Logger  *slog.Logger
+}
+
+// Replica is a running replica.
+type Replica struct {
+	cfg     Config
+	file    config.Replica
+	log     *slog.Logger
+	started time.Time
+
+	nvm      *nvmFile
+	hardware *engine.Hardware
+	stores   storeFolder
+	server   *control.Server
+	peers    *control.Client
+	// closers are closed last to first.
+	closers []io.Closer
+
+	// ctx ends when the replica is to stop; done is closed, after err is set, once it has.
+	ctx  context.Context
+	stop context.CancelFunc
+	done chan struct{}
+	err  error
+
+	mu sync.Mutex
+	// current is nil while the engine is closed.
+	current *run
+	members wire.Members
+	problem string
+	// counted is the counters of earlier runs.
+	counted status.Counters
+	client  *client.Client
+
+	repairs    repairCounts
+	rebuilding atomic.Bool
+}
+
+// repairCounts is what status.Repairs reports, less what the open engine counts.
+type repairCounts struct {
+	blocks, entries, metadata, rebuilds, bytes atomic.Uint64
+}
+
+// Open locks a replica's folder, recovers it and starts to serve.
+func Open(cfg Config) (*Replica, error) {
+	file, err := config.LoadReplica(cfg.Dir)
+	if err != nil {
+		return nil, err
+	}
+	r := &Replica{cfg: cfg, file: file, started: time.Now(), members: file.Cluster.Members, done: make(chan struct{})}
+	r.ctx, r.stop = context.WithCancel(context.Background())
+	first, err := r.start()
+	if err != nil {
+		r.stop()
+		return nil, fmt.Errorf("replica %d: %w", file.ID, errors.Join(err, r.release()))
+	}
+	go r.supervise(first)
+	return r, nil
+}
+
+func (r *Replica) start() (*run, error) {
+	if err := r.settle(); err != nil {
+		return nil, err
+	}
+	handler := newAsyncHandler(cmp.Or(r.cfg.Logger, slog.Default()).Handler())
+	r.closers = append(r.closers, handler)
+	r.log = slog.New(handler).With("replica", r.file.ID)
+
+	lock, err := host.Lock(r.cfg.Dir)
+	if err != nil {
+		return nil, err
+	}
+	r.closers = append(r.closers, lock)
+	if r.stores, err = findStore(r.cfg.Dir, &r.file, r.cfg.Machine != nil, r.log); err != nil {
+		return nil, err
+	}
+	if r.nvm, err = findNVM(r.cfg.Dir, &r.file); err != nil {
+		return nil, err
+	}
+	if r.hardware, err = r.planHardware(); err != nil {
+		return nil, err
+	}
+	r.closers = append(r.closers, r.nvm, r.hardware)
+
+	// The port is bound first: a second copy of this folder must stop before it touches the NVM.
+	r.peers = control.NewClient(r.file.Cluster.TLS)
+	r.server = control.NewServer(r.file.Cluster.TLS, r.log)
+	r.route()
+	if _, err := r.server.Listen(r.file.Self().Control); err != nil {
+		return nil, err
+	}
+	r.closers = append(r.closers, r.server)
+	first, err := r.open()
+	if err != nil {
+		return nil, err
+	}
+	r.log.Info("started", "address", r.file.Self().Addr, "durability", r.nvm.mode, "dataplane", r.cfg.DataplaneName,
+		"logs", r.file.Cluster.Logs, "lanes", r.hardware.Lanes)
+	return first, nil
+}
+
+// settle fills in the configuration's defaults.
+func (r *Replica) settle() error {
+	cfg := &r.cfg
+	cfg.ElectionTimeout = cmp.Or(cfg.ElectionTimeout, r.file.ElectionTimeout)
+	cfg.Lanes = cmp.Or(cfg.Lanes, r.file.Lanes)
+	if cfg.Dataplane == nil {
+		cfg.Dataplane, cfg.DataplaneName = udp.Open, "udp"
+	}
+	cfg.DataplaneName = cmp.Or(cfg.DataplaneName, "dpdk")
+	return errors.Join(config.CheckElectionTimeout(cfg.ElectionTimeout), config.CheckLanes(cfg.Lanes))
+}
+
+func (r *Replica) release() (err error) {
+	r.mu.Lock()
+	local := r.client
+	r.mu.Unlock()
+	if local != nil {
+		err = local.Close()
+	}
+	for i := len(r.closers) - 1; i >= 0; i-- {
+		err = errors.Join(err, r.closers[i].Close())
+	}
+	if r.peers != nil {
+		r.peers.Close()
+	}
+	return err
+}
+
+// Close hands over any leadership, makes everything durable on disk, and stops.
+func (r *Replica) Close() error {
+	r.stop()
+	<-r.done
+	return r.err
+}
+
+// Done is closed once the replica has stopped, by Close or by itself.
+func (r *Replica) Done() <-chan struct{} { return r.done }
+
+// Err returns why the replica stopped, or nil if it has not or was closed cleanly.
+func (r *Replica) Err() error {
+	select {
+	case <-r.done:
+		return r.err
+	default:
+		return nil
+	}
+}
+
+// Client returns a client of the replica's cluster, which closes with the replica.
+func (r *Replica) Client() (*client.Client, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err := r.ctx.Err(); err != nil {
+		return nil, fmt.Errorf("replica %d is closed", r.file.ID)
+	}
+	if r.client == nil {
+		cluster := r.file.Cluster
+		if r.current != nil {
+			cluster.Members = r.current.engine.Members()
+		}
+		c, err := client.Open(inhouse.With(r.ctx, inhouse.Options{Cluster: &cluster}), client.Config{})
+		if err != nil {
+			return nil, err
+		}
+		r.client = c
+	}
+	return r.client, nil
+}

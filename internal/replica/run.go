@@ -1,0 +1,180 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/control"
+	"github.com/eyewall-io/eyewall/internal/engine"
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/store"
+)
+
+const (
+	minStallTimeout = 2 * time.Second
+	joinTimeout     = 10 * time.Minute
+)
+
+// run is one open engine, with its store and threads.
+type run struct {
+	engine *engine.Engine
+	store  store.Store
+	jobs   host.Jobs
+
+	// ctx ends when the run is about to close, which then waits for its users.
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	users  sync.WaitGroup
+
+	lanes *threads
+	// resumed is each log's commit index at the start.
+	resumed []uint64
+}
+
+// errRebuild, as the cause of a run's end, asks for the store to be replaced by a peer's.
+var errRebuild = errors.New("the store must be rebuilt")
+
+func engineConfig(dir string, file *config.Replica) engine.Config {
+	id := engine.Identity{
+		Cluster: file.Cluster.ID, Self: file.ID, Logs: file.Cluster.Logs, MTU: file.Cluster.MTU,
+		Members: file.Cluster.Members, ClientKey: file.Cluster.ClientKey, ReplicaKey: file.ReplicaKey,
+	}
+	if file.Joined {
+		id.Members.Version = 0 // it was written before the change committed
+	}
+	return engine.Config{Identity: id, FS: host.OS, Dir: dir, Runner: &host.Jobs{}, FlashlogBytes: file.FlashlogBytes}
+}
+
+// open starts a run. A store that is missing or cannot be opened for damage is
+// replaced by an empty one, which the log or a checkpoint then fills.
+func (r *Replica) open() (*run, error) {
+	next, err := r.openEngine()
+	if errors.Is(err, errStoreUnusable) {
+		if err = r.stores.startOver(err); err == nil {
+			next, err = r.openEngine()
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	for _, log := range next.engine.Status().Logs {
+		next.resumed = append(next.resumed, log.Commit)
+	}
+	next.lanes = r.startLanes(next)
+	r.mu.Lock()
+	r.current, r.problem = next, ""
+	r.mu.Unlock()
+	return next, nil
+}
+
+func (r *Replica) openEngine() (_ *run, err error) {
+	cfg := engineConfig(r.cfg.Dir, &r.file)
+	// Another cluster's folder, or a later release's, is refused before the store is touched.
+	mended, err := engine.CheckFolder(cfg)
+	if err != nil {
+		return nil, err
+	}
+	r.repairs.metadata.Add(uint64(mended))
+	next := &run{}
+	if next.store, err = r.stores.open(); err != nil {
+		return nil, err
+	}
+	next.ctx, next.cancel = context.WithCancelCause(context.Background())
+	cfg.Hardware, cfg.Runner, cfg.Logger = r.hardware, &next.jobs, r.log
+	cfg.ElectionTimeout, cfg.JoinTimeout = r.cfg.ElectionTimeout, joinTimeout
+	cfg.StallTimeout = max(minStallTimeout, 2*r.cfg.ElectionTimeout)
+	cfg.Apply = apply.Config{Store: next.store, Machine: r.cfg.Machine}
+	if next.engine, err = engine.Open(cfg, time.Now()); err != nil {
+		if errors.Is(err, engine.ErrStoreDamaged) {
+			err = errors.Join(errStoreUnusable, err)
+		}
+		next.cancel(err)
+		next.jobs.Wait()
+		return nil, errors.Join(err, next.store.Close())
+	}
+	return next, nil
+}
+
+// close ends the current run.
+func (r *Replica) close(old *run) error {
+	r.mu.Lock()
+	r.current, r.members = nil, old.engine.Members()
+	r.mu.Unlock()
+	old.cancel(nil)
+	old.users.Wait()
+	old.lanes.halt()
+	old.jobs.Wait()
+
+	last := old.engine.Status()
+	r.mu.Lock()
+	last.Counters.Drops.Device = 0 // the ports go on counting
+	r.counted.Add(&last.Counters)
+	r.mu.Unlock()
+	r.repairs.metadata.Add(uint64(last.Mended))
+	for _, log := range last.Logs {
+		r.repairs.entries.Add(log.Mended)
+		r.repairs.bytes.Add(log.Fetched)
+	}
+
+	var err error
+	if old.engine.Err() == nil && r.ctx.Err() != nil {
+		_, err = old.engine.Applier().Flush() // so that the next start has nothing to replay
+	}
+	closed := old.engine.Close()
+	old.jobs.Wait()
+	return errors.Join(err, closed, old.store.Close())
+}
+
+// acquire returns the open run, which stays open until the caller calls users.Done.
+func (r *Replica) acquire() (*run, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.current == nil {
+		return nil, control.Errorf(control.Unavailable, "replica %d is recovering", r.file.ID)
+	}
+	r.current.users.Add(1)
+	return r.current, nil
+}
+
+// withRun adapts a control handler that needs the engine. Its context also ends when the run does.
+func withRun[In, Out any](r *Replica, handler func(context.Context, *run, In) (Out, error)) func(context.Context, In) (Out, error) {
+	return func(ctx context.Context, in In) (out Out, err error) {
+		open, err := r.acquire()
+		if err != nil {
+			return out, err
+		}
+		defer open.users.Done()
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(open.ctx, cancel)()
+		return handler(ctx, open, in)
+	}
+}
+
+// await polls a condition that the lanes publish, and reports whether it came to hold.
+func await(ctx context.Context, limit time.Duration, holds func() bool) bool {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	for !holds() {
+		if !pause(ctx, time.Millisecond) {
+			return holds()
+		}
+	}
+	return true
+}
+
+// pause reports whether d passed before ctx ended.
+func pause(ctx context.Context, d time.Duration) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}

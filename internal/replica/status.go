@@ -1,0 +1,75 @@
+package replica
+
+import (
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/engine"
+	"github.com/eyewall-io/eyewall/internal/status"
+	"github.com/eyewall-io/eyewall/raftlog"
+)
+
+// Status describes the replica.
+func (r *Replica) Status() status.Replica {
+	r.mu.Lock()
+	s := status.Replica{
+		ID: r.file.ID, Up: true, Durability: string(r.nvm.mode), Dataplane: r.cfg.DataplaneName, Role: status.Recovering,
+		Problem: r.problem, Members: r.members, Logs: []status.Log{}, Lanes: r.hardware.Lanes,
+		UptimeSeconds: time.Since(r.started).Seconds(), Counters: r.counted,
+	}
+	r.mu.Unlock()
+	s.Repairs = status.Repairs{
+		Blocks: r.repairs.blocks.Load(), Entries: r.repairs.entries.Load(), Metadata: r.repairs.metadata.Load(),
+		Rebuilds: r.repairs.rebuilds.Load(), BytesFetched: r.repairs.bytes.Load(),
+	}
+	if open, err := r.acquire(); err == nil {
+		defer open.users.Done()
+		describe(&s, open.engine)
+	}
+	if r.rebuilding.Load() {
+		s.Role = status.Rebuilding
+	}
+	return s
+}
+
+func describe(s *status.Replica, e *engine.Engine) {
+	now := e.Status()
+	s.Leader, s.Serving, s.Members = e.Leader(), e.Serving(), e.Members()
+	s.FlashlogBytes, s.ArenaBuffers, s.ArenaFree = now.FlashlogBytes, now.Buffers, now.FreeBuffers
+	s.Counters.Add(&now.Counters)
+	s.Repairs.Metadata += uint64(now.Mended)
+	counts := e.Applier().Stats().Counts
+	s.Operations = counts.Replicates + counts.Puts + counts.Appends
+
+	forgetful := false
+	for _, log := range now.Logs {
+		report := status.Log{
+			Term: log.Term, Leader: log.Leader, First: log.First, Last: log.Last, Commit: log.Commit,
+			Applied: log.Executed, Undrained: log.Undrained, Damaged: log.Damaged,
+		}
+		for _, f := range log.Followers {
+			report.Followers = append(report.Followers, status.Progress{ID: f.ID, Lag: log.Last - min(f.Match, log.Last)})
+		}
+		s.Logs = append(s.Logs, report)
+		s.Repairs.Entries += log.Mended
+		s.Repairs.BytesFetched += log.Fetched
+		forgetful = forgetful || log.Forgetful
+	}
+	switch {
+	case s.Serving:
+		s.Role = status.Leader
+	case forgetful:
+		s.Role = status.Rejoining
+	case !s.Members.Votes(s.ID):
+		s.Role = status.Learner
+	default:
+		s.Role = status.Follower
+	}
+	switch {
+	case amnesia(&now):
+		s.Problem = raftlog.ErrAmnesia.Error() + "; " + amnesiaAdvice
+	case now.Stall != nil:
+		s.Problem = "the disk is not taking the log: " + now.Stall.Error()
+	case forgetful && s.Problem == "":
+		s.Problem = "it has lost state, and will vote again once every other voter has answered and it has caught up"
+	}
+}

@@ -1,0 +1,217 @@
+package replica
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/durable"
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/memstore"
+	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/rocksdb"
+)
+
+const (
+	rocksDir   = "rocksdb"
+	machineDir = "machine"
+)
+
+// Beside the store's folder, under its name with these endings, are kept:
+const (
+	incomingSuffix = ".incoming"  // a checkpoint that is arriving
+	outgoingSuffix = ".outgoing-" // checkpoints that are being sent
+	replacedSuffix = ".replaced"  // the old store, during the switch
+	damagedSuffix  = ".damaged-"  // stores that would not open, until a rebuild succeeds
+	creatingSuffix = ".creating"  // an empty store, until it is whole
+)
+
+var errStoreUnusable = errors.New("the store cannot be opened")
+
+// storeFolder is the store's place on disk.
+type storeFolder struct {
+	path string
+	// machine says that it holds a custom state machine rather than RocksDB.
+	machine bool
+	file    *config.Replica
+	log     *slog.Logger
+	// setAside says that a rebuild is under way.
+	setAside bool
+}
+
+func exists(path string) bool {
+	_, err := os.Lstat(path)
+	return err == nil
+}
+
+// findStore locates the store. A symlink is followed, so that the store may be on another volume.
+func findStore(dir string, file *config.Replica, machine bool, log *slog.Logger) (storeFolder, error) {
+	name := rocksDir
+	if machine {
+		name = machineDir
+	} else if exists(filepath.Join(dir, machineDir)) {
+		return storeFolder{}, fmt.Errorf("%s holds a custom state machine; only the program that embeds it can serve it", dir)
+	}
+	f := storeFolder{path: filepath.Join(dir, name), machine: machine, file: file, log: log}
+	if target, err := os.Readlink(f.path); err == nil {
+		if f.path = filepath.Clean(target); !filepath.IsAbs(target) {
+			f.path = filepath.Join(dir, target)
+		}
+	}
+	f.setAside = len(f.siblings(damagedSuffix)) > 0
+	return f, nil
+}
+
+func (f *storeFolder) siblings(suffix string) (paths []string) {
+	parent, name := filepath.Split(f.path)
+	entries, _ := os.ReadDir(filepath.Clean(parent)) // a missing folder has none
+	for _, e := range entries {
+		if strings.HasPrefix(e.Name(), name+suffix) {
+			paths = append(paths, filepath.Join(parent, e.Name()))
+		}
+	}
+	return paths
+}
+
+func (f *storeFolder) removeSiblings(suffix string) (err error) {
+	for _, path := range f.siblings(suffix) {
+		err = errors.Join(err, os.RemoveAll(path))
+	}
+	return err
+}
+
+func (f *storeFolder) incoming() string { return f.path + incomingSuffix }
+
+func (f *storeFolder) outgoing() string {
+	return fmt.Sprintf("%s%s%016x", f.path, outgoingSuffix, wire.Random())
+}
+
+func (f *storeFolder) rename(from, to string) error {
+	if err := os.Rename(from, to); err != nil {
+		return err
+	}
+	return durable.SyncDir(filepath.Dir(f.path))
+}
+
+// open opens the store, after undoing or finishing a switch that a crash interrupted.
+func (f *storeFolder) open() (store.Store, error) {
+	if replaced := f.path + replacedSuffix; exists(replaced) && !exists(f.path) {
+		if err := f.rename(replaced, f.path); err != nil {
+			return nil, err
+		}
+	}
+	if f.machine && !exists(f.path) {
+		if err := f.adoptMachine(); err != nil {
+			return nil, err
+		}
+	}
+	s, err := f.openAt(f.path)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, host.ErrDamaged) {
+		return nil, errors.Join(errStoreUnusable, err)
+	}
+	if err == nil {
+		if err := errors.Join(f.removeSiblings(replacedSuffix), f.removeSiblings(outgoingSuffix)); err != nil {
+			f.log.Warn("removing old checkpoints", "error", err)
+		}
+	}
+	return s, err
+}
+
+func (f *storeFolder) openAt(path string) (store.Store, error) {
+	if f.machine {
+		return asStore(memstore.Open(path))
+	}
+	return asStore(rocksdb.Open(rocksdb.Config{Dir: path, MemoryBudget: f.file.RocksDBBytes}))
+}
+
+// asStore keeps a nil pointer from becoming a store that is not nil.
+func asStore[S store.Store](s S, err error) (store.Store, error) {
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// adoptMachine gives a folder to a custom state machine, unless RocksDB has served from it.
+func (f *storeFolder) adoptMachine() error {
+	rocks := storeFolder{path: filepath.Join(filepath.Dir(f.path), rocksDir), file: f.file}
+	if !exists(rocks.path) {
+		return nil
+	}
+	at, err := rocks.inspect(rocks.path)
+	if err != nil {
+		return err
+	}
+	for _, p := range at {
+		if p.Index > 0 {
+			return fmt.Errorf("%s holds data; a custom state machine needs a cluster of its own", rocks.path)
+		}
+	}
+	if err := f.create(); err != nil {
+		return err
+	}
+	return os.RemoveAll(rocks.path)
+}
+
+// inspect returns how far a closed store has applied each log.
+func (f *storeFolder) inspect(path string) ([]wire.Position, error) {
+	s, err := f.openAt(path)
+	if err != nil {
+		return nil, err
+	}
+	at, err := apply.ReadApplied(s, f.file.Cluster.Logs)
+	return at, errors.Join(err, s.Close())
+}
+
+func (f *storeFolder) create() error {
+	fresh, create := f.path+creatingSuffix, rocksdb.Create
+	if f.machine {
+		create = memstore.Create
+	}
+	if err := os.RemoveAll(fresh); err != nil {
+		return err
+	}
+	if err := create(fresh); err != nil {
+		return err
+	}
+	return f.rename(fresh, f.path)
+}
+
+// startOver puts an empty store in place of one that is missing or will not open.
+func (f *storeFolder) startOver(cause error) error {
+	f.setAside = true
+	kept := "nothing"
+	if exists(f.path) {
+		kept = fmt.Sprintf("%s%s%016x", f.path, damagedSuffix, wire.Random())
+		if err := f.rename(f.path, kept); err != nil {
+			return errors.Join(cause, err)
+		}
+	}
+	f.log.Error("rebuilding the store", "cause", cause, "kept", kept)
+	return f.create()
+}
+
+// install switches to the checkpoint that has arrived. One rename moves every
+// log's applied index; a crash before it leaves the old store.
+func (f *storeFolder) install() error {
+	replaced := f.path + replacedSuffix
+	if err := os.RemoveAll(replaced); err != nil {
+		return err
+	}
+	if err := f.rename(f.path, replaced); err != nil {
+		return err
+	}
+	return f.rename(f.incoming(), f.path)
+}
+
+func (f *storeFolder) dropSetAside() error {
+	f.setAside = false
+	return f.removeSiblings(damagedSuffix)
+}

@@ -1,0 +1,163 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/engine"
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/raftlog"
+)
+
+const (
+	watchEvery = 50 * time.Millisecond
+	minBackoff = 100 * time.Millisecond
+	maxBackoff = 2 * time.Second
+)
+
+const amnesiaAdvice = "put the lost files back if you can; otherwise restore a backup, or run `eyewall recover` on the replica that holds the most"
+
+// supervise runs one engine after another until the replica stops.
+func (r *Replica) supervise(current *run) {
+	var err error
+	for backoff := minBackoff; current != nil; {
+		opened := time.Now()
+		checkpoint, cause := r.watch(current)
+		if cause == nil && checkpoint == nil {
+			r.retire(current)
+			if err = r.close(current); err == nil {
+				r.nvm.discard = true
+			}
+			break
+		}
+		if closed := r.close(current); closed != nil {
+			r.log.Error("closing the engine", "error", closed)
+		}
+		if fatal(cause) {
+			err = cause
+			break
+		}
+		if time.Since(opened) > 10*maxBackoff {
+			backoff = minBackoff
+		}
+		r.mendStore(checkpoint, cause)
+		current, err = r.reopen(cause, &backoff)
+	}
+	r.stop()
+	if errors.Is(err, raftlog.ErrAmnesia) {
+		err = fmt.Errorf("%w; %s", err, amnesiaAdvice)
+	}
+	if err = errors.Join(err, r.release()); err != nil {
+		r.err = fmt.Errorf("replica %d: %w", r.file.ID, err)
+	}
+	close(r.done)
+}
+
+func fatal(err error) bool {
+	for _, target := range []error{engine.ErrRemoved, raftlog.ErrAmnesia, host.ErrNewerFormat, host.ErrForeign} {
+		if errors.Is(err, target) {
+			return true
+		}
+	}
+	return false
+}
+
+// watch returns when the run must end: with a checkpoint to install, with a
+// failure, or with neither because the replica is closing.
+func (r *Replica) watch(current *run) (checkpoint []wire.Position, cause error) {
+	ctx, cancel := context.WithCancel(r.ctx)
+	defer cancel()
+	defer context.AfterFunc(current.ctx, cancel)()
+	var warned bool
+	for pause(ctx, watchEvery) {
+		if err := current.engine.Err(); err != nil {
+			return nil, err
+		}
+		s := current.engine.Status()
+		if stuck := amnesia(&s); stuck != warned {
+			if warned = stuck; stuck {
+				r.log.Error(raftlog.ErrAmnesia.Error() + "; " + amnesiaAdvice)
+			}
+		}
+		if least, wanted := current.engine.Wants(); wanted {
+			at, err := r.fetchCheckpoint(ctx, current.engine.Members(), current.engine.Leader(), &least)
+			if err == nil || errors.Is(err, raftlog.ErrAmnesia) {
+				return at, err
+			}
+			r.complain("needs a checkpoint, and cannot get one yet", err)
+			pause(ctx, r.cfg.ElectionTimeout)
+			continue
+		}
+		r.complain("", nil)
+		if r.stores.setAside && current.replayed(&s) {
+			r.rebuilt()
+		}
+	}
+	if r.ctx.Err() != nil {
+		return nil, nil
+	}
+	return nil, context.Cause(current.ctx)
+}
+
+func amnesia(s *engine.Status) bool {
+	for _, log := range s.Logs {
+		if log.Amnesia {
+			return true
+		}
+	}
+	return false
+}
+
+// replayed reports whether the store is back where the logs stood at the start.
+func (current *run) replayed(s *engine.Status) bool {
+	for i, log := range s.Logs {
+		if log.Executed < current.resumed[i] || log.Forgetful || log.Leader == 0 {
+			return false
+		}
+	}
+	return true
+}
+
+// complain sets the problem that status shows, and logs it if it is new.
+func (r *Replica) complain(what string, err error) {
+	if err != nil {
+		what += ": " + err.Error()
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if what != r.problem && what != "" {
+		r.log.Error(what)
+	}
+	r.problem = what
+}
+
+// reopen tries until an engine opens. It returns nil if the replica is to stop instead.
+func (r *Replica) reopen(cause error, backoff *time.Duration) (*run, error) {
+	for {
+		if cause != nil {
+			r.complain("stopped, and will recover and try again", cause)
+			if !pause(r.ctx, *backoff) {
+				return nil, cause
+			}
+			*backoff = min(2**backoff, maxBackoff)
+		}
+		next, err := r.open()
+		if err == nil || fatal(err) {
+			return next, err
+		}
+		cause = err
+	}
+}
+
+// retire hands over before a shutdown, so that nobody waits for an election.
+func (r *Replica) retire(current *run) {
+	e := current.engine
+	if e.Members().Voters() == 1 {
+		return
+	}
+	e.Retire()
+	await(current.ctx, 2*r.cfg.ElectionTimeout, func() bool { return !e.LeadsAny() || !e.HasHeir() })
+}
