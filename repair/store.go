@@ -120,44 +120,8 @@ func (s *Store) prepare() (unreadable map[string]error, err error) {
 	return unreadable, errors.Join(err, f.pruneSpares(plainName.MatchString))
 }
 
-// maxRereads ends a read that keeps failing although its blocks look good.
-const maxRereads = 16
-
-// Get implements store.Reader. Unlike a snapshot's, it first mends what it can
-// without a peer: it serves execution, which cannot wait for a later cut.
-func (s *Store) Get(f store.Family, key []byte) ([]byte, error) {
-	for try := 0; ; try++ {
-		value, err := s.db.Get(f, key)
-		if err == nil || try == maxRereads || !s.mendNow(err) {
-			return value, err
-		}
-	}
-}
-
-// Scan implements store.Reader, and mends like Get.
-func (s *Store) Scan(f store.Family, from, to []byte, visit func(key, value []byte) bool) error {
-	snapshot := s.db.Snapshot()
-	defer snapshot.Release()
-	for try := 0; ; try++ {
-		var next []byte
-		err := snapshot.Scan(f, from, to, func(key, value []byte) bool {
-			next = append(append(next[:0], key...), 0)
-			return visit(key, value)
-		})
-		if err == nil || try == maxRereads || !s.mendNow(err) {
-			return err
-		}
-		if next != nil {
-			from, try = next, 0
-		}
-	}
-}
-
 // Write implements store.Store.
 func (s *Store) Write(b *store.Batch) error { return s.db.Write(b) }
-
-// Snapshot implements store.Store.
-func (s *Store) Snapshot() store.Snapshot { return s.db.Snapshot() }
 
 // Flush implements store.Store. The new files have their spares on return.
 func (s *Store) Flush() error {

@@ -1,0 +1,180 @@
+package repair
+
+import (
+	"bytes"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/rot"
+	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/rocksdb"
+)
+
+func readFile(t testing.TB, path string) []byte {
+	t.Helper()
+	data, err := os.ReadFile(path)
+	must(t, err)
+	return data
+}
+
+func glob(t testing.TB, dir, pattern string) []string {
+	t.Helper()
+	paths, err := filepath.Glob(filepath.Join(dir, pattern))
+	if err != nil || len(paths) == 0 {
+		t.Fatalf("no %s in %s: %v", pattern, dir, err)
+	}
+	return paths
+}
+
+// metadata returns where the locally mended part of each file starts.
+func (r *replica) metadata() map[string]int64 {
+	starts := make(map[string]int64)
+	for _, pattern := range []string{"MANIFEST-*", "CURRENT", "OPTIONS-*", "IDENTITY"} {
+		for _, path := range glob(r.t, r.dir, pattern) {
+			starts[path] = 0
+		}
+	}
+	for f := range store.Families {
+		for _, table := range r.tables(f) {
+			if starts[table.Path] = table.Tail; f == store.Meta {
+				starts[table.Path] = 0
+			}
+		}
+	}
+	return starts
+}
+
+func TestMetadataIsMendedWhileRunning(t *testing.T) {
+	r, rng := layered(t), rand.New(rand.NewPCG(1, 1))
+	for path, start := range r.metadata() {
+		want := readFile(t, path)
+		size := int64(len(want))
+		for _, bit := range []int64{8 * start, 8*start + rng.Int64N(8*(size-start)), 8*size - 1 - rng.Int64N(8*min(size, 53))} {
+			before := r.counts.Metadata.Load()
+			must(t, rot.Flip(path, bit))
+			r.scrub()
+			if !bytes.Equal(readFile(t, path), want) || r.counts.Metadata.Load() != before+1 {
+				t.Fatalf("bit %d of %s was not mended once: %v", bit, path, r.Condemned())
+			}
+		}
+	}
+	r.checkWhole()
+}
+
+func TestMetadataIsMendedBeforeOpen(t *testing.T) {
+	r, rng := layered(t), rand.New(rand.NewPCG(2, 2))
+	for round := range 6 {
+		must(t, r.Close())
+		files, before := r.metadata(), r.counts.Metadata.Load()
+		for path, start := range files {
+			size := int64(len(readFile(t, path)))
+			if round == 0 {
+				must(t, os.Truncate(path, size-1-rng.Int64N(size-start)))
+			} else {
+				must(t, rot.Flip(path, 8*start+rng.Int64N(8*(size-start))))
+			}
+		}
+		must(t, r.open())
+		if mended := r.counts.Metadata.Load() - before; mended != uint64(len(files)) {
+			t.Fatalf("round %d: mended %d of %d files", round, mended, len(files))
+		}
+		r.model.Check(t, r)
+	}
+	r.checkWhole()
+}
+
+func TestSparesAreMendedFromTheOriginals(t *testing.T) {
+	r := layered(t)
+	spares := make(map[string][]byte)
+	for _, path := range glob(t, r.dir, "spare/*") {
+		spares[path] = readFile(t, path)
+		must(t, rot.Flip(path, int64(4*len(spares[path]))))
+	}
+	r.scrub()
+	for path, want := range spares {
+		if !bytes.Equal(readFile(t, path), want) {
+			t.Errorf("%s was not mended", path)
+		}
+	}
+}
+
+func TestBothCopiesDamaged(t *testing.T) {
+	r := layered(t)
+	table := r.newest(store.Keys)
+	copied := r.folder.sparePath(filepath.Base(table.Path) + copySuffix)
+	must(t, rot.Flip(table.Path, 8*table.Size-1))
+	must(t, rot.Flip(copied, 0))
+	r.scrub()
+	must(t, r.Condemned())
+
+	must(t, rot.Flip(table.Path, 8*table.Tail))
+	must(t, rot.Flip(copied, 0))
+	r.scrub()
+	if !errors.Is(r.Condemned(), host.ErrDamaged) {
+		t.Fatalf("the same chunk damaged twice: %v", r.Condemned())
+	}
+	must(t, r.Close())
+	if err := r.open(); !errors.Is(err, host.ErrDamaged) {
+		t.Fatalf("Open: %v", err)
+	}
+	if len(r.tables(store.Keys)) != 1 || len(glob(t, r.dir, "*.sst")) != 6 {
+		t.Fatal("a failed Open changed the tables")
+	}
+}
+
+func TestHalfWrittenTableIsNotDamage(t *testing.T) {
+	r := layered(t)
+	must(t, r.Close())
+	must(t, os.WriteFile(filepath.Join(r.dir, "000900.sst"), []byte("half a block"), 0o600))
+	must(t, r.open())
+	r.checkWhole()
+}
+
+func TestSparesGoWithTheirFiles(t *testing.T) {
+	r := layered(t)
+	old := filepath.Base(r.newest(store.Keys).Path)
+	must(t, r.Compact())
+	must(t, r.Close())
+	must(t, r.open())
+	if _, err := os.Stat(r.folder.sparePath(old + copySuffix)); !errors.Is(err, fs.ErrNotExist) {
+		t.Fatalf("the spare of a deleted table: %v", err)
+	}
+}
+
+func TestOffMendsNothing(t *testing.T) {
+	r := layered(t)
+	must(t, r.Close())
+	r.newest(store.Keys).Flip(t, 0)
+	s, err := Open(Config{Dir: r.dir, Off: true, Logger: slog.New(slog.DiscardHandler)})
+	must(t, err)
+	if _, err := s.Get(store.Keys, key(0)); !errors.Is(err, host.ErrDamaged) {
+		t.Errorf("read: %v", err)
+	}
+	must(t, s.Close())
+}
+
+func TestMissingStore(t *testing.T) {
+	for _, dir := range []string{t.TempDir(), filepath.Join(t.TempDir(), "absent")} {
+		if _, err := Open(Config{Dir: dir}); !errors.Is(err, fs.ErrNotExist) {
+			t.Errorf("%s: %v", dir, err)
+		}
+	}
+}
+
+func FuzzManifest(f *testing.F) {
+	dir := filepath.Join(f.TempDir(), "rocksdb")
+	must(f, rocksdb.Create(dir))
+	f.Add(readFile(f, glob(f, dir, "MANIFEST-*")[0]))
+	f.Fuzz(func(t *testing.T, file []byte) {
+		good, _ := checkManifest(file)
+		if again, damaged := checkManifest(file[:good]); again != good || damaged {
+			t.Fatalf("%d good bytes, of which %d are good on their own", good, again)
+		}
+	})
+}

@@ -1,0 +1,57 @@
+package spare
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"testing"
+
+	"github.com/eyewall-io/eyewall/internal/host"
+)
+
+func TestAFlipCostsOneChunk(t *testing.T) {
+	data := bytes.Repeat([]byte("0123456"), 200)
+	file := encode(1000, data)
+	for bit := range 8 * len(file) {
+		file[bit/8] ^= 1 << (bit % 8)
+		c, err := decode(file)
+		if err != nil || !c.Damaged || len(c.Chunks) != len(file)/chunkSize-1 {
+			t.Fatalf("bit %d: %d chunks, %v", bit, len(c.Chunks), err)
+		}
+		got := bytes.Clone(data)
+		if c.Overlay(got, 1000); !bytes.Equal(got, data) {
+			t.Fatalf("bit %d got through", bit)
+		}
+		file[bit/8] ^= 1 << (bit % 8)
+	}
+}
+
+func seal(chunk []byte) {
+	binary.LittleEndian.PutUint32(chunk, crc32.Checksum(chunk[4:chunkSize], castagnoli))
+}
+
+func TestNewerFormatIsRefused(t *testing.T) {
+	file := encode(0, []byte("data"))
+	file[4]++
+	seal(file)
+	if _, err := decode(file); !errors.Is(err, host.ErrNewerFormat) {
+		t.Fatal(err)
+	}
+}
+
+func FuzzDecode(f *testing.F) {
+	f.Add(encode(7, make([]byte, 600)))
+	f.Fuzz(func(t *testing.T, file []byte) {
+		for at := 0; at+chunkSize <= len(file); at += chunkSize {
+			seal(file[at:])
+		}
+		c, _ := decode(file)
+		for _, chunk := range c.Chunks {
+			got := make([]byte, len(chunk.Data))
+			if c.Overlay(got, chunk.Offset); !bytes.Equal(got, chunk.Data) {
+				t.Fatal("chunks overlap")
+			}
+		}
+	})
+}

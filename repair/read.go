@@ -1,0 +1,68 @@
+package repair
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/rocksdb"
+)
+
+// maxRereads ends a read that keeps failing although its blocks look good.
+const maxRereads = 16
+
+// Get implements store.Reader. Unlike a snapshot's, it first mends what it can
+// without a peer: it serves execution, which cannot wait for a later cut.
+func (s *Store) Get(f store.Family, key []byte) ([]byte, error) {
+	for try := 0; ; try++ {
+		value, err := s.db.Get(f, key)
+		if err == nil || try == maxRereads || !s.mendNow(err) {
+			return value, err
+		}
+	}
+}
+
+// Scan implements store.Reader, and mends like Get.
+func (s *Store) Scan(f store.Family, from, to []byte, visit func(key, value []byte) bool) error {
+	at := s.db.Snapshot()
+	defer at.Release()
+	for try := 0; ; try++ {
+		var next []byte
+		err := at.Scan(f, from, to, func(key, value []byte) bool {
+			next = append(append(next[:0], key...), 0)
+			return visit(key, value)
+		})
+		if err == nil || try == maxRereads || !s.mendNow(err) {
+			return err
+		}
+		if next != nil {
+			from, try = next, 0
+		}
+	}
+}
+
+// Snapshot implements store.Store. Its reads fail on damage until that is repaired.
+func (s *Store) Snapshot() store.Snapshot { return snapshot{s.db.Snapshot(), s.ledger} }
+
+type snapshot struct {
+	store.Snapshot
+	ledger *ledger
+}
+
+func (s snapshot) Get(f store.Family, key []byte) ([]byte, error) {
+	value, err := s.Snapshot.Get(f, key)
+	return value, s.explain(err)
+}
+
+func (s snapshot) Scan(f store.Family, from, to []byte, visit func(key, value []byte) bool) error {
+	return s.explain(s.Snapshot.Scan(f, from, to, visit))
+}
+
+func (s snapshot) explain(err error) error {
+	if d, ok := errors.AsType[*rocksdb.Damage](err); ok {
+		if b, _ := s.ledger.lookup(location{d.Table, d.Offset}); b.Lost {
+			return fmt.Errorf("no replica has a good copy of %v: %w", b.Range, err)
+		}
+	}
+	return err
+}
