@@ -54,7 +54,7 @@ type Config struct {
 	MaxPending int
 	// Dataplane opens the network back end. The default is the kernel's UDP.
 	Dataplane dataplane.Driver
-	// LocalAddr is the address to send from. DPDK needs one.
+	// LocalAddr is the address to send from. DPDK needs one, here or in its EAL arguments.
 	LocalAddr netip.Addr
 }
 
@@ -71,7 +71,7 @@ type Client struct {
 // Buffers in the receiving arena. A poll-mode driver keeps whole rings filled.
 const (
 	kernelBuffers = 512
-	driverBuffers = 8192
+	driverBuffers = 16384
 )
 
 // Open reads the cluster file and opens a socket. It does not wait for the
