@@ -108,12 +108,34 @@ func (f *Folder) verify() (err error) {
 
 // CopyTo copies the backup's store to a new folder. It copies and does not
 // link, so that damage to one replica stays with that replica.
-func (f *Folder) CopyTo(dir string) error {
+func (f *Folder) CopyTo(dir string) error { return copyFiles(f.Store(), dir, f.Manifest.Files) }
+
+// CopyStore is CopyTo for a closed RocksDB that is not a backup.
+func CopyStore(from, dir string) error {
+	entries, err := os.ReadDir(from)
+	if err != nil {
+		return err
+	}
+	var files []control.File
+	for _, entry := range entries {
+		if entry.IsDir() {
+			continue
+		}
+		file, err := control.Describe(filepath.Join(from, entry.Name()))
+		if err != nil {
+			return err
+		}
+		files = append(files, file)
+	}
+	return copyFiles(from, dir, files)
+}
+
+func copyFiles(from, dir string, files []control.File) error {
 	if err := os.Mkdir(dir, 0o700); err != nil {
 		return err
 	}
-	for _, file := range f.Manifest.Files {
-		if err := control.CopyFile(filepath.Join(f.Store(), file.Name), filepath.Join(dir, file.Name), file); err != nil {
+	for _, file := range files {
+		if err := control.CopyFile(filepath.Join(from, file.Name), filepath.Join(dir, file.Name), file); err != nil {
 			return err
 		}
 	}

@@ -10,21 +10,13 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/control"
+	"github.com/eyewall-io/eyewall/internal/replica"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
-type membersRequest struct {
-	Add    *wire.Member `json:"add,omitempty"`
-	Remove uint16       `json:"remove,omitempty"`
-}
-
-type transferRequest struct {
-	To uint16 `json:"to"`
-}
-
 func memberCommand() *cobra.Command {
 	return parent("member", "List, add, remove and replace replicas while serving",
-		memberListCommand(), memberRemoveCommand())
+		memberListCommand(), memberAddCommand(), memberRemoveCommand(), memberReplaceCommand())
 }
 
 func memberListCommand() *cobra.Command {
@@ -91,29 +83,24 @@ func memberRemoveCommand() *cobra.Command {
 		}
 		defer op.close()
 		defer op.saveMembers(cmd.ErrOrStderr())
-		err = op.change(cmd.Context(), membersRequest{Remove: id}, func(ms wire.Members) bool {
-			_, member := ms.Find(id)
-			return !member && id <= ms.Highest
-		})
+		err = op.change(cmd.Context(), replica.MembersRequest{Remove: id})
 		if err == nil {
-			fmt.Fprintf(cmd.OutOrStdout(), "Replica %d is removed, leaving %d voters. Stop it and delete its folder.\n", id, op.members.Voters())
+			fmt.Fprintf(cmd.OutOrStdout(), "Replica %d is removed, leaving %s. Stop it if it still runs, and delete its folder.\n", id, counted(op.members.Voters(), "voter"))
 		}
 		return err
 	})
 }
 
-// change asks for a change of membership until a leader shows it done. Asking twice is harmless.
-func (o *operator) change(ctx context.Context, request membersRequest, done func(wire.Members) bool) error {
+// change asks for a change of membership until it commits. Asking twice is harmless.
+func (o *operator) change(ctx context.Context, request replica.MembersRequest) error {
 	asked := false
 	err := o.atLeader(ctx, func(ctx context.Context, leader report) error {
-		if done(leader.Members) {
-			return nil
-		}
 		asked = true
-		if _, err := control.Post[control.None](ctx, o.control, leader.member, "/v1/members", request); err != nil {
-			return err
+		members, err := control.Post[wire.Members](ctx, o.control, leader.member, "/v1/members", request)
+		if members.Version > o.members.Version {
+			o.members = members
 		}
-		return control.Errorf(control.Unavailable, "the change has not committed")
+		return err
 	})
 	if err != nil && asked && exitCode(err) != exitUsage {
 		return fmt.Errorf("%w\nThe change may yet take effect: see \"eyewall member list\", or run this again", err)
@@ -154,10 +141,10 @@ func (o *operator) transfer(ctx context.Context, id uint16) error {
 			return usagef("replica %d is not a voting member", id)
 		}
 		// A leader takes no writes while it waits for its heir, so do not offer it a dead one.
-		if _, err := control.Get[control.None](ctx, o.control, heir, "/v1/status"); err != nil {
+		if _, err := replica.FetchStatus(ctx, o.control, heir); err != nil {
 			return err
 		}
-		if _, err := control.Post[control.None](ctx, o.control, leader.member, "/v1/transfer", transferRequest{To: id}); err != nil {
+		if _, err := control.Post[control.None](ctx, o.control, leader.member, "/v1/transfer", replica.TransferRequest{To: id}); err != nil {
 			return err
 		}
 		return control.Errorf(control.Unavailable, "replica %d still leads", leader.ID)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/control"
+	"github.com/eyewall-io/eyewall/internal/replica"
 	"github.com/eyewall-io/eyewall/internal/status"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
@@ -119,7 +120,7 @@ func (o *operator) surveyUntil(ctx context.Context, enough func(report) bool) su
 			if _, asked := reports[m.ID]; !asked {
 				reports[m.ID], pending = report{}, pending+1
 				go func() {
-					s, err := control.Get[status.Replica](ctx, o.control, m, "/v1/status")
+					s, err := replica.FetchStatus(ctx, o.control, m)
 					answers <- report{Replica: s, member: m, err: err}
 				}()
 			}

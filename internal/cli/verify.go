@@ -61,7 +61,7 @@ func (v *verifier) run(ctx context.Context, w io.Writer) error {
 	for _, m := range v.members {
 		ids = append(ids, m.ID)
 	}
-	fmt.Fprintf(w, "%s: equal at one cut (%d keys in %s, and %s of streams)\n", nameReplicas(ids), keys.Keys, roughSize(keys.Bytes), roughSize(streams.Bytes))
+	fmt.Fprintf(w, "%s: equal at one cut (%s in %s, and %s of streams)\n", nameReplicas(ids), counted(keys.Keys, "key"), roughSize(keys.Bytes), roughSize(streams.Bytes))
 	if len(v.dropped) > 0 {
 		return fmt.Errorf("not every replica was compared: %w", errors.Join(v.dropped...))
 	}
