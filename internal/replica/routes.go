@@ -28,6 +28,7 @@ func (r *Replica) route() {
 		return r.Status(), nil
 	})
 	control.Handle(s, "POST /v1/flush", control.Anyone, withRun(r, r.flush))
+	control.Handle(s, "POST /v1/digest", control.Anyone, withRun(r, r.digest))
 	control.Handle(s, "POST /v1/transfer", control.AdminOnly, withRun(r, r.transfer))
 	control.Handle(s, "POST /v1/members", control.AdminOnly, withRun(r, r.changeMembers))
 	control.HandleFolder(s, checkpointRoute, control.ReplicaOrAdmin, r.serveCheckpoint)
