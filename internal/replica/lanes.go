@@ -20,11 +20,11 @@ const (
 	yieldFor = 200 * time.Microsecond
 )
 
-// cores returns this replica's share of the machine. Members on one address share one.
+// cores returns this replica's share of the machine. Members with one control address share one.
 func (r *Replica) cores() int {
-	self, neighbours := r.file.Self().Addr.Addr(), 0
+	self, neighbours := r.file.Self().Control.Addr(), 0
 	for _, m := range r.file.Cluster.Members.List {
-		if addr := m.Addr.Addr(); addr == self || addr.IsLoopback() && self.IsLoopback() {
+		if addr := m.Control.Addr(); addr == self || addr.IsLoopback() && self.IsLoopback() {
 			neighbours++
 		}
 	}
