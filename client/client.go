@@ -54,7 +54,7 @@ type Config struct {
 	MaxPending int
 	// Dataplane opens the network back end. The default is the kernel's UDP.
 	Dataplane dataplane.Driver
-	// LocalAddr is the address to send from. DPDK needs one, here or in its EAL arguments.
+	// LocalAddr is the address to send from. DPDK needs one.
 	LocalAddr netip.Addr
 }
 

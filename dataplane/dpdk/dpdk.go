@@ -12,10 +12,8 @@ import (
 )
 
 // Driver returns a Driver that uses every device named by eal, the arguments of
-// DPDK's Environment Abstraction Layer. After a lone "--", eal may go on with:
-//
-//	--ip ADDRESS            a client's own address
-//	--gateway ADDRESS/BITS  the router, and the subnet that is reached without it
+// DPDK's Environment Abstraction Layer. They may end in "-- --gateway ADDRESS/BITS",
+// which names a router and the subnet that is reached without it.
 //
 // DPDK starts only once in a process, so only one call of one Driver can succeed.
 func Driver(eal string) dataplane.Driver {

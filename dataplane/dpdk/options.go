@@ -14,7 +14,6 @@ import (
 // options is what the user's EAL string says.
 type options struct {
 	eal     []string
-	ip      netip.Addr
 	gateway netip.Prefix // its Addr is the router
 }
 
@@ -33,20 +32,17 @@ func parseOptions(text string) (options, error) {
 	}
 	flags := flag.NewFlagSet("", flag.ContinueOnError)
 	flags.SetOutput(io.Discard)
-	flags.TextVar(&o.ip, "ip", netip.Addr{}, "")
 	flags.TextVar(&o.gateway, "gateway", netip.Prefix{}, "")
 	err := flags.Parse(ours)
 	switch {
 	case err != nil:
-		return options{}, fmt.Errorf(`after "--", give only --ip ADDRESS and --gateway ADDRESS/BITS: %w`, err)
+		return options{}, fmt.Errorf(`after "--", give only --gateway ADDRESS/BITS: %w`, err)
 	case flags.NArg() > 0:
-		return options{}, fmt.Errorf(`after "--", give only --ip ADDRESS and --gateway ADDRESS/BITS, not %q`, flags.Arg(0))
-	case o.ip.IsValid() && (!o.ip.Is4() || o.ip.IsUnspecified()):
-		return options{}, fmt.Errorf("--ip %v is not an IPv4 host address", o.ip)
+		return options{}, fmt.Errorf(`after "--", give only --gateway ADDRESS/BITS, not %q`, flags.Arg(0))
 	case o.gateway.IsValid() && !o.gateway.Addr().Is4():
 		return options{}, fmt.Errorf("--gateway %v is not IPv4", o.gateway)
-	case o.has("--ip") || o.has("--gateway"):
-		return options{}, errors.New(`--ip and --gateway go after a lone "--"`)
+	case o.has("--gateway"):
+		return options{}, errors.New(`--gateway goes after a lone "--"`)
 	case strings.Contains(text, "zero-copy=yes"):
 		return options{}, errors.New("net_memif's zero-copy=yes cannot share the arena; leave it out")
 	}
@@ -75,16 +71,11 @@ func (o options) argv() []string {
 	return append(argv, o.eal...)
 }
 
-// address completes a client's address, and checks a replica's.
+// address checks our address, and picks a client's port.
 func (o options) address(given netip.AddrPort) (netip.AddrPort, error) {
 	ip, port := given.Addr(), given.Port()
-	switch open := !ip.IsValid() || ip.IsUnspecified(); {
-	case open && !o.ip.IsValid():
-		return given, errors.New(`no address of our own; end the EAL arguments with "-- --ip ADDRESS"`)
-	case open:
-		ip = o.ip
-	case o.ip.IsValid() && o.ip != ip:
-		return given, fmt.Errorf("--ip %v contradicts the configured address %v", o.ip, ip)
+	if !ip.IsValid() || ip.IsUnspecified() {
+		return given, errors.New("a local address is needed, and it must be one that the kernel does not have")
 	}
 	if o.gateway.IsValid() && !o.gateway.Contains(ip) {
 		return given, fmt.Errorf("our address %v is outside the subnet of --gateway %v", ip, o.gateway)

@@ -82,7 +82,7 @@ func (p *port) drain() bool {
 func (p *port) Wait(timeout time.Duration) {
 	p.waiting.Store(true)
 	defer p.waiting.Store(false)
-	if p.inbox.len() > 0 {
+	if timeout <= 0 || p.inbox.len() > 0 {
 		return
 	}
 	if p.nics {

@@ -113,7 +113,7 @@ func TestConformance(t *testing.T) {
 			if os.Getenv(roleVariable) != "" {
 				s := porttest.Subject{Driver: Driver(c.subject), Addr: addrOf(0), Queues: 5, Lanes: 2, Echo: addrOf(echo)}
 				if c.client {
-					s = porttest.Subject{Driver: Driver(c.subject + " -- --ip " + addrOf(0).Addr().String()), Queues: 1, Lanes: 1, Echo: addrOf(echo)}
+					s.Addr, s.Queues, s.Lanes = netip.AddrPortFrom(s.Addr.Addr(), 0), 1, 1
 				}
 				porttest.Run(t, s)
 				return
