@@ -155,6 +155,8 @@ func (s *Store) Damaged() []Block {
 	defer s.ledger.mu.Unlock()
 	return slices.SortedFunc(maps.Values(s.ledger.blocks), func(a, b Block) int {
 		switch {
+		case a.Lost && b.Lost:
+			return 0 // in the map's random order, so that each gets its turn in Repair
 		case a.Lost == b.Lost:
 			return cmp.Or(cmp.Compare(a.Table, b.Table), cmp.Compare(a.index, b.index))
 		case a.Lost:

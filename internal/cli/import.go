@@ -11,16 +11,33 @@ import (
 )
 
 func importCommand() *cobra.Command {
+	var fromRocksDB string
 	cmd := &cobra.Command{
-		Use: "import FILE|-", Short: "Write many keys from JSON Lines, not atomically", Args: cobra.ExactArgs(1),
+		Use: "import FILE|- | --from-rocksdb DIR", Short: "Write many keys from JSON Lines or RocksDB, not atomically",
+		Args: func(cmd *cobra.Command, args []string) error {
+			if fromRocksDB == "" {
+				return cobra.ExactArgs(1)(cmd, args)
+			}
+			if len(args) > 0 {
+				return errors.New("give either a file or --from-rocksdb")
+			}
+			return nil
+		},
 		Long: `Write many keys from JSON Lines. Lines with the same key take effect in order.
 A bad line stops the import once the lines before it are written.
 
   {"key":"a","value":"1"}
   {"key":"a","delete":true}
-  {"key_base64":"/w==","value_base64":"AAH/"}`,
+  {"key_base64":"/w==","value_base64":"AAH/"}
+
+--from-rocksdb copies a closed RocksDB database, with what is still in its WAL,
+and leaves it unchanged. It must have only the default column family.`,
 	}
+	cmd.Flags().StringVar(&fromRocksDB, "from-rocksdb", "", "import the RocksDB database in `DIR`")
 	return withClient(cmd, func(cmd *cobra.Command, c *client.Client, args []string) error {
+		if fromRocksDB != "" {
+			return importRocksDB(cmd, c, fromRocksDB)
+		}
 		l := startLoad(cmd, "imported", "lines")
 		return l.finish(readInput(l.ctx, cmd, args[0], func(name string, r io.Reader) error {
 			return importLines(l, c, textfile.NewLines(name, r, maxJSONLine))

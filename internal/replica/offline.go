@@ -65,7 +65,7 @@ func Salvage(dir, out string) (report Salvaged, err error) {
 		}
 	}
 
-	s, err := stores.openAt(out)
+	s, err := stores.openAt(out, true)
 	if err != nil {
 		return report, err
 	}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/apply"
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
@@ -102,7 +103,7 @@ func (r *Replica) checkSource(ctx context.Context, source wire.Member, least *wi
 // fetched, or if the last run ended for damage to the store and a peer has one.
 func (r *Replica) mendStore(checkpoint []wire.Position, cause error) {
 	var err error
-	if errors.Is(cause, errRebuild) || errors.Is(cause, host.ErrDamaged) {
+	if errors.Is(cause, errRebuild) || errors.Is(cause, apply.ErrUnrecalled) || errors.Is(cause, host.ErrDamaged) {
 		r.complain("rebuilding the store", cause)
 		checkpoint, err = r.fetchCheckpoint(r.ctx, r.members, 0, &wire.Vector{})
 	}

@@ -74,9 +74,9 @@ type Replica struct {
 	rebuilding atomic.Bool
 }
 
-// repairCounts is what status.Repairs reports, less what the open engine counts.
+// repairCounts is what status.Repairs reports, less what the store and the open engine count.
 type repairCounts struct {
-	blocks, entries, metadata, rebuilds, bytes atomic.Uint64
+	entries, metadata, rebuilds, bytes atomic.Uint64
 }
 
 // Open locks a replica's folder, recovers it and starts to serve.

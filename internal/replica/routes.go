@@ -32,6 +32,7 @@ func (r *Replica) route() {
 	control.Handle(s, "POST /v1/transfer", control.AdminOnly, withRun(r, r.transfer))
 	control.Handle(s, "POST /v1/members", control.AdminOnly, withRun(r, r.changeMembers))
 	control.HandleFolder(s, checkpointRoute, control.ReplicaOrAdmin, r.serveCheckpoint)
+	r.routeRepair()
 }
 
 // FetchStatus asks a replica for its status.

@@ -12,6 +12,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/repair"
 )
 
 const (
@@ -33,6 +34,11 @@ type run struct {
 	lanes *threads
 	// resumed is each log's commit index at the start.
 	resumed []uint64
+
+	// rocks is the store, unless that is a custom state machine's.
+	rocks     *repair.Store
+	repairing sync.Mutex
+	scrubs    scrubs
 }
 
 // errRebuild, as the cause of a run's end, asks for the store to be replaced by a peer's.
@@ -68,6 +74,7 @@ func (r *Replica) open() (*run, error) {
 	r.mu.Lock()
 	r.current, r.problem = next, ""
 	r.mu.Unlock()
+	r.startRepair(next)
 	return next, nil
 }
 
@@ -83,11 +90,15 @@ func (r *Replica) openEngine() (_ *run, err error) {
 	if next.store, err = r.stores.open(); err != nil {
 		return nil, err
 	}
+	next.rocks, _ = next.store.(*repair.Store)
 	next.ctx, next.cancel = context.WithCancelCause(context.Background())
 	cfg.Hardware, cfg.Runner, cfg.Logger = r.hardware, &next.jobs, r.log
 	cfg.ElectionTimeout, cfg.JoinTimeout = r.cfg.ElectionTimeout, joinTimeout
 	cfg.StallTimeout = max(minStallTimeout, 2*r.cfg.ElectionTimeout)
 	cfg.Apply = apply.Config{Store: next.store, Machine: r.cfg.Machine}
+	cfg.Apply.Recall = func(log int, index uint64, ordinal int) ([]byte, bool, error) {
+		return r.recall(next.ctx, recallRequest{log, index, ordinal})
+	}
 	if next.engine, err = engine.Open(cfg, time.Now()); err != nil {
 		if errors.Is(err, engine.ErrStoreDamaged) {
 			err = errors.Join(errStoreUnusable, err)

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/engine"
@@ -18,12 +19,14 @@ func (r *Replica) Status() status.Replica {
 	}
 	r.mu.Unlock()
 	s.Repairs = status.Repairs{
-		Blocks: r.repairs.blocks.Load(), Entries: r.repairs.entries.Load(), Metadata: r.repairs.metadata.Load(),
-		Rebuilds: r.repairs.rebuilds.Load(), BytesFetched: r.repairs.bytes.Load(),
+		Blocks: r.stores.repairs.Blocks.Load(), Entries: r.repairs.entries.Load(), Rebuilds: r.repairs.rebuilds.Load(),
+		Metadata:     r.repairs.metadata.Load() + r.stores.repairs.Metadata.Load(),
+		BytesFetched: r.repairs.bytes.Load() + r.stores.repairs.BytesFetched.Load(),
 	}
 	if open, err := r.acquire(); err == nil {
 		defer open.users.Done()
 		describe(&s, open.engine)
+		s.Problem = cmp.Or(s.Problem, describeDamage(open.rocks))
 	}
 	if r.rebuilding.Load() {
 		s.Role = status.Rebuilding

@@ -16,6 +16,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/memstore"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/repair"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
@@ -44,6 +45,8 @@ type storeFolder struct {
 	log     *slog.Logger
 	// setAside says that a rebuild is under way.
 	setAside bool
+	// repairs outlives the stores that count in it.
+	repairs *repair.Counts
 }
 
 func exists(path string) bool {
@@ -59,7 +62,7 @@ func findStore(dir string, file *config.Replica, machine bool, log *slog.Logger)
 	} else if exists(filepath.Join(dir, machineDir)) {
 		return storeFolder{}, fmt.Errorf("%s holds a custom state machine; only the program that embeds it can serve it", dir)
 	}
-	f := storeFolder{path: filepath.Join(dir, name), machine: machine, file: file, log: log}
+	f := storeFolder{path: filepath.Join(dir, name), machine: machine, file: file, log: log, repairs: new(repair.Counts)}
 	if target, err := os.Readlink(f.path); err == nil {
 		if f.path = filepath.Clean(target); !filepath.IsAbs(target) {
 			f.path = filepath.Join(dir, target)
@@ -112,7 +115,7 @@ func (f *storeFolder) open() (store.Store, error) {
 			return nil, err
 		}
 	}
-	s, err := f.openAt(f.path)
+	s, err := f.openAt(f.path, f.file.Repair)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, host.ErrDamaged) {
 		return nil, errors.Join(errStoreUnusable, err)
 	}
@@ -124,11 +127,12 @@ func (f *storeFolder) open() (store.Store, error) {
 	return s, err
 }
 
-func (f *storeFolder) openAt(path string) (store.Store, error) {
+// openAt opens a store. One that is mended gets a subfolder of spare copies.
+func (f *storeFolder) openAt(path string, mend bool) (store.Store, error) {
 	if f.machine {
 		return asStore(memstore.Open(path))
 	}
-	return asStore(rocksdb.Open(rocksdb.Config{Dir: path, MemoryBudget: f.file.RocksDBBytes}))
+	return asStore(repair.Open(repair.Config{Dir: path, MemoryBudget: f.file.RocksDBBytes, Off: !mend, Logger: f.log, Counts: f.repairs}))
 }
 
 // asStore keeps a nil pointer from becoming a store that is not nil.
@@ -162,7 +166,7 @@ func (f *storeFolder) adoptMachine() error {
 
 // inspect returns how far a closed store has applied each log.
 func (f *storeFolder) inspect(path string) ([]wire.Position, error) {
-	s, err := f.openAt(path)
+	s, err := f.openAt(path, false)
 	if err != nil {
 		return nil, err
 	}
