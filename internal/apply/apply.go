@@ -72,9 +72,9 @@ type Config struct {
 	Limits  Limits
 
 	// Answer is called on any thread with a whole answer, and owns its Data. The
-	// token is valid only during the call.
+	// token is valid only during the call. One lane may answer for another's log.
 	Answer func(to Origin, answer wire.Answer, token *wire.Vector)
-	// Notify wakes the lanes: there are answers, or progress, or a reason to Poll.
+	// Notify wakes the lanes: a job has answered, or made progress, or wants a Poll.
 	Notify func()
 	// Damaged, which is optional, hears of damage that a store read meets.
 	Damaged func(error)
@@ -135,8 +135,6 @@ type Applier struct {
 
 	// runnable says that execution may get further, and stirred that schedule has news.
 	runnable, stirred atomic.Bool
-	// executing is set while a lane executes, and overlooked if another then went without.
-	executing, overlooked atomic.Bool
 	// due is when schedule must next run, as an offset from the first Poll.
 	due   atomic.Int64
 	epoch atomic.Pointer[time.Time]

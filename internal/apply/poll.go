@@ -60,9 +60,6 @@ func (a *Applier) Poll(now time.Time) (next time.Time) {
 		return time.Time{}
 	}
 	again := a.runnable.Load() && a.executeOnLane()
-	if a.executing.Load() {
-		a.overlooked.Store(true)
-	}
 
 	at := now.Sub(*epoch)
 	if a.stirred.Load() || at >= instant(a.due.Load()) {
@@ -84,19 +81,10 @@ func (a *Applier) executeOnLane() (again bool) {
 	if !a.exec.TryLock() {
 		return false
 	}
-	a.executing.Store(true)
 	a.runnable.Store(false)
-	gangs := a.committed + a.aborted
 	// An entry that is half done is waiting for the job.
 	a.publish(a.current != 0 || a.execute(false))
-	gangs = a.committed + a.aborted - gangs
-	a.executing.Store(false)
 	a.exec.Unlock()
-
-	// Other lanes may have gone to sleep on entries that this one has now executed.
-	if a.overlooked.Load() && a.overlooked.Swap(false) || gangs > 0 {
-		a.cfg.Notify()
-	}
 	return a.runnable.Load()
 }
 
@@ -150,9 +138,6 @@ func (a *Applier) schedule(now instant, wall uint64) {
 	}
 	for _, r := range late {
 		a.answerRead(r, wire.StatusElsewhere, nil, &noToken)
-	}
-	if len(late) > 0 {
-		a.cfg.Notify()
 	}
 }
 

@@ -26,10 +26,11 @@ func (a *Applier) runWork() {
 }
 
 // advance executes what it can, and writes the batch if it is due or if flushing.
-// The caller holds work.
+// The caller holds work, and wakes the lanes afterwards.
 func (a *Applier) advance(flushing bool) {
 	a.exec.Lock()
 	a.runnable.Store(false)
+	entries := a.entries
 	a.execute(true)
 	if flushing && a.cfg.Machine != nil && a.Err() == nil {
 		if err := a.state.SaveMachine(); err != nil {
@@ -43,17 +44,24 @@ func (a *Applier) advance(flushing bool) {
 	// After a failure the batch may end in the middle of an entry.
 	var sealed state.Sealed
 	if a.Err() == nil && a.state.Backlog().Any && (due || a.mustWrite()) {
+		if a.mustWrite() {
+			a.runnable.Store(true)
+		}
 		sealed = a.state.Seal(a.spare)
 		a.pauseAt(sealed.Leases)
-		a.runnable.Store(true)
 	}
 	a.publish(false)
+	executed := a.entries != entries
 	a.exec.Unlock()
-	a.cfg.Notify()
 
-	if sealed.Batch != nil {
-		a.write(&sealed)
+	if sealed.Batch == nil {
+		return
 	}
+	// Neither answers nor a lane that was turned away should wait for the store.
+	if executed || a.runnable.Load() {
+		a.cfg.Notify()
+	}
+	a.write(&sealed)
 }
 
 func (a *Applier) write(sealed *state.Sealed) {
@@ -77,7 +85,6 @@ func (a *Applier) write(sealed *state.Sealed) {
 	a.reachHolds()
 	a.mu.Unlock()
 	a.progress.Add(1)
-	a.wake()
 }
 
 // Flush makes all that has been executed durable in the store, and returns the
@@ -103,6 +110,7 @@ func (a *Applier) Checkpoint(dir string) error {
 func (a *Applier) settled(persist func() error) ([]wire.Position, error) {
 	a.work.Lock()
 	a.advance(true)
+	a.wake()
 	a.mu.Lock()
 	positions := make([]wire.Position, a.cfg.Logs)
 	for log := range positions {
