@@ -136,8 +136,8 @@ func (l *Log) recover() (Recovery, error) {
 	c := follow(all)
 	found, gaps := c.replay(&l.catalog)
 	l.resume(&c)
-	current, ok := c.tailFile()
-	if found.Lost = len(gaps) > 0 || !ok || !sound[current]; found.Lost {
+	current, ok := c.tailFile(sound)
+	if found.Lost = len(gaps) > 0 || !ok; found.Lost {
 		err = l.restart(&c, gaps, sound)
 	} else {
 		err = l.continueIn(current, sound)
@@ -201,15 +201,19 @@ func (l *Log) load(sc *scanner, number uint32) (segments []*scanned, sound bool,
 
 // tailFile returns the number of the file where the log goes on, or false if
 // its end is missing.
-func (c *chain) tailFile() (number uint32, ok bool) {
+func (c *chain) tailFile(sound map[uint32]bool) (number uint32, ok bool) {
 	if c.cutShort || len(c.links) == 0 {
+		return 0, false
+	}
+	// Even a closing segment that looks torn shows that the next file existed.
+	if c.newest.closes && !sound[c.newest.file.number+1] {
 		return 0, false
 	}
 	last := c.links[len(c.links)-1]
 	if number = last.file.number; last.closes {
 		number++
 	}
-	return number, c.newest == last.scanned || c.newest.file.number == number
+	return number, sound[number] && (c.newest == last.scanned || c.newest.file.number == number)
 }
 
 // resume numbers new segments above the torn tail and links them to the last

@@ -92,7 +92,7 @@ func (l *Log) rollIfWanted() {
 func (l *Log) disposable() bool { return len(l.retired) > 0 && l.retired[0].highest < l.oldestDurable }
 
 func (l *Log) hasChores() bool {
-	return !l.closed && l.failure.Load() == nil &&
+	return !l.closed && !l.held && l.failure.Load() == nil &&
 		(l.disposable() || l.spare == nil && l.retryIn == 0 || len(l.free) > l.maxFree)
 }
 

@@ -2,12 +2,11 @@ package host
 
 import (
 	"errors"
-	"fmt"
-	"io/fs"
 	"os"
-	"path/filepath"
 	"syscall"
 	"unsafe"
+
+	"github.com/eyewall-io/eyewall/internal/durable"
 )
 
 // OS is the machine's file system. Files bypass the page cache where the file
@@ -48,31 +47,9 @@ func (osFS) List(dir string) ([]string, error) {
 	return names, nil
 }
 
-// MkdirAll also syncs the parent of each folder that it makes.
-func (o osFS) MkdirAll(dir string) error {
-	dir = filepath.Clean(dir)
-	if info, err := os.Stat(dir); err == nil && info.IsDir() {
-		return nil
-	}
-	parent := filepath.Dir(dir)
-	if parent != dir {
-		if err := o.MkdirAll(parent); err != nil {
-			return err
-		}
-	}
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return err
-	}
-	return o.SyncDir(parent)
-}
+func (osFS) MkdirAll(dir string) error { return durable.MkdirAll(dir, 0o700) }
 
-func (osFS) SyncDir(dir string) error {
-	d, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(d.Sync(), d.Close())
-}
+func (osFS) SyncDir(dir string) error { return durable.SyncDir(dir) }
 
 type osFile struct{ *os.File }
 
@@ -107,21 +84,4 @@ func ReadPages(f File, p []byte, off int64) error {
 		_, err = f.ReadAt(p[:whole], off)
 	}
 	return err
-}
-
-// WriteFile replaces a file durably. After a crash it is whole, old or new.
-func WriteFile(path string, data []byte, perm fs.FileMode) error {
-	dir := filepath.Dir(path)
-	f, err := os.CreateTemp(dir, "."+filepath.Base(path)+".*")
-	if err != nil {
-		return fmt.Errorf("write %s: %w", path, err)
-	}
-	_, err = f.Write(data)
-	if err = errors.Join(err, f.Chmod(perm), f.Sync(), f.Close()); err == nil {
-		err = os.Rename(f.Name(), path)
-	}
-	if err != nil {
-		return fmt.Errorf("write %s: %w", path, errors.Join(err, os.Remove(f.Name())))
-	}
-	return OS.SyncDir(dir)
 }
