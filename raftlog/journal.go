@@ -116,7 +116,8 @@ func (l *Log) append(described *pb.Entry, newest bool) {
 	index, term := described.GetIndex(), described.GetTerm()
 	var e *entry
 	if i := slices.IndexFunc(l.staged, func(e *entry) bool { return e.Index == index && e.Term == term }); i >= 0 {
-		e, l.staged = l.staged[i], slices.Delete(l.staged, i, i+1)
+		e = l.staged[i]
+		l.staged = slices.Delete(l.staged, i, i+1)
 	} else if newest && l.proposed != nil {
 		e = l.proposed
 	} else if len(described.Data) == 0 {
