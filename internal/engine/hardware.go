@@ -22,6 +22,8 @@ type Hardware struct {
 	// Addr is log 0's address.
 	Addr           netip.AddrPort
 	Buffers, Lanes int
+	// Slots is the length of each ring, or 0 for the default.
+	Slots int
 
 	mem   []byte
 	epoch uint64
@@ -68,7 +70,7 @@ func (hw *Hardware) reset(logs, mtu int) (err error) {
 	case hw.Persister == nil:
 		hw.arena = nvm.NewArena(hw.Buffers, mtu)
 	default:
-		layout := nvm.Layout{Logs: logs, Buffers: hw.Buffers, MTU: mtu}
+		layout := nvm.Layout{Logs: logs, Buffers: hw.Buffers, MTU: mtu, Slots: hw.Slots}
 		mem, err := hw.MapNVM(layout.Size())
 		if err != nil {
 			return err
