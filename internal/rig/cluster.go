@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -262,19 +263,30 @@ func (c *Cluster) Must(args ...string) string {
 	return c.Run(args...).Want(c.t, 0)
 }
 
+var crash = regexp.MustCompile(`\n(panic: |fatal error: |SIGSEGV|SIGABRT|SIGBUS|WARNING: DATA RACE)`)
+
+// started returns the replicas that have ever run.
+func (c *Cluster) started() []int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Sorted(maps.Keys(c.running))
+}
+
 func (c *Cluster) cleanUp() {
-	for _, id := range slices.Sorted(maps.Keys(c.running)) {
-		c.Kill(id)
-		log := c.Log(id)
-		for _, sign := range []string{"\npanic: ", "\nfatal error: ", "\nSIGSEGV", "\nSIGABRT", "WARNING: DATA RACE"} {
-			if at := strings.Index(log, sign); at >= 0 {
-				c.t.Errorf("replica %d crashed:%s", id, log[at:min(len(log), at+4<<10)])
-			}
+	ids := c.started()
+	c.Kill(ids...)
+	for _, id := range ids {
+		if crash.MatchString(c.Log(id)) {
+			c.t.Errorf("replica %d crashed", id)
 		}
 	}
-	if c.t.Failed() {
-		for _, id := range slices.Sorted(maps.Keys(c.logs)) {
-			c.t.Logf("replica %d printed:\n%s", id, tail(c.Log(id)))
+	for _, id := range ids {
+		log := c.Log(id)
+		if at := crash.FindStringIndex(log); at != nil {
+			log = log[:min(len(log), at[0]+3<<10)] // the rest is other goroutines
+		}
+		if c.t.Failed() {
+			c.t.Logf("replica %d printed:\n%s", id, tail(log))
 		}
 	}
 	// An arena on tmpfs lies outside the test's folder. It is found by name too,

@@ -39,6 +39,11 @@ func (s Status) Replica(id int) ReplicaStatus {
 // Status returns the cluster's status, which is zero if no replica answers.
 func (c *Cluster) Status() (s Status) {
 	c.t.Helper()
+	for _, id := range c.started() {
+		if !c.Running(id) && crash.MatchString(c.Log(id)) {
+			c.t.Fatalf("replica %d has crashed, so there is no use in waiting", id)
+		}
+	}
 	result := c.Run("status", "--json", "--timeout", "2s")
 	if result.Code == 3 {
 		return s
