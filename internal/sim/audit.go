@@ -1,0 +1,155 @@
+package sim
+
+import (
+	"syscall"
+
+	"github.com/cespare/xxhash/v2"
+	pb "go.etcd.io/raft/v3/raftpb"
+
+	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/memstore"
+	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+// auditor checks, as they happen, what replicas send and what they store.
+type auditor struct {
+	world   *world
+	leaders map[inLog]uint16 // by term
+	states  map[inLog]logState
+	// sum runs over the chunks of an entry, which are sent in a row.
+	sum uint32
+}
+
+type inLog struct {
+	log    int
+	number uint64
+}
+
+// logState is a log's keys once it has applied some index.
+type logState struct {
+	term, digest uint64
+	replica      uint16
+}
+
+func newAuditor(w *world) auditor {
+	return auditor{world: w, leaders: map[inLog]uint16{}, states: map[inLog]logState{}}
+}
+
+func (a *auditor) sent(d *datagram) {
+	m, chunk, ok := d.peer(wire.KindRaft)
+	if kind := pb.MessageType(m.Type); !ok || d.from.node >= firstClient || kind != pb.MsgApp && kind != pb.MsgHeartbeat {
+		return
+	}
+	term := inLog{d.log(), m.Term}
+	if other, known := a.leaders[term]; !known {
+		a.leaders[term] = d.from.node
+	} else if other != d.from.node {
+		a.world.failf("replicas %d and %d both lead log %d in term %d", other, d.from.node, d.log(), m.Term)
+	}
+	if m.Chunk == 0 {
+		a.sum = 0
+	}
+	if a.sum = wire.Checksum(a.sum, chunk); m.Chunk+1 == m.Chunks && a.sum != m.Sum {
+		a.world.failf("replica %d passes on entry %d of log %d with damage", d.from.node, m.Index+1, d.log())
+	}
+}
+
+func (a *auditor) applied(log int, index uint64, s logState) {
+	other, known := a.states[inLog{log, index}]
+	if !known {
+		a.states[inLog{log, index}] = s
+	} else if other.term != s.term || other.digest != s.digest {
+		a.world.failf("replicas differ at index %d of log %d: %+v, but earlier %+v", index, log, s, other)
+	}
+}
+
+// auditedStore reports each log's keys to the auditor after every write, and fails when told to.
+type auditedStore struct {
+	*memstore.Store
+	process    *process
+	hashes     map[string]uint64
+	digests    wire.Vector
+	checkpoint *memstore.Store
+}
+
+func newAuditedStore(p *process) *auditedStore {
+	s := &auditedStore{Store: p.store, process: p}
+	s.rehash()
+	return s
+}
+
+func (s *auditedStore) rehash() {
+	s.hashes, s.digests = map[string]uint64{}, wire.Vector{}
+	s.process.world.must(s.Scan(store.Keys, nil, nil, func(key, value []byte) bool {
+		s.set(key, hashPair(key, value))
+		return true
+	}))
+}
+
+func hashPair(key, value []byte) uint64 { return (xxhash.Sum64(key) | 1) * xxhash.Sum64(value) }
+
+func (s *auditedStore) set(key []byte, hash uint64) {
+	s.digests[wire.LogOf(key, s.process.world.logs)] += hash - s.hashes[string(key)]
+	s.hashes[string(key)] = hash
+}
+
+func (s *auditedStore) attempt() error {
+	if s.process.step(); s.process.failStore {
+		s.process.failStore = false
+		return syscall.EIO
+	}
+	return nil
+}
+
+func (s *auditedStore) Write(b *store.Batch) error {
+	if err := s.attempt(); err != nil {
+		return err
+	}
+	w := s.process.world
+	w.must(s.Store.Write(b))
+	ranged := false
+	for c := range b.Changes() {
+		switch {
+		case c.Family != store.Keys:
+		case c.Kind == store.Put:
+			s.set(c.Key, hashPair(c.Key, c.Value))
+		case c.Kind == store.Delete:
+			s.set(c.Key, 0)
+		default:
+			ranged = true
+		}
+	}
+	if ranged {
+		s.rehash()
+	}
+	positions, err := apply.ReadApplied(s.Store, w.logs)
+	w.must(err)
+	for log, at := range positions {
+		w.auditor.applied(log, at.Index, logState{at.Term, s.digests[log], s.process.id})
+	}
+	return nil
+}
+
+func (s *auditedStore) Flush() error {
+	if err := s.attempt(); err != nil {
+		return err
+	}
+	return s.Store.Flush()
+}
+
+func (s *auditedStore) Checkpoint(string) error {
+	s.checkpoint = s.Clone()
+	return nil
+}
+
+// digest covers all of a store, in every family.
+func digest(w *world, s store.Reader) (sum uint64) {
+	for family := range store.Families {
+		w.must(s.Scan(family, nil, nil, func(key, value []byte) bool {
+			sum = sum*31 + hashPair(key, value)
+			return true
+		}))
+	}
+	return sum
+}

@@ -1,0 +1,43 @@
+package sim
+
+import (
+	"flag"
+	"os"
+	"runtime/debug"
+	"strconv"
+	"testing"
+)
+
+var (
+	firstSeed = flag.Uint64("first", 1, "the first seed to simulate")
+	seedCount = flag.Uint64("seeds", defaultSeeds, "how many seeds to simulate")
+)
+
+func TestMain(m *testing.M) {
+	// A run makes much garbage and keeps little.
+	debug.SetGCPercent(400)
+	os.Exit(m.Run())
+}
+
+func TestSeeds(t *testing.T) {
+	for seed := *firstSeed; seed < *firstSeed+*seedCount; seed++ {
+		if !t.Run(strconv.FormatUint(seed, 10), func(t *testing.T) { simulate(t, seed) }) {
+			t.Logf("replay: go test ./internal/sim -run TestSeeds -first %d -seeds 1", seed)
+		}
+	}
+}
+
+func TestASeedReplaysExactly(t *testing.T) {
+	trace := func(seed uint64) (sum uint64) {
+		t.Run(strconv.FormatUint(seed, 10), func(t *testing.T) { sum = simulate(t, seed).trace.Sum64() })
+		return sum
+	}
+	seen := map[uint64]bool{}
+	for seed := range uint64(defaultSeeds/20 + 1) {
+		first, second := trace(seed), trace(seed)
+		if first != second || seen[first] {
+			t.Errorf("seed %d has traces %x and %x; they should equal each other and no other seed's", seed, first, second)
+		}
+		seen[first] = true
+	}
+}

@@ -1,0 +1,197 @@
+package sim
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/engine"
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/memstore"
+	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/raftlog"
+)
+
+// supervisor does with events what internal/replica does with goroutines: it
+// opens one engine after another, and installs checkpoints in between.
+type supervisor struct {
+	engine *engine.Engine
+	opened *auditedStore
+	// running says that the engine's lanes are being polled.
+	running bool
+	// fetching says that a checkpoint is being copied, and stopping that SIGTERM has come.
+	fetching, stopping bool
+	stopBy             time.Duration
+}
+
+func (p *process) open() {
+	w, cfg := p.world, p.config()
+	if p.stopping {
+		p.end()
+		return
+	}
+	p.opened = newAuditedStore(p)
+	cfg.Hardware, cfg.Runner = &p.hardware, p
+	cfg.Apply = apply.Config{Store: p.opened, Limits: w.limits}
+	e, err := engine.Open(cfg, w.clock())
+	if p.step(); err != nil {
+		p.afterJobs(func() { p.recoverFrom(err) })
+		return
+	}
+	if free, total := p.hardware.Arena().Usage(); free != total {
+		w.failf("replica %d has leaked %d buffers", p.id, total-free)
+	}
+	p.supervisor.engine, p.running, p.fetching = e, true, false
+	p.startLanes()
+	p.watch()
+}
+
+func (p *process) recoverFrom(cause error) {
+	p.note("stopped: %v", cause)
+	switch {
+	case errors.Is(cause, engine.ErrRemoved), errors.Is(cause, raftlog.ErrAmnesia):
+		p.exit = cause
+		p.end()
+	case !p.mayFail || errors.Is(cause, host.ErrNewerFormat) || errors.Is(cause, host.ErrForeign):
+		p.world.failf("replica %d fails for no reason: %v", p.id, cause)
+	default:
+		p.later(p.world.timeout/2, p.open)
+	}
+}
+
+func (p *process) watch() {
+	e, w := p.supervisor.engine, p.world
+	p.audit(e)
+	switch least, wanted := e.Wants(); {
+	case e.Err() != nil:
+		p.close(func() { p.recoverFrom(e.Err()) })
+		return
+	case p.stopping && (w.now > p.stopBy || !e.LeadsAny() || !e.HasHeir()):
+		p.close(p.end)
+		return
+	case wanted && !p.fetching:
+		p.fetch(&least)
+	}
+	p.later(w.timeout/4, func() {
+		if p.running && p.supervisor.engine == e {
+			p.watch()
+		}
+	})
+}
+
+// audit requires a cause for all loss and damage that the engine reports.
+func (p *process) audit(e *engine.Engine) {
+	w := p.world
+	if members := e.Members(); members.Version > w.members.Version {
+		w.members = members
+	}
+	for i, log := range e.Status().Logs {
+		if log.Forgetful && !p.mayForget {
+			w.failf("replica %d has lost state of log %d that should have been durable", p.id, i)
+		}
+		if log.Damaged > 0 && !p.mayBeDamaged {
+			w.failf("replica %d has a damaged entry in log %d, though no bit was flipped", p.id, i)
+		}
+	}
+}
+
+// stop is SIGTERM.
+func (r *replica) stop() {
+	p := r.process
+	if p == nil || p.stopping {
+		return
+	}
+	r.note("stops")
+	p.stopping, p.stopBy = true, r.world.now+2*r.world.timeout
+	if p.running && r.engine().Members().Voters() > 1 {
+		r.engine().Retire()
+	}
+}
+
+func (p *process) close(then func()) {
+	e := p.supervisor.engine
+	p.running = false
+	p.stopLanes()
+	p.afterJobs(func() {
+		var err error
+		if p.stopping && e.Err() == nil {
+			_, err = e.Applier().Flush()
+		}
+		err = errors.Join(err, e.Close())
+		if p.step(); err != nil && !p.mayFail {
+			p.world.failf("replica %d cannot close: %v", p.id, err)
+		}
+		if free, total := p.hardware.Arena().Usage(); err == nil && e.Err() == nil && !p.mayFail && free != total {
+			p.world.failf("replica %d has leaked %d buffers", p.id, total-free)
+		}
+		// RocksDB keeps nothing unflushed across a close.
+		p.store = p.store.Crash(0)
+		p.afterJobs(then)
+	})
+}
+
+// fetch copies a checkpoint from the leader or else any peer, and installs it.
+func (p *process) fetch(least *wire.Vector) {
+	e, w := p.supervisor.engine, p.world
+	sources := e.Members().Without(p.id).List
+	if i := slices.IndexFunc(sources, func(m wire.Member) bool { return m.ID == e.Leader() }); i > 0 {
+		sources[0], sources[i] = sources[i], sources[0]
+	}
+	for _, m := range sources {
+		source := w.replica(m.ID)
+		if !source.up() || !w.net.connects(p.id, m.ID) || !source.process.canSupply(least) {
+			continue
+		}
+		supplier := source.process
+		checkpoint := supplier.checkpoint(p.transfer + 10*w.timeout)
+		if checkpoint == nil {
+			continue
+		}
+		p.note("copies a checkpoint from replica %d", m.ID)
+		p.fetching = true
+		p.later(p.transfer, func() {
+			if !p.running || p.supervisor.engine != e {
+				return
+			}
+			if p.fetching = false; source.process == supplier && w.net.connects(p.id, m.ID) {
+				p.close(func() { p.install(checkpoint) })
+			}
+		})
+		return
+	}
+}
+
+func (p *process) canSupply(least *wire.Vector) bool {
+	for i, log := range p.supervisor.engine.Status().Logs {
+		if log.Executed < least[i] || log.Executed+1 < log.First {
+			return false
+		}
+	}
+	return len(p.hung) == 0 && p.world.now >= p.pausedUntil
+}
+
+// checkpoint returns a copy of the store, or nil, and pins the log for a while.
+func (p *process) checkpoint(pinned time.Duration) (copied *memstore.Store) {
+	p.exec(func() {
+		p.later(pinned, p.supervisor.engine.Pin())
+		if p.supervisor.engine.Applier().Checkpoint("") == nil {
+			copied = p.opened.checkpoint
+		}
+	})
+	return copied
+}
+
+func (p *process) install(checkpoint *memstore.Store) {
+	at, err := apply.ReadApplied(checkpoint, p.world.logs)
+	p.world.must(err)
+	err = engine.Installing(p.config(), at)
+	if p.step(); err != nil {
+		p.note("cannot install: %v", err)
+	} else {
+		p.note("installs a checkpoint at %v", at)
+		p.store = checkpoint
+		p.installs++
+	}
+	p.open()
+}
