@@ -185,6 +185,21 @@ func (r *Replica) Err() error {
 	}
 }
 
+// Cluster returns what a client of the replica's cluster needs, with the members as they are now.
+func (r *Replica) Cluster() config.Cluster {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.clusterLocked()
+}
+
+func (r *Replica) clusterLocked() config.Cluster {
+	cluster := r.file.Cluster
+	if r.current != nil {
+		cluster.Members = r.current.engine.Members()
+	}
+	return cluster
+}
+
 // Client returns a client of the replica's cluster, which closes with the replica.
 func (r *Replica) Client() (*client.Client, error) {
 	r.mu.Lock()
@@ -193,10 +208,7 @@ func (r *Replica) Client() (*client.Client, error) {
 		return nil, fmt.Errorf("replica %d is closed", r.file.ID)
 	}
 	if r.client == nil {
-		cluster := r.file.Cluster
-		if r.current != nil {
-			cluster.Members = r.current.engine.Members()
-		}
+		cluster := r.clusterLocked()
 		c, err := client.Open(inhouse.With(r.ctx, inhouse.Options{Cluster: &cluster}), client.Config{})
 		if err != nil {
 			return nil, err
