@@ -195,7 +195,7 @@ func (f onOffset) Complete(results *caller.Results, err error) {
 	}
 }
 
-func signed(n uint64) int64 { return int64(n) } //nolint:gosec // two's complement on the wire
+func signed(n uint64) int64 { return int64(n) }
 
 // value returns the data of a result, which is never nil for something that exists.
 func value(r wire.Result, err error) ([]byte, error) {

@@ -88,7 +88,7 @@ func check(op *wire.Op) error {
 	switch {
 	case err == nil:
 		return nil
-	case len(op.Key) == 0 && len(op.Value) <= MaxKey:
+	case len(op.Key) == 0 && (op.Code == wire.OpAppend || len(op.Value) == 0): // a stream with no name
 		return fmt.Errorf("%w: %w", ErrInvalid, err)
 	}
 	return limitError{err}

@@ -76,7 +76,7 @@ func millis(d time.Duration) uint64 {
 	if d <= 0 {
 		return 0
 	}
-	return uint64((d-1)/time.Millisecond) + 1 //nolint:gosec // positive
+	return uint64((d-1)/time.Millisecond) + 1
 }
 
 // pin returns a Reader whose calls all see one state.

@@ -89,7 +89,7 @@ func New(cfg Config) *Caller {
 		cfg:      cfg,
 		sealer:   wire.NewSealer(cfg.Cluster, cfg.Key, wire.FromClient),
 		opener:   wire.NewClientOpener(cfg.Cluster, cfg.Key),
-		jitter:   rand.New(rand.NewPCG(wire.Random(), 0)), //nolint:gosec // it only spreads retries
+		jitter:   rand.New(rand.NewPCG(wire.Random(), 0)),
 		sessions: make([]session, cfg.Logs),
 	}
 	c.cluster.Caller, c.router.Caller = c, c

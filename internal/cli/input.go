@@ -18,7 +18,7 @@ func readInput(ctx context.Context, cmd *cobra.Command, path string, read func(n
 			done <- read("standard input", cmd.InOrStdin())
 			return
 		}
-		f, err := os.Open(path) //nolint:gosec // the user's own file
+		f, err := os.Open(path)
 		if err != nil {
 			done <- withExit(exitUsage, err)
 			return
@@ -36,5 +36,5 @@ func readInput(ctx context.Context, cmd *cobra.Command, path string, read func(n
 
 func isTerminal(w io.Writer) bool {
 	f, ok := w.(*os.File)
-	return ok && term.IsTerminal(int(f.Fd())) //nolint:gosec // descriptors are small
+	return ok && term.IsTerminal(int(f.Fd()))
 }

@@ -17,7 +17,7 @@ const loadProgressEvery = 200 * time.Millisecond
 
 // load keeps count of a run of pipelined writes. The first to fail stops the rest.
 type load struct {
-	ctx        context.Context //nolint:containedctx // it is the run's own
+	ctx        context.Context
 	stop       context.CancelCauseFunc
 	out        io.Writer
 	verb, noun string

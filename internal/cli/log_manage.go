@@ -98,7 +98,7 @@ func printableName(name string) string {
 func describeRetention(r client.Retention) string {
 	var limits []string
 	if r.Bytes > 0 {
-		limits = append(limits, config.FormatSize(int64(r.Bytes))) //nolint:gosec // only shown
+		limits = append(limits, config.FormatSize(int64(r.Bytes)))
 	}
 	if r.Age > 0 {
 		limits = append(limits, r.Age.String())

@@ -1,0 +1,108 @@
+//go:build cgo
+
+package client_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/rig"
+)
+
+func describeRecords(records []client.Record) string {
+	var s strings.Builder
+	for _, r := range records {
+		fmt.Fprintf(&s, "%d=%s ", r.Offset, r.Data)
+	}
+	return s.String()
+}
+
+func wantOffset(t *testing.T, err, kind error, offset uint64) {
+	t.Helper()
+	wantError(t, err, kind)
+	if e, ok := errors.AsType[*client.OffsetError](err); !ok || e.Offset != offset {
+		t.Fatalf("got %v, want offset %d", err, offset)
+	}
+}
+
+func testStreams(t *testing.T, c *client.Client) {
+	ctx, s := t.Context(), c.Stream("streams/a")
+	wantError(t, errOf(collect(s.Read(ctx, 0))), client.ErrNoStream)
+	want(t, must(s.Append(ctx, []byte("a"), nil))(t), 0)
+	want(t, must(s.Append(ctx, []byte("c")))(t), 2)
+	wantOffset(t, s.AppendAt(ctx, 2, []byte("late")), client.ErrWrongOffset, 3)
+	check(t, s.AppendAt(ctx, 3, []byte("d")))
+	want(t, describeRecords(must(collect(s.Read(ctx, 0)))(t)), "0=a 1= 2=c 3=d ")
+	want(t, len(must(collect(s.Read(ctx, 9)))(t)), 0)
+
+	check(t, s.Trim(ctx, 2))
+	wantOffset(t, errOf(collect(s.Read(ctx, 1))), client.ErrTrimmed, 2)
+	want(t, describeRecords(must(collect(s.Via(c.Reading(client.Causal)).Read(ctx, client.Oldest)))(t)), "2=c 3=d ")
+	list := must(collect(c.Streams(ctx, "streams/")))(t)
+	want(t, len(list), 1)
+	want(t, list[0], client.StreamInfo{Name: "streams/a", First: 2, Next: 4, Bytes: 2})
+	check(t, s.Delete(ctx))
+	wantError(t, errOf(s.Info(ctx)), client.ErrNoStream)
+}
+
+func testFencing(t *testing.T, c *client.Client) {
+	ctx, s, record := t.Context(), c.Stream("fencing"), []byte("r")
+	old := must(s.Fence(ctx))(t)
+	must(old.Append(ctx, record))(t)
+	w := must(s.Fence(ctx))(t)
+	want(t, w.Start.Next, 1)
+
+	var b client.Batch
+	b.Append(old.Stream, record)
+	for _, err := range []error{errOf(old.Append(ctx, record)), errOf(s.Append(ctx, record)), old.Trim(ctx, 1), old.Delete(ctx), errOf(c.Apply(ctx, &b))} {
+		wantError(t, err, client.ErrFenced)
+	}
+	want(t, must(w.Append(ctx, record))(t), 1)
+}
+
+func testFollow(t *testing.T, c *client.Client) {
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	s := c.Stream("follow")
+	next, stop := iter.Pull2(s.Follow(ctx, client.Oldest))
+	defer stop()
+	later := func(f func() error) {
+		time.AfterFunc(20*time.Millisecond, func() { // most likely once the read is parked
+			if err := f(); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	for i := range uint64(3) {
+		later(func() error { return s.AppendAsync(t.Context(), []byte("r"), nil) })
+		record, err, _ := next()
+		check(t, err)
+		want(t, record.Offset, i)
+	}
+	later(func() error { cancel(); return nil })
+	_, err, _ := next()
+	wantError(t, err, context.Canceled)
+
+	for _, err = range s.Follow(t.Context(), 2) {
+		if err == nil {
+			check(t, s.Delete(t.Context()))
+		}
+	}
+	wantError(t, err, client.ErrNoStream)
+}
+
+func testRetention(t *testing.T, c *client.Client) {
+	ctx, s := t.Context(), c.Stream("retention")
+	must(s.Append(ctx, []byte("old")))(t)
+	retention := client.Retention{Bytes: 1 << 20, Age: time.Millisecond}
+	check(t, s.Retain(ctx, retention))
+	rig.Eventually(t, "the record to age out", func() bool {
+		return must(s.Info(ctx))(t) == client.StreamInfo{Name: "retention", First: 1, Next: 1, Retention: retention}
+	})
+}
