@@ -128,10 +128,12 @@ func TestBothCopiesDamaged(t *testing.T) {
 	}
 }
 
-func TestHalfWrittenTableIsNotDamage(t *testing.T) {
+func TestWhatAPowerCutLeavesIsNotDamage(t *testing.T) {
 	r := layered(t)
 	must(t, r.Close())
 	must(t, os.WriteFile(filepath.Join(r.dir, "000900.sst"), []byte("half a block"), 0o600))
+	manifest := glob(t, r.dir, "MANIFEST-*")[0]
+	must(t, os.WriteFile(manifest, append(readFile(t, manifest), make([]byte, 100)...), 0o600))
 	must(t, r.open())
 	r.checkWhole()
 }

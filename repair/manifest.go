@@ -1,6 +1,7 @@
 package repair
 
 import (
+	"bytes"
 	"encoding/binary"
 	"hash/crc32"
 
@@ -26,7 +27,8 @@ func checkManifest(file []byte) (good int, damaged bool) {
 		if room := manifestBlock - start%manifestBlock; room < manifestHeader {
 			start += room
 		}
-		if start+manifestHeader > len(file) {
+		// A power cut can leave zeros in place of the last write.
+		if start+manifestHeader > len(file) || len(bytes.TrimLeft(file[start:], "\x00")) == 0 {
 			return good, false
 		}
 		end := start + manifestHeader + int(binary.LittleEndian.Uint16(file[start+4:]))

@@ -156,10 +156,11 @@ func (s *Store) Checkpoint(dir string) error {
 func (s *Store) Close() error {
 	s.stop()
 	<-s.done
-	if err := s.Flush(); errors.Is(err, fs.ErrClosed) {
+	err := s.Flush()
+	if errors.Is(err, fs.ErrClosed) {
 		return nil
 	}
-	err := s.db.Close()
+	err = errors.Join(err, s.db.Close())
 	// A compaction may have ended since the flush.
 	s.mending.Lock()
 	defer s.mending.Unlock()

@@ -1,0 +1,128 @@
+package repair_test
+
+import (
+	"bytes"
+	"errors"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/rot"
+	"github.com/eyewall-io/eyewall/internal/store"
+)
+
+// work checks random operations on the keys in [from, to), which nobody else uses.
+func (c *cluster) work(from, to int, rng *rand.Rand) error {
+	n := from + rng.IntN(to-from)
+	switch rng.IntN(8) {
+	case 0:
+		c.want[n] = 1 + rng.Int64N(1e9)
+		return c.client.Put(c.t.Context(), key(n), strconv.AppendInt(nil, c.want[n], 10))
+	case 1:
+		c.want[n] = 0
+		return c.client.Delete(c.t.Context(), key(n))
+	case 2, 3:
+		return c.increment(n)
+	case 4:
+		return c.scan(n, min(to, n+30))
+	}
+	return c.get(n)
+}
+
+// flipUsed flips a random bit of a file, short of any preallocated zeros at its end.
+func flipUsed(t *testing.T, path string, rng *rand.Rand) {
+	t.Helper()
+	data, err := os.ReadFile(path)
+	if used := len(bytes.TrimRight(data, "\x00")); used > 0 {
+		err = rot.Flip(path, rng.Int64N(8*int64(used)))
+	}
+	if !errors.Is(err, fs.ErrNotExist) {
+		must(t, err)
+	}
+}
+
+// flipEveryKind flips a bit in one file of each kind, and in a data block of keys.
+func (c *cluster) flipEveryKind(t *testing.T, id int, rng *rand.Rand) {
+	t.Helper()
+	for _, pattern := range []string{
+		"rocksdb/*.sst", "rocksdb/MANIFEST-*", "rocksdb/CURRENT", "rocksdb/OPTIONS-*", "rocksdb/spare/*", "flashlog/*", "meta/*",
+	} {
+		paths, err := filepath.Glob(filepath.Join(c.ReplicaDir(id), pattern))
+		if must(t, err); len(paths) > 0 {
+			flipUsed(t, paths[rng.IntN(len(paths))], rng)
+		}
+	}
+	if tables := rot.Tables(t, c.storeDir(id), store.Keys); len(tables) > 0 {
+		flipUsed(t, tables[rng.IntN(len(tables))].Path, rng)
+	}
+}
+
+func TestBitsFlipEverywhereUnderLoad(t *testing.T) {
+	for _, mode := range []string{"disk", "memory"} {
+		t.Run(mode, func(t *testing.T) { flipUnderLoad(t, mode) })
+	}
+}
+
+func flipUnderLoad(t *testing.T, mode string) {
+	const workers, opsPerRound = 6, 600
+	seed := rand.Uint64()
+	t.Log("seed", seed)
+	c := seeded(t, rig.Options{Durability: mode, Tuning: []string{`scrub_rate = "4MiB"`}})
+	var (
+		load sync.WaitGroup
+		stop atomic.Bool
+		ops  atomic.Int64
+	)
+	finish := func() {
+		stop.Store(true)
+		load.Wait()
+	}
+	defer finish()
+	for w := range workers {
+		load.Go(func() {
+			rng := rand.New(rand.NewPCG(seed, uint64(w)))
+			for ; !stop.Load(); ops.Add(1) {
+				if err := c.work(w*seededKeys/workers, (w+1)*seededKeys/workers, rng); err != nil {
+					t.Error(err)
+					stop.Store(true)
+				}
+			}
+		})
+	}
+	rng, blocks := rand.New(rand.NewPCG(seed, workers)), 0
+	for round := 0; round < rig.Scale(6, 100) && !stop.Load(); round++ {
+		for _, id := range c.IDs() {
+			c.flipEveryKind(t, id, rng)
+		}
+		goal := ops.Load() + opsPerRound
+		rig.Eventually(t, "the load to go on", func() bool { return ops.Load() >= goal || stop.Load() })
+		// A restart makes a replica read its MANIFEST, meta/, ring and flashlog.
+		if victim := 1 + round/2%3; round%2 == 0 {
+			blocks += c.Status().Replica(victim).Repairs.Blocks
+			c.Kill(victim)
+			if mode == "memory" {
+				flipUsed(t, filepath.Join(c.ReplicaDir(victim), "nvm"), rng)
+			}
+			c.Start(victim)
+			c.WaitUp(c.IDs()...)
+		}
+		// Unmended flips add up, until both copies of something are hit.
+		c.Must("scrub")
+		c.Must("flush")
+	}
+	finish()
+	for _, r := range c.Status().Replicas {
+		t.Logf("replica %d since its last start: %+v", r.ID, r.Repairs)
+		blocks += r.Repairs.Blocks
+	}
+	if blocks == 0 {
+		t.Error("no block was repaired")
+	}
+	c.checkWhole()
+}
