@@ -47,7 +47,7 @@ func lock(dir string, how int) (*Folder, error) {
 	}
 	// Other errors mean a file system without locks, which is no reason to go without a backup.
 	if err := unix.Flock(int(f.Fd()), how|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
-		return nil, errors.Join(fmt.Errorf("%s is in use by another backup or restore", dir), f.Close())
+		return nil, errors.Join(fmt.Errorf("%s: %w: it is %w", dir, ErrUnsuitable, host.ErrLocked), f.Close())
 	}
 	return &Folder{dir: dir, lock: f}, nil
 }
