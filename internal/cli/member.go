@@ -5,12 +5,14 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/replica"
+	"github.com/eyewall-io/eyewall/internal/status"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -94,11 +96,21 @@ func memberRemoveCommand() *cobra.Command {
 // change asks for a change of membership until it commits. Asking twice is harmless.
 func (o *operator) change(ctx context.Context, request replica.MembersRequest) error {
 	asked := false
+	var refusedAt time.Time
 	err := o.atLeader(ctx, func(ctx context.Context, leader report) error {
 		asked = true
 		members, err := control.Post[wire.Members](ctx, o.control, leader.member, "/v1/members", request)
 		if members.Version > o.members.Version {
 			o.members = members
+		}
+		// Followers are out of step for a moment now and then, as after the handover that a removal may need.
+		if control.CodeOf(err) == control.Refused && leader.Members.Votes(request.Remove) {
+			if refusedAt.IsZero() {
+				refusedAt = time.Now()
+			}
+			if time.Since(refusedAt) < o.timeout/4 {
+				return withExit(exitUnavailable, err)
+			}
 		}
 		return err
 	})
@@ -140,9 +152,12 @@ func (o *operator) transfer(ctx context.Context, id uint16) error {
 		case !leader.Members.Votes(id):
 			return usagef("replica %d is not a voting member", id)
 		}
-		// A leader takes no writes while it waits for its heir, so do not offer it a dead one.
-		if _, err := replica.FetchStatus(ctx, o.control, heir); err != nil {
+		// A leader takes no writes while it waits for its heir, so do not offer it an unfit one.
+		switch s, err := replica.FetchStatus(ctx, o.control, heir); {
+		case err != nil:
 			return err
+		case s.Role != status.Follower:
+			return control.Errorf(control.Unavailable, "replica %d is %s, and cannot take over yet", id, s.Role)
 		}
 		if _, err := control.Post[control.None](ctx, o.control, leader.member, "/v1/transfer", replica.TransferRequest{To: id}); err != nil {
 			return err

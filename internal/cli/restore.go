@@ -1,18 +1,13 @@
 package cli
 
 import (
-	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/eyewall-io/eyewall/internal/apply"
 	"github.com/eyewall-io/eyewall/internal/backup"
 	"github.com/eyewall-io/eyewall/internal/replica"
-	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
 func restoreCommand() *cobra.Command {
@@ -61,20 +56,6 @@ func seeded(cmd *cobra.Command, copyTo func(dir string) error) func(replicaDir s
 			return errInterrupted
 		}
 		fmt.Fprintf(cmd.ErrOrStderr(), "writing %s\n", replicaDir)
-		dir := filepath.Join(replicaDir, "rocksdb")
-		if err := replica.Format(replicaDir); err != nil {
-			return err
-		}
-		if err := os.RemoveAll(dir); err != nil {
-			return err
-		}
-		if err := copyTo(dir); err != nil {
-			return err
-		}
-		db, err := rocksdb.Open(rocksdb.Config{Dir: dir})
-		if err != nil {
-			return err
-		}
-		return errors.Join(apply.Rebase(db), db.Close())
+		return replica.Seed(replicaDir, copyTo)
 	}
 }

@@ -66,7 +66,7 @@ type Tuning struct {
 	// RocksDBBytes is RocksDB's budget for memtables and block cache.
 	RocksDBBytes    int64
 	ElectionTimeout time.Duration
-	// Lanes is 0 for as many as there are cores, and at most one per log.
+	// Lanes is 0 to let the replica choose.
 	Lanes int
 	// ScrubRate is the bytes per second of the background scrub; 0 turns it off.
 	ScrubRate int64

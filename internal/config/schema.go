@@ -166,7 +166,7 @@ func CheckElectionTimeout(d time.Duration) error {
 // CheckLanes refuses an impossible number of lanes.
 func CheckLanes(lanes int) error {
 	if lanes < 0 || lanes > wire.MaxLogs {
-		return fmt.Errorf("lanes is %d, but must be from 1 to %d, or 0 for one per core", lanes, wire.MaxLogs)
+		return fmt.Errorf("lanes is %d, but must be from 1 to %d, or 0 to suit the cores", lanes, wire.MaxLogs)
 	}
 	return nil
 }

@@ -16,12 +16,34 @@ import (
 )
 
 // Format makes the meta/, flashlog/ and rocksdb/ of a new folder that has a replica.toml.
-func Format(dir string) error {
+func Format(dir string) error { return format(dir, rocksdb.Create) }
+
+// Seed is Format for a replica of a new cluster that starts with another
+// cluster's store, which copyTo writes to a new folder.
+func Seed(dir string, copyTo func(dir string) error) error {
+	return format(dir, func(path string) error {
+		if err := copyTo(path); err != nil {
+			return err
+		}
+		stores := storeFolder{machine: !exists(filepath.Join(path, "CURRENT")), file: &config.Replica{}, log: slog.New(slog.DiscardHandler)}
+		s, err := stores.openAt(path, false)
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(apply.Rebase(s), s.Close()); err != nil || !stores.machine {
+			return err
+		}
+		stores.path = filepath.Join(dir, machineDir)
+		return stores.rename(path, stores.path)
+	})
+}
+
+func format(dir string, createStore func(dir string) error) error {
 	file, err := config.LoadReplica(dir)
 	if err != nil {
 		return err
 	}
-	if err := rocksdb.Create(filepath.Join(dir, rocksDir)); err != nil {
+	if err := createStore(filepath.Join(dir, rocksDir)); err != nil {
 		return err
 	}
 	return engine.Format(engineConfig(dir, &file))

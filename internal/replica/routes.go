@@ -67,7 +67,7 @@ func (r *Replica) transfer(ctx context.Context, open *run, req TransferRequest) 
 	}
 	e.Handover(req.To)
 	if !await(ctx, 3*r.cfg.ElectionTimeout, func() bool { return e.Leader() == req.To && !e.LeadsAny() }) {
-		return none, control.Errorf(control.Refused, "replica %d did not take over; it may be down, behind or rejoining", req.To)
+		return none, control.Errorf(control.Unavailable, "replica %d did not take over; it may be down, behind or rejoining", req.To)
 	}
 	return none, nil
 }

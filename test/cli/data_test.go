@@ -52,12 +52,12 @@ func TestImportSurvivesKills(t *testing.T) {
 			check(t, err)
 			importing := rig.Spawn(t, cmd)
 
-			// The second blob has just been read when the leader dies, and the third has not.
-			cut := len(lines) * 3 / 4
-			_, err = stdin.Write(lines[:cut/2+cut/8])
+			// The leader dies when the first blob is stored, the second has just been read, and the third has not.
+			begun, cut := len(lines)/2, len(lines)*3/4
+			_, err = stdin.Write(lines[:begun])
 			check(t, err)
 			rig.Eventually(t, "the import to begin", func() bool { return c.Run("get", "blob/0").Code == 0 })
-			_, err = stdin.Write(lines[cut/2+cut/8 : cut])
+			_, err = stdin.Write(lines[begun:cut])
 			check(t, err)
 			c.Kill(leader)
 			_, err = io.Copy(stdin, bytes.NewReader(lines[cut:]))

@@ -55,7 +55,7 @@ func TestReplaceEveryReplicaUnderLoad(t *testing.T) {
 func TestGrowAndShrink(t *testing.T) {
 	c := rig.Start(t, rig.Options{Replicas: 1, Durability: "memory"})
 	c.Must("put", "k", "v")
-	c.Run("member", "remove", "1").Want(t, 2, "quorum")
+	c.Run("member", "remove", "1", "--timeout", "4s").Want(t, 2, "quorum")
 	c.Run("member", "remove", "9").Want(t, 2, "no replica 9")
 	c.Run("member", "add", "1="+c.Addr(2)).Want(t, 2, "never used twice")
 	c.Run("member", "replace", "1", c.Addr(1)).Want(t, 2, "has the address")
@@ -79,10 +79,8 @@ func TestGrowAndShrink(t *testing.T) {
 
 	c.Must("leader", "transfer", "1")
 	c.Kill(3)
-	rig.Eventually(t, "the leader to miss replica 3", func() bool {
-		c.Must("put", "k", "v")
-		return strings.Contains(c.Run("status").Stdout, "down")
-	})
+	c.Must("put", "k", "v")
+	c.Run("leader", "transfer", "3", "--timeout", "2s").Want(t, 3)
 	c.Run("member", "remove", "3").Want(t, 0, "leaving 2 voters")
 	c.Run("member", "remove", "1").Want(t, 0, "leaving 1 voter")
 	c.Kill(1)
@@ -98,7 +96,7 @@ func TestGrowAndShrink(t *testing.T) {
 // new leader shows that the old one handed over.
 func TestLeaderHandsOverOnSIGTERM(t *testing.T) {
 	c := rig.Init(t, rig.Options{})
-	c.Start(1, "--election-timeout", "500ms")
+	c.Start(1, "--election-timeout", "2s")
 	c.Start(2, "--election-timeout", "1m")
 	c.Start(3, "--election-timeout", "1m")
 	c.WaitUp(1, 2, 3)
