@@ -234,8 +234,10 @@ func (r *reader) onDeadline(q *query) {
 		r.transmitQuery(q)
 		return
 	}
-	q.timeouts++
-	r.cut()
+	// One timeout is most often a late replica, and a long outage says nothing about load.
+	if q.timeouts++; q.timeouts == 2 && r.window.size >= firstWindow {
+		r.cut()
+	}
 	spread := anyReplica(q.options.Consistency)
 	if !spread {
 		r.cluster.doubt(q.mask.Home())

@@ -54,10 +54,10 @@ type session struct {
 	// gangs counts the requests that hold an ordered call to several logs.
 	gangs int
 
-	window                      window
-	roundTrip                   roundTrip
-	timedAt, resumeAt, helloAt  moment
-	backoff, timeouts, refusals int
+	window                     window
+	roundTrip                  roundTrip
+	timedAt, resumeAt, helloAt moment
+	backoff, refusals          int
 }
 
 // maxUnacked bounds the results that the cluster must keep for a session.
@@ -233,24 +233,20 @@ func (s *session) sendPiece(r *request, seq uint64) {
 	s.post(s.cluster.leader, wire.KindWrite, s.log, piece.Append(s.begin(s.cluster.leader)))
 }
 
+// onTimeout resends only the two ends of the window, and leaves its size alone.
+// Most often the cluster is merely late; if anything between the ends is lost,
+// the newer one meets a gap.
 func (s *session) onTimeout() {
 	s.cluster.doubt(s.log)
 	s.deadline, s.timed, s.abandoned = 0, 0, 0
 	s.backoff++
-	s.timeouts++
 	s.recall(s.executed, true)
-	switch newest := s.next - 1; {
-	case newest == s.executed:
-	case s.timeouts == 1:
-		// Most often the cluster is only late. The two ends of the window find out
-		// cheaply: if anything between them is lost, the newest meets a gap.
-		s.sendPiece(s.queue[s.find(s.executed+1)], s.executed+1)
-		if newest > s.executed+1 {
-			s.sendPiece(s.queue[s.find(newest)], newest)
-		}
-	default:
-		s.window.cut()
-		s.goBack(s.executed + 1)
+	oldest, newest := s.executed+1, s.next-1
+	if newest >= oldest {
+		s.sendPiece(s.queue[s.find(oldest)], oldest)
+	}
+	if newest > oldest {
+		s.sendPiece(s.queue[s.find(newest)], newest)
 	}
 }
 
@@ -286,7 +282,7 @@ func (s *session) recall(through uint64, again bool) {
 func (s *session) restart() {
 	s.goBack(s.executed + 1)
 	s.deadline, s.resumeAt, s.helloAt = 0, 0, 0
-	s.backoff, s.timeouts, s.refusals = 0, 0, 0
+	s.backoff, s.refusals = 0, 0
 	s.window = newWindow()
 	for _, r := range s.queue[:s.numbered] {
 		r.assembly, r.recalled = assembly{}, false

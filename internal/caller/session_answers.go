@@ -90,7 +90,7 @@ func (s *session) advance(seq uint64) {
 		s.roundTrip.sample(s.now - s.timedAt)
 		s.timed, s.backoff = 0, 0
 	}
-	s.timeouts, s.refusals = 0, 0
+	s.refusals = 0
 	// The timer runs on while an older answer is missing, or new work would starve its recall.
 	if s.queue[0].last >= seq {
 		s.deadline = 0

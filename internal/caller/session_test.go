@@ -144,6 +144,17 @@ func TestGoodputSurvivesOverload(t *testing.T) {
 	}
 }
 
+func TestAStalledClusterIsNotFloodedOrTakenForCongested(t *testing.T) {
+	w := newWorld(t, 1)
+	c := w.connect(Config{})
+	w.freeAt = w.now.Add(time.Second)
+	value := strings.Repeat("x", 100*wire.MaxBody(testMTU))
+	w.must(w.await(w.put(c, "a", value, nil), time.Second+10*2*hop))
+	if n := w.received[wire.KindWrite]; n > 125 {
+		t.Fatalf("%d datagrams for 101 pieces", n)
+	}
+}
+
 func TestANewLeaderIsFoundWithinMilliseconds(t *testing.T) {
 	for _, outage := range []time.Duration{20 * time.Millisecond, 37 * time.Millisecond, 10 * time.Second} {
 		w := newWorld(t, 1)
