@@ -90,8 +90,11 @@ func (l *Log) onRaft(p *peer, w wire.Peer, chunk nvm.Span) error {
 		l.onAck(p, w)
 		return nil
 	case pb.MsgHeartbeat:
-		// Raft would panic at a commit index beyond the log.
-		if w.Term >= l.state.Term && l.lacks(w.Commit) {
+		// Raft takes the leader's word that this log matches up to the commit index.
+		// After a rollback it may be shorter, or hold entries that were replaced.
+		if w.LogTerm == 0 {
+			w.Commit = 0 // the leader has trimmed that entry, so there is no telling
+		} else if w.Term >= l.state.Term && w.Commit > l.commit && !l.holds(w.Commit, w.LogTerm) {
 			l.forget(p, w.Commit)
 			return nil
 		}

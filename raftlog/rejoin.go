@@ -67,6 +67,12 @@ func (l *Log) lacks(index uint64) bool {
 	return index > l.store.last
 }
 
+// holds reports whether the log has an entry, counting what Raft has just accepted.
+func (l *Log) holds(index, term uint64) bool {
+	l.drive()
+	return l.store.term(index) == term
+}
+
 // checkHeard notices a folder that was rolled back as a whole, which looks sound from inside.
 func (l *Log) checkHeard(p *peer, heard uint64) {
 	if !l.Forgetful() && l.lacks(heard) {

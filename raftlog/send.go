@@ -137,6 +137,9 @@ func (l *Log) encode(p *peer, m *pb.Message) wire.Peer {
 		Type: uint8(m.GetType()), Term: m.GetTerm(), Index: m.GetIndex(), LogTerm: m.GetLogTerm(),
 		Commit: m.GetCommit(), Aux: m.GetRejectHint(), Heard: p.held,
 	}
+	if m.GetType() == pb.MsgHeartbeat {
+		w.LogTerm = l.store.term(w.Commit)
+	}
 	if m.GetReject() {
 		w.Flags |= wire.PeerReject
 	}

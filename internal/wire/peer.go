@@ -13,6 +13,7 @@ type Peer struct {
 	Chunk, Chunks uint8
 	Sum           uint32
 
+	// In a heartbeat, LogTerm is the term of the entry at Commit, or 0.
 	Term, Index, LogTerm, Commit uint64
 	// Aux is an append's entry term, a rejection's hint, or a heartbeat's read context.
 	Aux uint64
