@@ -175,6 +175,7 @@ func (w *world) finish() {
 			w.failf("replicas differ: %d and %d have applied the same entries", w.current()[0].id, r.id)
 		}
 	}
+	w.ending = true
 	for _, r := range w.current() {
 		r.mayFail, r.process.stopping = false, true
 	}

@@ -33,7 +33,7 @@ type died struct{}
 
 // start starts a process, unless there is one.
 func (r *replica) start() {
-	if r.process != nil {
+	if r.process != nil || r.world.ending {
 		return
 	}
 	w := r.world

@@ -120,6 +120,7 @@ func (r *replica) kill() {
 func (r *replica) end() {
 	r.world.must(r.process.hardware.Close())
 	r.process, r.hung = nil, nil
+	r.disk.CutAfter(0)
 }
 
 // powerCut also loses or tears whatever was not durable.
@@ -152,7 +153,7 @@ func (r *replica) lose(path string) {
 
 func (r *replica) loseStore() {
 	r.note("loses its store")
-	r.store = memstore.New()
+	r.store, r.mayForget = memstore.New(), true
 }
 
 // wipe leaves a replica that is down with nothing but its configuration.

@@ -14,8 +14,9 @@ var (
 )
 
 func TestMain(m *testing.M) {
-	// A run makes much garbage and keeps little.
-	debug.SetGCPercent(400)
+	// A run makes much garbage and keeps little. A steady heap spares it most page faults.
+	debug.SetGCPercent(-1)
+	debug.SetMemoryLimit(256 << 20)
 	os.Exit(m.Run())
 }
 

@@ -82,6 +82,8 @@ type world struct {
 	members wire.Members
 	// proposed is the newest version that a leader was asked for and proposed.
 	proposed uint32
+	// ending keeps replicas from starting again during the last shutdown.
+	ending bool
 
 	// trace digests every datagram and when it was sent.
 	trace   *xxhash.Digest
