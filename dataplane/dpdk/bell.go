@@ -3,13 +3,16 @@
 package dpdk
 
 import (
+	"cmp"
 	"crypto/rand"
+	"encoding/binary"
 	"encoding/hex"
 	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/cespare/xxhash/v2"
 	"golang.org/x/sys/unix"
 
 	"github.com/eyewall-io/eyewall/dataplane/internal/ether"
@@ -18,11 +21,11 @@ import (
 // A doze frame tells a memif peer that we are going to sleep, and which socket
 // wakes us. It has IEEE's type for local use. A frame of another version is ignored.
 //
-//	0 version u8 | ring at once u8 | bell id, 8 bytes
+//	0 version u8 | ring at once u8 | bell id, 8 bytes | link name, 8 bytes
 const (
 	typeDoze    = 0x88b5
 	dozeVersion = 1
-	dozeSize    = 10
+	dozeSize    = 18
 )
 
 type bellID [8]byte
@@ -40,6 +43,9 @@ type bell struct {
 	link  int
 	id    bellID
 	fd    int
+	// Both ends of a memif have the same name for it. A doze frame with another came
+	// through a switch, whose delay would let a ring overtake its datagram.
+	name [8]byte
 
 	// Lane 0's Wait owns these. Each is a state of the link, and lapses when that changes.
 	told   uint32 // a doze frame is out, and has not been answered
@@ -57,6 +63,8 @@ func newBell(s *stack, link int) (*bell, error) {
 		return nil, fmt.Errorf("wake-up socket for memif: %w", err)
 	}
 	b := &bell{stack: s, link: link, fd: fd}
+	args := s.devices[link].args
+	binary.LittleEndian.PutUint64(b.name[:], xxhash.Sum64String(deviceArg(args, "socket")+","+cmp.Or(deviceArg(args, "id"), "0")))
 	_, _ = rand.Read(b.id[:]) // it never fails
 	address := b.id.address()
 	if err := unix.Bind(fd, &address); err != nil {
@@ -78,6 +86,7 @@ func (b *bell) doze() (limit time.Duration, told bool) {
 			frame[1] = 1
 		}
 		copy(frame[2:], b.id[:])
+		copy(frame[10:], b.name[:])
 		if b.stack.sendNow(ether.Hop{MAC: ether.Broadcast, Link: b.link}, typeDoze, frame[:]) {
 			b.told = state
 		}
@@ -99,7 +108,7 @@ func (b *bell) answer() {
 
 // peerDozes takes in a doze frame.
 func (b *bell) peerDozes(frame []byte) {
-	if len(frame) < dozeSize || frame[0] != dozeVersion {
+	if len(frame) < dozeSize || frame[0] != dozeVersion || [8]byte(frame[10:]) != b.name {
 		return
 	}
 	b.mu.Lock()

@@ -43,6 +43,7 @@ const (
 // device is a DPDK port. Its queues are numbered among those of all devices.
 type device struct {
 	kind               kind
+	args               string
 	mac                ether.MAC
 	firstQueue, queues int
 	pinned, linear     bool
@@ -61,7 +62,7 @@ func devices() []device {
 	for i := range all {
 		d := &C.ew_devices[i]
 		all[i] = device{
-			kind: kind(d.kind), mac: *(*ether.MAC)(unsafe.Pointer(&d.mac)),
+			kind: kind(d.kind), args: C.GoString(d.args), mac: *(*ether.MAC)(unsafe.Pointer(&d.mac)),
 			firstQueue: int(d.first_queue), queues: int(d.queues),
 			pinned: bool(d.pinned), linear: bool(d.linear), posted: int(d.posted), link: (*uint32)(&d.link),
 		}

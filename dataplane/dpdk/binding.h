@@ -16,6 +16,7 @@ enum ew_kind { EW_NIC, EW_AF_PACKET, EW_AF_XDP, EW_MEMIF };
 
 struct ew_device {
 	enum ew_kind kind;
+	const char *args; // as the user gave them
 	uint8_t mac[6];
 	int first_queue, queues;
 	bool pinned;   // flow rules send each lane's ports to the lane's own queue

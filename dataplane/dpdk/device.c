@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include <rte_dev.h>
+#include <rte_devargs.h>
 #include <rte_errno.h>
 #include <rte_flow.h>
 
@@ -71,6 +72,8 @@ static const char *add_device(uint16_t port) {
 
 	struct ew_device *d = &ew_devices[ew_device_count];
 	*d = (struct ew_device){.kind = kind, .first_queue = ew_queue_count, .queues = queues, .linear = conf.txmode.offloads == 0};
+	const struct rte_devargs *given = rte_dev_devargs(info.device);
+	d->args = given != NULL && given->args != NULL ? given->args : "";
 	memcpy(d->mac, mac.addr_bytes, sizeof d->mac);
 	d->posted = queues * (kind == EW_AF_XDP ? XDP_DESCRIPTORS : kind == EW_NIC ? NIC_DESCRIPTORS + NIC_REFILL : 0);
 	for (int id = 0; id < queues; id++)

@@ -6,10 +6,14 @@
 package dpdk
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/eyewall-io/eyewall/dataplane"
 )
+
+// ErrArguments marks a mistake in the arguments that was found before DPDK started.
+var ErrArguments = errors.New("dpdk: bad arguments")
 
 // Driver returns a Driver that uses every device named by eal, the arguments of
 // DPDK's Environment Abstraction Layer. They may end in "-- --gateway ADDRESS/BITS",
@@ -23,7 +27,7 @@ func Driver(eal string) dataplane.Driver {
 			c.Addr, err = o.address(c.Addr)
 		}
 		if err != nil {
-			return nil, fmt.Errorf("dpdk: %w", err)
+			return nil, fmt.Errorf("%w: %w", ErrArguments, err)
 		}
 		if err := c.Check(); err != nil {
 			return nil, err

@@ -12,8 +12,6 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
-#include <rte_dev.h>
-#include <rte_devargs.h>
 #include <rte_interrupts.h>
 #include <rte_log.h>
 
@@ -85,19 +83,14 @@ static void tick(void *arg) {
 	locked = true;
 }
 
-static bool is_server(uint16_t port) {
-	struct rte_eth_dev_info info;
-	const struct rte_devargs *args = rte_eth_dev_info_get(port, &info) == 0 ? rte_dev_devargs(info.device) : NULL;
-	return args != NULL && args->args != NULL && (strstr(args->args, "role=server") || strstr(args->args, "role=master"));
-}
-
 const char *ew_tend_memifs(void) {
 	for (struct ew_device *d = ew_devices; d < ew_devices + ew_device_count; d++) {
 		if (d->kind != EW_MEMIF)
 			continue;
 		struct ew_queue *q = &ew_queues[d->first_queue];
-		memifs[count] = (struct memif){.device = d, .queue = q, .server = is_server(q->port), .patience = LEAST_PATIENCE};
-		if (memifs[count++].server && rte_eth_dev_start(q->port) != 0)
+		bool server = strstr(d->args, "role=server") != NULL || strstr(d->args, "role=master") != NULL;
+		memifs[count++] = (struct memif){.device = d, .queue = q, .server = server, .patience = LEAST_PATIENCE};
+		if (server && rte_eth_dev_start(q->port) != 0)
 			return ew_fail("memif device %u does not start", q->port);
 	}
 	if (count == 0)

@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"net"
 	"os"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -47,16 +46,21 @@ func isDeviceSocket(fd int) bool {
 // which would keep their successors from listening.
 func removeStaleSockets(eal []string) {
 	for _, arg := range eal {
-		fields := strings.Split(arg, ",")
-		if !strings.Contains(fields[0], "net_memif") || !slices.Contains(fields, "role=server") || !slices.Contains(fields, "socket-abstract=no") {
-			continue
-		}
-		for _, field := range fields {
-			if path, ok := strings.CutPrefix(field, "socket="); ok && isStale(path) {
-				_ = os.Remove(path) // if it stays, the driver says so
-			}
+		path := deviceArg(arg, "socket")
+		if strings.Contains(arg, "net_memif") && deviceArg(arg, "role") == "server" && deviceArg(arg, "socket-abstract") == "no" && isStale(path) {
+			_ = os.Remove(path) // if it stays, the driver says so
 		}
 	}
+}
+
+// deviceArg returns the value of a key among a device's comma-separated arguments.
+func deviceArg(args, key string) string {
+	for field := range strings.SplitSeq(args, ",") {
+		if value, ok := strings.CutPrefix(field, key+"="); ok {
+			return value
+		}
+	}
+	return ""
 }
 
 func isStale(path string) bool {

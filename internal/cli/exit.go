@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/eyewall-io/eyewall/dataplane/dpdk"
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/textfile"
 )
@@ -46,7 +47,7 @@ func exitCode(err error) int {
 	}
 	_, badFile := errors.AsType[*textfile.Error](err)
 	switch code := control.CodeOf(err); {
-	case badFile, code == control.Invalid, code == control.Refused, code == control.Forbidden:
+	case badFile, errors.Is(err, dpdk.ErrArguments), code == control.Invalid, code == control.Refused, code == control.Forbidden:
 		return exitUsage
 	case code == control.Unavailable, errors.Is(err, context.DeadlineExceeded):
 		return exitUnavailable

@@ -76,8 +76,14 @@ Ctrl-C it hands over any leadership and stops cleanly. Flags override replica.to
 }
 
 func serve(cmd *cobra.Command, cfg replica.Config) error {
-	if _, err := loadReplica(cfg.Dir); err != nil {
+	file, err := loadReplica(cfg.Dir)
+	if err != nil {
 		return err
+	}
+	for _, m := range file.Cluster.Members.List {
+		if ip := m.Addr.Addr(); cfg.Dataplane != nil && m.ID != file.ID && ip == file.Self().Addr.Addr() {
+			return usagef(`a DPDK replica needs an IP address of its own, but replicas %d and %d share %v; see "eyewall init --member"`, file.ID, m.ID, ip)
+		}
 	}
 	r, err := replica.Open(cfg)
 	if err != nil {

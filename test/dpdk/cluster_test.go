@@ -109,3 +109,13 @@ func TestReplicaRestartsAtOnce(t *testing.T) {
 		})
 	}
 }
+
+func TestServeNamesAMistake(t *testing.T) {
+	loopback := rig.Init(t, rig.Options{})
+	loopback.Run("serve", "--dir", loopback.ReplicaDir(1), "--dataplane", "dpdk", "--eal", "--no-pci --no-huge").Want(t, 2, "replicas 1 and 2 share 127.0.0.1")
+
+	c := rig.Init(t, rig.Options{Replicas: 1})
+	serve := []string{"serve", "--dir", c.ReplicaDir(1), "--dataplane", "dpdk"}
+	c.Run(serve...).Want(t, 2, "no EAL arguments")
+	c.Run(append(serve, "--eal", "--no-pci --no-huge")...).Want(t, 4, "no network device")
+}
