@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/digest"
@@ -20,15 +21,15 @@ func (o *operator) atCut(ctx context.Context, use func(ctx context.Context, cut 
 	}
 	defer c.Close()
 	for attempt := 1; ; attempt++ {
-		snapshot, err := c.Snapshot(ctx)
-		if err != nil {
+		// Finding the leader brings the membership up to date.
+		if err := o.atLeader(ctx, func(context.Context, report) error { return nil }); err != nil {
 			return err
 		}
-		// Finding the leader brings the membership up to date.
-		err = o.atLeader(ctx, func(context.Context, report) error { return nil })
-		if err == nil {
-			err = use(ctx, snapshot.ID())
+		snapshot, err := c.Snapshot(ctx)
+		if err != nil {
+			return fmt.Errorf("making a cut: %w", err)
 		}
+		err = use(ctx, snapshot.ID())
 		snapshot.Close()
 		if control.CodeOf(err) != control.NotFound || attempt == cutAttempts {
 			return err

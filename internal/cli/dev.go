@@ -127,7 +127,7 @@ func (d *devCluster) start(ctx context.Context, m wire.Member) (wait func() *os.
 		return nil, err
 	}
 	cmd := exec.CommandContext(ctx, self, "serve", "--dir", config.ReplicaDir(d.dir, m.ID))
-	// A group of its own, or Ctrl-C and our SIGTERM would count as two signals.
+	// A group of its own, so that a replica ends on Ctrl-C only once dev expects it to.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGTERM}
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
 	cmd.WaitDelay = devStopTimeout

@@ -6,7 +6,9 @@ import (
 	"io/fs"
 	"log/slog"
 	"os"
+	"os/signal"
 	"path/filepath"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -85,6 +87,7 @@ func serve(cmd *cobra.Command, cfg replica.Config) error {
 			return usagef(`a DPDK replica needs an IP address of its own, but replicas %d and %d share %v; see "eyewall init --member"`, file.ID, m.ID, ip)
 		}
 	}
+	signal.Ignore(syscall.SIGPIPE) // a replica outlives the reader of its log
 	r, err := replica.Open(cfg)
 	if err != nil {
 		return folderError(err)
