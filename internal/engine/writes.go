@@ -39,6 +39,11 @@ func (t *turns) admit(r *wire.Request) bool {
 	return true
 }
 
+// expected is the seq that a request which was not admitted has to wait for.
+func (t *turns) expected(r *wire.Request) uint64 {
+	return max(t[r.Session%uint64(len(t))].next, r.Acked+1)
+}
+
 func (t *turns) refuse(r *wire.Request) {
 	if turn := &t[r.Session%uint64(len(t))]; turn.session == r.Session {
 		turn.next = min(turn.next, r.Seq)
@@ -71,7 +76,7 @@ func (g *group) onWrite(from apply.Origin, item nvm.Span) error {
 	case !e.Serving():
 		g.lane.notify(from, 0, wire.MaxMTU)
 	case !g.turns.admit(&r):
-		g.lane.reply(from, wire.Answer{Status: wire.StatusGap, ID: r.Session, Seq: r.Seq})
+		g.lane.reply(from, wire.Answer{Status: wire.StatusGap, ID: r.Session, Seq: r.Seq, Aux: g.turns.expected(&r)})
 	default:
 		e.cfg.Hardware.arena.Retain(item.Buffer)
 		b := &g.burst

@@ -11,7 +11,8 @@ const (
 	StatusDone Status = iota
 	// StatusBusy was not taken: back off and resend.
 	StatusBusy
-	// StatusGap came before its turn: resend from the oldest unanswered request.
+	// StatusGap came before its turn: resend from the seq in Aux or, if that is 0,
+	// from the oldest unanswered request.
 	StatusGap
 	// StatusRewind lost its earlier pieces: resend from the seq in Aux.
 	StatusRewind
