@@ -260,3 +260,19 @@ func TestWhatCannotBeUnderstoodStopsTheApplier(t *testing.T) {
 		}
 	}
 }
+
+func TestCheckpointHoldsAllThatWasExecuted(t *testing.T) {
+	c := newCluster(t, apply.Config{Machine: &tally{}})
+	c.write(put("k", "v"), wire.Op{Code: wire.OpCommand, Value: []byte("a")})
+	dir := t.TempDir() + "/copy"
+	if err := c.Checkpoint(dir); err != nil {
+		t.Fatal(err)
+	}
+	copied, err := memstore.Open(dir)
+	if err != nil {
+		t.Fatal(err)
+	}
+	joiner := newCluster(t, apply.Config{Store: copied, Machine: &tally{}})
+	equal(t, "position", joiner.Applied()[0], wire.Position{Index: 1, Term: 1})
+	want(t, joiner.query(op(wire.OpGet, "k"), op(wire.OpQuery, "")), "found v, ok a")
+}

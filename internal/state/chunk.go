@@ -33,7 +33,7 @@ type description struct {
 }
 
 func (d *description) append(dst []byte) []byte {
-	return appendVarints(d.StreamInfo.Append(dst), d.written, d.oldest)
+	return appendVarints(d.Append(dst), d.written, d.oldest)
 }
 
 func parseDescription(value []byte) (description, error) {

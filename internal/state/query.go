@@ -132,7 +132,7 @@ func (v *View) listStreams(op *wire.Op) ([]byte, error) {
 	)
 	data, err := v.page(op, store.Streams, descriptionKey(nil, op.Key), to, func(key, value []byte) ([]byte, []byte) {
 		desc, err := parseDescription(value)
-		info, damage = desc.StreamInfo.Append(info[:0]), cmp.Or(damage, err)
+		info, damage = desc.Append(info[:0]), cmp.Or(damage, err)
 		return key[1:], info
 	})
 	return data, cmp.Or(err, damage)
@@ -145,7 +145,7 @@ func (v *View) readStream(op *wire.Op) (result wire.Result, starved bool, err er
 		return wire.Result{Outcome: wire.NoStream}, reading, err
 	}
 	desc, err := parseDescription(value)
-	result = wire.Result{Data: desc.StreamInfo.Append(nil)}
+	result = wire.Result{Data: desc.Append(nil)}
 	if err != nil || !reading {
 		return result, false, err
 	}

@@ -52,15 +52,15 @@ func (s *State) execute(session *session, req *wire.Request, answer *wire.Answer
 		if size += session.size; size > quickBytes && !mayBlock {
 			return ErrWouldBlock
 		}
-		ops = append(session.joined, ops...) //nolint:gocritic // joined keeps its length until the request is taken
+		ops = append(session.joined, ops...) // joined keeps its length until the request is taken
 	}
-	codes, err := s.check(ops, size, req.Mask)
+	sum, err := s.check(ops, size, req.Mask)
 	if err != nil {
 		s.stats.Invalid++
 		answer.Status, answer.Data = wire.StatusInvalid, []byte(err.Error())
 		return nil //nolint:nilerr // the client's error, not the replica's
 	}
-	if !mayBlock && codes&^blindOps != 0 && (codes&^(blindOps|cachedOps) != 0 || !s.streams.holdsAll(ops)) {
+	if !mayBlock && (sum.Codes&^(blindOps|cachedOps) != 0 || !s.streams.holdsAll(ops, &sum)) {
 		return ErrWouldBlock
 	}
 	if s.results.Len() > quickBytes {
@@ -75,15 +75,15 @@ func (s *State) execute(session *session, req *wire.Request, answer *wire.Answer
 	return nil
 }
 
-func (s *State) check(ops []byte, size uint64, mask wire.Mask) (wire.CodeSet, error) {
+func (s *State) check(ops []byte, size uint64, mask wire.Mask) (wire.Summary, error) {
 	if size > wire.MaxBatch {
-		return 0, fmt.Errorf("a batch of %d bytes is over the limit of 8 MiB", size)
+		return wire.Summary{}, fmt.Errorf("a batch of %d bytes is over the limit of 8 MiB", size)
 	}
 	sum, err := wire.CheckWrite(ops, len(s.logs))
 	if ordered := (mask | 1<<s.entry.log) & s.entry.logs; sum.Logs&^ordered != 0 {
-		return 0, fmt.Errorf("the operations touch logs %b, outside the request's mask %b", sum.Logs, ordered)
+		return wire.Summary{}, fmt.Errorf("the operations touch logs %b, outside the request's mask %b", sum.Logs, ordered)
 	}
-	return sum.Codes, err
+	return sum, err
 }
 
 // run executes checked ops, command by command.
@@ -115,10 +115,11 @@ func (s *State) run(ops []byte) error {
 		result := wire.Result{Outcome: wire.TooLarge}
 		if !overflow {
 			var err error
-			if result, err = s.step(&op, counts); errors.Is(err, host.ErrDamaged) {
+			if result, err = s.step(&op, counts); err != nil {
+				if !errors.Is(err, host.ErrDamaged) {
+					return err
+				}
 				result = wire.Result{Outcome: wire.Damaged}
-			} else if err != nil {
-				return err
 			}
 		}
 		if len(result.Data) > 0 && s.results.Len()+len(result.Data) > wire.MaxResults && op.Code != wire.OpFence { // a fence has taken effect, and its Data is small

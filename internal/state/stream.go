@@ -17,7 +17,7 @@ func (s *State) stepStream(op *wire.Op, counts *wire.Counts) (wire.Result, error
 		log := &s.progress.logs[st.log]
 		log.epochs++
 		st.exists, st.Epoch = true, s.progress.epochBase+log.epochs
-		return wire.Result{Number: st.Epoch, Data: st.StreamInfo.Append(nil)}, nil
+		return wire.Result{Number: st.Epoch, Data: st.Append(nil)}, nil
 	case op.Epoch != st.Epoch && (op.Epoch != 0 || op.Code == wire.OpAppend):
 		return wire.Result{Outcome: wire.Fenced, Number: st.Epoch}, nil
 	case op.Code == wire.OpAppend:

@@ -68,7 +68,10 @@ func (c *streamCache) find(name []byte) *stream {
 }
 
 // holdsAll reports whether every stream that checked ops name is cached.
-func (c *streamCache) holdsAll(ops []byte) bool {
+func (c *streamCache) holdsAll(ops []byte, sum *wire.Summary) bool {
+	if sum.Streams <= 1 {
+		return sum.Streams == 0 || c.find(sum.Stream) != nil
+	}
 	var op wire.Op
 	for len(ops) > 0 {
 		if ops, _ = op.Cut(ops); cachedOps.Has(op.Code) && c.find(op.Key) == nil {

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 )
@@ -60,6 +61,9 @@ type Summary struct {
 	// Logs is the union of the ops' logs.
 	Logs  Mask
 	Codes CodeSet
+	// Stream is the last stream named. Streams is 1 if it is the only one, and more if not.
+	Stream  []byte
+	Streams int
 }
 
 // CheckWrite validates the joined body of a write request, of at most MaxBatch bytes.
@@ -97,13 +101,19 @@ func checkOps(ops []byte, logs int, place traits, placeName string) (Summary, er
 		}
 		previous = t
 		sum.Codes |= 1 << op.Code
-		if op.Code == OpReplicate && len(op.Value) <= MaxValue {
-			continue
+		sameStream := t&named != 0 && sum.Streams > 0 && bytes.Equal(op.Key, sum.Stream)
+		if op.Code == OpReplicate && len(op.Value) <= MaxValue || sameStream && shortField(op.Value) == len(op.Value) {
+			continue // the usual ops have nothing more to check
 		}
 		if err := op.Check(); err != nil {
 			return Summary{}, fmt.Errorf("operation %d (%v): %w", i, op.Code, err)
 		}
-		sum.Logs |= op.Logs(logs)
+		if !sameStream {
+			sum.Logs |= op.Logs(logs)
+			if t&named != 0 {
+				sum.Stream, sum.Streams = op.Key, sum.Streams+1
+			}
+		}
 	}
 	return sum, nil
 }

@@ -150,8 +150,11 @@ func (op *Op) Append(dst []byte) []byte {
 	if t&hasValue != 0 {
 		dst = AppendBytes(dst, op.Value)
 	}
-	if t&hasNumbers == 0 {
+	switch t & hasNumbers {
+	case 0:
 		return dst
+	case hasEpoch | hasOffset:
+		return binary.AppendUvarint(binary.AppendUvarint(dst, op.Epoch), op.Offset)
 	}
 	if t&hasDelta != 0 {
 		dst = binary.AppendVarint(dst, op.Delta)
@@ -173,8 +176,11 @@ func (op *Op) Size() int {
 	if t&hasValue != 0 {
 		size += varintSize(uint64(len(op.Value))) + len(op.Value)
 	}
-	if t&hasNumbers == 0 {
+	switch t & hasNumbers {
+	case 0:
 		return size
+	case hasEpoch | hasOffset:
+		return size + varintSize(op.Epoch) + varintSize(op.Offset)
 	}
 	if t&hasDelta != 0 {
 		size += varintSize(uint64(op.Delta<<1 ^ op.Delta>>63))
@@ -200,19 +206,37 @@ func (op *Op) Cut(p []byte) (rest []byte, ok bool) {
 	if len(p) == 0 {
 		return nil, false
 	}
-	*op = Op{Code: Code(p[0] & codeBits), Chained: p[0]&chainedBit != 0, Flag: p[0]&flagBit != 0}
+	// Every replica runs this twice per op, so short fields are decoded in line.
+	*op = Op{}
+	op.Code, op.Chained, op.Flag = Code(p[0]&codeBits), p[0]&chainedBit != 0, p[0]&flagBit != 0
 	t := op.Code.traits()
 	p, ok = p[1:], t != 0
 	if t&hasKey != 0 {
-		op.Key, p, ok = cutBytes(p)
+		if end := shortField(p); end > 0 {
+			op.Key, p = p[1:end:end], p[end:]
+		} else {
+			op.Key, p, ok = cutBytes(p)
+		}
 	}
-	if t&hasValue != 0 && ok {
-		op.Value, p, ok = cutBytes(p)
+	if t&hasValue != 0 {
+		if end := shortField(p); end > 0 {
+			op.Value, p = p[1:end:end], p[end:]
+		} else {
+			op.Value, p, ok = cutBytes(p)
+		}
 	}
-	if t&hasNumbers == 0 || !ok {
+	switch numbers := t & hasNumbers; {
+	case numbers == 0:
 		return p, ok
+	case numbers == hasEpoch|hasOffset && len(p) >= 2 && p[0]|p[1] < 0x80: // most appends
+		op.Epoch, op.Offset = uint64(p[0]), uint64(p[1])
+		return p[2:], true
 	}
-	d := NewDecoder(p)
+	return op.cutNumbers(p)
+}
+
+func (op *Op) cutNumbers(p []byte) (rest []byte, ok bool) {
+	t, d := op.Code.traits(), NewDecoder(p)
 	if t&hasDelta != 0 {
 		zigzag := d.Varint()
 		op.Delta = int64(zigzag>>1) ^ -int64(zigzag&1)
@@ -225,10 +249,17 @@ func (op *Op) Cut(p []byte) (rest []byte, ok bool) {
 	return d.rest, !d.failed
 }
 
-// cutBytes is Decoder.Bytes with a short cut for short fields.
-func cutBytes(p []byte) (field, rest []byte, ok bool) {
+// shortField returns the end of the field that starts p, or 0 unless its length takes one byte.
+func shortField(p []byte) int {
 	if len(p) > 0 && p[0] < 0x80 && int(p[0]) < len(p) {
-		end := 1 + int(p[0])
+		return 1 + int(p[0])
+	}
+	return 0
+}
+
+// cutBytes splits off what AppendBytes wrote. If it fails, nothing is left.
+func cutBytes(p []byte) (field, rest []byte, ok bool) {
+	if end := shortField(p); end > 0 {
 		return p[1:end:end], p[end:], true
 	}
 	d := NewDecoder(p)
