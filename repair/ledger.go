@@ -124,12 +124,6 @@ func (l *ledger) lose(b Block) bool {
 	return true
 }
 
-func (l *ledger) retain(live func(table string) bool) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	maps.DeleteFunc(l.blocks, func(at location, _ Block) bool { return !live(at.table) })
-}
-
 func (l *ledger) compactionStuck() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -182,10 +182,12 @@ func (s *Store) keepNewFiles() {
 		live[t.Name] = s.kept[t.Name] || s.keep(t.Name)
 	}
 	s.kept = live
-	s.ledger.retain(func(table string) bool {
-		_, ok := live[table]
-		return ok
-	})
+	for _, b := range s.Damaged() {
+		// A compaction can have had the block from the cache, or from before the damage.
+		if _, ok := live[b.Table]; !ok {
+			s.repaired(b, "compaction")
+		}
+	}
 	s.note(s.folder.pruneSpares(nil))
 }
 

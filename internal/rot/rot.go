@@ -97,14 +97,15 @@ func (t Table) BlockOf(key []byte) int {
 // Flip inverts one bit of a data block.
 func (t Table) Flip(tb testing.TB, block int) { t.flip(tb, block, 1) }
 
-// Wreck damages a data block so that only a patch can repair it.
+// Wreck damages a data block so that only a patch can repair it. Like Flip, it
+// does nothing if the table has been deleted.
 func (t Table) Wreck(tb testing.TB, block int) { t.flip(tb, block, 4) }
 
 func (t Table) flip(tb testing.TB, block int, count int64) {
 	tb.Helper()
 	b := t.Blocks[block]
 	for n := range count {
-		if err := Flip(t.Path, 8*b.Offset+8*b.Size*(n+1)/(count+1)); err != nil {
+		if err := Flip(t.Path, 8*b.Offset+8*b.Size*(n+1)/(count+1)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			tb.Fatal(err)
 		}
 	}

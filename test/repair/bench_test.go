@@ -16,6 +16,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/control"
@@ -62,7 +64,7 @@ func forEachKey(b *testing.B, submit func(n int, done func()) error) {
 
 func loaded(b *testing.B) *cluster {
 	b.Helper()
-	c := start(b, rig.Options{Durability: "disk", Tuning: []string{`scrub_rate = "0"`, "repair = true"}})
+	c := start(b, rig.Options{Durability: "disk"})
 	forEachKey(b, func(n int, done func()) error {
 		return c.client.PutAsync(b.Context(), key(n), value(n), func(err error) {
 			if done(); err != nil {
@@ -92,6 +94,7 @@ func (c *cluster) await(id int, done func(status.Replica) bool) status.Replica {
 }
 
 // timeRepair wrecks a block of a replica, has a read meet it, and waits until it is repaired.
+// It fetches nothing if a compaction or the block cache got there first.
 func (c *cluster) timeRepair(id int, rng *rand.Rand) (took time.Duration, fetched uint64) {
 	tables := slices.DeleteFunc(rot.Tables(c.t, c.storeDir(id), store.Keys), func(t rot.Table) bool { return len(t.Blocks) < 100 })
 	table := tables[rng.IntN(len(tables))]
@@ -112,7 +115,7 @@ func (c *cluster) timeRepair(id int, rng *rand.Rand) (took time.Duration, fetche
 			})
 		}
 		took = time.Since(began)
-		return s.Repairs.Blocks > before.Blocks
+		return s.Repairs.Blocks > before.Blocks || took > 5*time.Second
 	})
 	read.Wait()
 	return took, after.Repairs.BytesFetched - before.BytesFetched
@@ -128,7 +131,12 @@ func BenchmarkRepair(b *testing.B) {
 		times := make([]time.Duration, trials)
 		for i := range times {
 			var fetched uint64
-			times[i], fetched = c.timeRepair(pick(), rng)
+			for try := 0; fetched == 0; try++ {
+				if try == trials {
+					b.Fatal("no block was patched")
+				}
+				times[i], fetched = c.timeRepair(pick(), rng)
+			}
 			mostFetched = max(mostFetched, fetched)
 		}
 		slices.Sort(times)
@@ -192,15 +200,17 @@ func (c *cluster) switchRepair(on bool) {
 		path := filepath.Join(c.ReplicaDir(id), "replica.toml")
 		text, err := os.ReadFile(path)
 		must(c.t, err)
-		text = regexp.MustCompile(`(?m)^repair = .*`).ReplaceAll(text, fmt.Appendf(nil, "repair = %t", on))
+		text = regexp.MustCompile(`(?m)^(# )?repair = .*`).ReplaceAll(text, fmt.Appendf(nil, "repair = %t", on))
 		must(c.t, os.WriteFile(path, text, 0o600))
 	}
 }
 
 func (c *cluster) readAllAtRate(b *testing.B, rate float64) {
-	rng, flips := rand.New(rand.NewPCG(1, 1)), 0
+	flips := 0
 	for _, id := range c.IDs() {
 		for _, path := range c.files(id, append(stored, "rocksdb/spare")...) {
+			// The same file gets the same flips, with repair on and off.
+			rng := rand.New(rand.NewPCG(uint64(id), xxhash.Sum64String(filepath.Base(path))))
 			n, err := rot.AtRate(path, rate, rng)
 			if flips += n; !os.IsNotExist(err) {
 				must(b, err)
