@@ -47,7 +47,8 @@ ip link set lo up
 ip link add hub up type bridge
 ip address add 10.77.0.254/24 dev hub
 for host in 1 2 3 4; do
-	ip link add "hub$host" up master hub type veth peer name "data$host"
+	# net_af_packet needs its pid XOR this index to be unique in the namespace.
+	ip link add "hub$host" index "$((host * 4096 + 1))" up master hub type veth peer name "data$host" index "$((host * 4096))"
 	ip link set "data$host" arp off up
 	# With memif the bridge is only for the kernel's clients.
 	[[ $driver != memif ]] || ip link set "hub$host" type bridge_slave isolated on

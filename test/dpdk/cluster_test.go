@@ -92,6 +92,7 @@ func TestKernelAndDPDKReplicasMix(t *testing.T) {
 func TestReplicaRestartsAtOnce(t *testing.T) {
 	for _, driver := range []string{testnet.AFXDP, testnet.Memif} {
 		t.Run(driver, func(t *testing.T) {
+			t.Parallel() // most of a round is spent waiting for an election
 			c := clusterOn(t, driver, "memory")
 			c.StartAll()
 			// With replica 3 down, no write succeeds until the restarted one is back on the network.

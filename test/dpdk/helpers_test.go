@@ -55,7 +55,8 @@ func newMemifCluster(t *testing.T, durability string) cluster {
 	o := rig.Options{Durability: durability, Prefix: func(int) []string { return lan.Prefix(0) }}
 	for id := 1; id <= 3; id++ {
 		o.Members = append(o.Members, fmt.Sprintf("%d=%v:7400,control=127.0.0.1:%d", id, testnet.DataIP(id), 7400+id))
-		lan.IP(0, fmt.Sprintf("link add hub%d up master hub type veth peer name data%[1]d", id),
+		index := id * 4096 // net_af_packet needs its pid XOR this to be unique in the namespace
+		lan.IP(0, fmt.Sprintf("link add hub%d index %d up master hub type veth peer name data%[1]d index %[3]d", id, index+1, index),
 			fmt.Sprintf("link set data%d arp off up", id), fmt.Sprintf("link set hub%d type bridge_slave isolated on", id))
 	}
 	o.ServeArgs = func(id int) []string {
