@@ -26,10 +26,10 @@ func TestARetryAcrossAFailoverLeavesOneCopy(t *testing.T) {
 	s.heal()
 	deaf.lift()
 	if results := k.wait(); results[0].Number != 0 || results[1].Number != 1 {
-		t.Fatalf("a write was applied twice: it returned %+v", results)
+		s.failf("a write was applied twice: it returned %+v", results)
 	}
 	if offset := s.write(appendTo("stream", "the next")).wait()[0].Number; offset != 1 {
-		t.Fatalf("a write was applied twice: the next record is at %d", offset)
+		s.failf("a write was applied twice: the next record is at %d", offset)
 	}
 	s.expect("total", "1")
 	s.finish()
