@@ -4,12 +4,36 @@ TAGS    := dpdk
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 LDFLAGS := -X github.com/eyewall-io/eyewall/internal/cli.version=$(VERSION)
 
-.PHONY: build run test lint soak bench clean setup setup-test build/eyewall
+.PHONY: build run test lint soak bench clean setup setup-test build/eyewall libs build/libeyewall.so
 
-build: build/eyewall
+build: build/eyewall libs
 
 build/eyewall: setup
 	go build -tags $(TAGS) -ldflags '$(LDFLAGS)' -o $@ ./cmd/eyewall
+
+libs: build/libeyewall.so build/libeyewall_rocksdb.so build/eyewall.pc build/eyewall-rocksdb.pc
+
+# Built without DPDK, so that a program that uses the library does not need it.
+build/libeyewall.so: setup
+	go build -buildmode=c-shared -o $@.1 \
+		-ldflags '-extldflags=-Wl,-soname,libeyewall.so.1,--version-script=$(CURDIR)/cmd/libeyewall/exports.map' ./cmd/libeyewall
+	@rm -f $@.h
+	@test -L $@ || ln -sf libeyewall.so.1 $@
+
+PLUGIN_OBJECTS := $(patsubst rocksdb/plugin/%.cc,build/plugin/%.o,$(wildcard rocksdb/plugin/*.cc))
+
+build/plugin/%.o: rocksdb/plugin/%.cc $(wildcard rocksdb/plugin/*.h*) include/eyewall.h | setup
+	@mkdir -p $(@D)
+	$(CXX) -std=c++17 -O2 -Wall -Wextra -Werror -fPIC -fvisibility=hidden -Iinclude $(CXXFLAGS) -c -o $@ $<
+
+# RocksDB keeps the plugin's factory for good, so it must never be unloaded.
+build/libeyewall_rocksdb.so: $(PLUGIN_OBJECTS)
+	$(CXX) -shared -o $@ $^ -Wl,-soname,$(@F),-z,defs,-z,nodelete,-rpath,'$$ORIGIN' -lrocksdb -ldl -pthread
+
+# These describe the checkout. A package fills the same templates with its own folders.
+build/%.pc: include/%.pc.in
+	@mkdir -p $(@D)
+	sed 's|@LIBDIR@|$${pcfiledir}|; s|@INCLUDEDIR@|$${pcfiledir}/../include|; s|@VERSION@|$(VERSION)|' $< >$@
 
 run: build/eyewall
 	build/eyewall dev

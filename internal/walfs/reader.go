@@ -1,0 +1,92 @@
+package walfs
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/eyewall-io/eyewall/client"
+)
+
+// readAhead is how much a cursor fetches before it returns any.
+const readAhead = 1 << 20
+
+// cursor reads a file's stream from its start. After io.EOF it can go on, if the file has grown.
+type cursor struct {
+	stream *client.Stream
+	// least is a size that the file is known to have reached.
+	least, fetched uint64
+	next           uint64
+	buffer, unread []byte
+}
+
+func (s *FS) newCursor(f file) *cursor { return &cursor{stream: s.stream(f.ID), least: f.Size} }
+
+func (c *cursor) Read(p []byte) (int, error) {
+	if len(c.unread) == 0 {
+		if err := c.fetch(); err != nil {
+			return 0, err
+		}
+	}
+	n := copy(p, c.unread)
+	c.unread = c.unread[n:]
+	return n, nil
+}
+
+func (c *cursor) fetch() error {
+	buffer, next := c.buffer[:0], c.next
+	for record, err := range c.stream.Read(context.Background(), next) {
+		if err != nil {
+			return err
+		}
+		buffer, next = append(buffer, record.Data...), record.Offset+1
+		if len(buffer) >= readAhead {
+			break
+		}
+	}
+	c.buffer, c.unread, c.next = buffer, buffer, next
+	c.fetched += uint64(len(buffer))
+	switch {
+	case len(buffer) > 0:
+		return nil
+	case c.fetched < c.least:
+		return client.ErrTrimmed
+	}
+	return io.EOF
+}
+
+// Reader reads one file from its start. It takes one call at a time.
+type Reader struct {
+	fs     *FS
+	file   file
+	cursor *cursor
+	failed error
+}
+
+// OpenReader opens a file for reading.
+func (s *FS) OpenReader(path string) (*Reader, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	_, f, err := s.lookup(path)
+	if errors.Is(err, ErrLocal) {
+		return nil, err
+	} else if err != nil {
+		return nil, s.failRead(err)
+	}
+	return &Reader{fs: s, file: f, cursor: s.newCursor(f)}, nil
+}
+
+// Fill reads len(p) bytes, or fewer only where the cluster has said that the file ends.
+func (r *Reader) Fill(p []byte) (int, error) {
+	if r.failed != nil {
+		return 0, r.failed
+	}
+	n, err := io.ReadFull(r.cursor, p)
+	if err == nil || err == io.EOF || err == io.ErrUnexpectedEOF { //nolint:errorlint // a wrapped one is a failure, not the end
+		return n, nil
+	}
+	r.fs.mu.Lock()
+	defer r.fs.mu.Unlock()
+	r.failed = r.fs.failRead(r.fs.intact(r.file, client.StreamInfo{}, err))
+	return 0, r.failed
+}
