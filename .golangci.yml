@@ -25,8 +25,8 @@ linters:
     errcheck:
       exclude-functions: [fmt.Fprint, fmt.Fprintf, fmt.Fprintln]
     gocritic:
-      # Both misread the code that cgo generates.
-      disabled-checks: [dupSubExpr, dupImport]
+      # It misreads the code that cgo generates.
+      disabled-checks: [dupSubExpr]
     nolintlint:
       require-explanation: true
       require-specific: true

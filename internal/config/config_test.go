@@ -96,7 +96,7 @@ func TestKeysAreNeverPrinted(t *testing.T) {
 	fmt.Fprintf(&out, "%v %+v %#v %v %+v %#v", admin, admin, admin, replica, replica, replica)
 	slog.New(slog.NewTextHandler(&out, nil)).Info("", "admin", admin, "replica", replica)
 	for _, key := range [][]byte{replica.ReplicaKey[:6], replica.Cluster.ClientKey[:6], admin.secrets.authority.key[:6]} {
-		for _, spelt := range []string{hex.EncodeToString(key), strings.Trim(fmt.Sprint(key), "[]"), strings.Trim(fmt.Sprintf("%#v", key), "[]byte{}")} {
+		for _, spelt := range []string{hex.EncodeToString(key), strings.Trim(fmt.Sprintf("%d", key), "[]"), strings.Trim(fmt.Sprintf("%#v", key), "[]byte{}")} {
 			if strings.Contains(out.String(), spelt) {
 				t.Errorf("a key is printed as %s", spelt)
 			}
@@ -133,6 +133,7 @@ func TestBadLinesAreNamed(t *testing.T) {
 		{"logs = 4", "logs = 17", "must be from 1 to 16"},
 		{"logs = 4", `logs = "four"`, "expected a whole number"},
 		{"logs = 4", "logs = = 4", ""},
+		{"mtu = 1500", "mtu =\u00a01500", "no-break space"},
 		{"mtu = 1500", "mtu = 100", "from 1280 to 9000"},
 		{"mtu = 1500", "mut = 1500", `unknown key "mut"`},
 		{"mtu = 1500", "logs = 5", "already"},

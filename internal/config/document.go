@@ -33,6 +33,7 @@ func ClusterPath(path string) string {
 // document knows where the keys of a TOML file are, to blame the right line.
 type document struct {
 	path string
+	text []byte
 	// lines has keys such as "logs", "tuning.arena" and "member.0.address".
 	lines map[string]int
 }
@@ -59,7 +60,7 @@ func decodeFile[T clusterFile | replicaFile](path string, into *T) (document, er
 }
 
 func decode[T clusterFile | replicaFile](path string, text []byte, into *T) (document, error) {
-	doc := document{path: path, lines: keyLines(text)}
+	doc := document{path: path, text: text, lines: keyLines(text)}
 
 	// The version goes first, so that a newer file is not blamed for its newer keys.
 	var head struct {
@@ -94,6 +95,9 @@ func (d document) explain(err error) error {
 		line, _ = bad.Position()
 	}
 	message := strings.TrimPrefix(err.Error(), "toml: ")
+	if lines := bytes.Split(d.text, []byte("\n")); line > 0 && line <= len(lines) && bytes.ContainsAny(lines[line-1], "\u00a0“”‘’") {
+		message = "the line has a no-break space or a curly quote, as text pasted from a document may; type it again"
+	}
 	if m := wrongType.FindStringSubmatch(message); m != nil {
 		want := map[string]string{"string": "a string in quotes", "bool": "true or false", "int": "a whole number", "uint": "a whole number"}
 		message = fmt.Sprintf("expected %s, found a TOML %s", want[m[2]], m[1])

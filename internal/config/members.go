@@ -19,6 +19,8 @@ func byID(a, b wire.Member) int { return int(a.ID) - int(b.ID) }
 func parseAddr(s string) (netip.AddrPort, error) {
 	addr, err := netip.ParseAddrPort(strings.TrimSpace(s))
 	switch {
+	case s == "":
+		return addr, errors.New("the address is missing; it is an IPv4 address and port, such as 10.0.0.1:7400")
 	case err != nil || !addr.Addr().Is4():
 		return addr, fmt.Errorf("%q is not an IPv4 address and port, such as 10.0.0.1:7400", s)
 	case addr.Port() == 0 || addr.Addr().IsUnspecified() || addr.Addr().IsMulticast():
