@@ -87,6 +87,8 @@ type Log struct {
 	err       error
 
 	members wire.Members
+	// saved is the version of the membership that meta/ holds.
+	saved   uint32
 	changes []change
 	peers   []*peer
 

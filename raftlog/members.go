@@ -40,6 +40,21 @@ func changeOf(index uint64, payload []byte) change {
 // Members returns the newest membership known to have committed in this log.
 func (l *Log) Members() wire.Members { return l.members }
 
+// SetSaved reports the version of the membership that would outlive a restart.
+func (l *Log) SetSaved(version uint32) { l.saved = version }
+
+// MembersSaved reports whether a quorum of other replicas has saved the
+// membership. Until then a restart could leave them all counting on this one.
+func (l *Log) MembersSaved() bool {
+	saved := 0
+	for _, p := range l.peers {
+		if l.members.Votes(p.id) && p.saved >= l.members.Version {
+			saved++
+		}
+	}
+	return saved > l.members.Voters()/2
+}
+
 // CanChange reports whether ProposeMembers may be called.
 func (l *Log) CanChange() bool { return l.Established() && len(l.changes) == 0 }
 

@@ -104,7 +104,7 @@ func (l *Log) pulse() {
 func (l *Log) sendPulse(p *peer, asking bool) {
 	pulse := wire.Pulse{
 		Asking: asking, Forgetful: l.state.Asking, Nonce: l.rejoin.nonce, Echo: p.nonce,
-		Term: l.state.Term, Held: l.stable, Heard: p.held, Members: l.members,
+		Term: l.state.Term, Held: l.stable, Heard: p.held, Members: l.members, Saved: l.saved >= l.members.Version,
 	}
 	l.head = pulse.Append(wire.Begin(l.head))
 	l.transmit(p, wire.KindPulse, nil)
@@ -116,7 +116,12 @@ func (l *Log) onPulse(p *peer, pulse wire.Pulse) {
 	p.catchingUp = p.catchingUp || pulse.Forgetful
 	l.checkHeard(p, pulse.Heard)
 	l.hearMembers(pulse.Members)
-	if pulse.Asking || pulse.Members.Version < l.members.Version {
+	if pulse.Saved {
+		p.saved = pulse.Members.Version
+	}
+	// A removed replica is sent no pulses unasked, and waits for one before it goes.
+	_, member := l.members.Find(p.id)
+	if pulse.Asking || pulse.Members.Version < l.members.Version || !member && l.members.Votes(l.cfg.Self) {
 		l.sendPulse(p, false)
 	}
 	if r := &l.rejoin; l.state.Asking && pulse.Echo == r.nonce {

@@ -27,6 +27,8 @@ type peer struct {
 	held       uint64
 	catchingUp bool
 	nonce      uint64
+	// saved is the version of the membership that it has saved.
+	saved uint32
 
 	// The leader's view, as of the last acknowledgement or tick.
 	match          uint64

@@ -147,6 +147,7 @@ func (g *group) tick() {
 		g.doubts = doubts
 		g.log.Forget()
 	}
+	g.log.SetSaved(e.meta.savedMembers.Load())
 	g.log.SetShy(e.stalls.Load() > 0 || e.orders.retiring.Load())
 	g.report()
 	if g.now.Sub(g.steering.proposedAt) > time.Second && e.Serving() && e.applier.WantsTick(g.index) {

@@ -14,6 +14,8 @@ import (
 type metaWriter struct {
 	engine *Engine
 	saved  atomic.Uint64
+	// savedMembers is the version of the membership that this run has saved.
+	savedMembers atomic.Uint32
 
 	mu      sync.Mutex
 	state   meta.State
@@ -70,7 +72,7 @@ func (w *metaWriter) schedule() (ticket uint64) {
 
 func (w *metaWriter) write() {
 	w.mu.Lock()
-	state, version := w.state, w.version
+	state, version, members := w.state, w.version, w.hinted
 	state.Logs = slices.Clone(state.Logs)
 	w.mu.Unlock()
 
@@ -87,6 +89,7 @@ func (w *metaWriter) write() {
 		return
 	}
 	w.saved.Store(version)
+	w.savedMembers.Store(members)
 	if w.writing = w.version != version; w.writing {
 		w.engine.cfg.Runner.Go(w.write)
 	}

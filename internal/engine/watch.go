@@ -48,11 +48,13 @@ func (l *Lane) keepHouse() {
 	second := now.Sub(w.secondAt) >= time.Second
 	if second {
 		w.secondAt = now
+	}
+	if version := e.Members().Version; second || version > e.meta.savedMembers.Load() && e.settled(version) {
 		e.remember(true)
 	}
 	e.considerTrim(second)
 	l.watchStore()
-	if e.removed() {
+	if e.removed() && e.groups[0].log.MembersSaved() {
 		e.remember(true)
 		e.fail(ErrRemoved)
 	}

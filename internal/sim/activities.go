@@ -232,9 +232,18 @@ func (s *stream) learnAll(offset uint64, r wire.Result) (after, end uint64) {
 
 func (s *stream) act(c *client, done func()) {
 	w, least := s.world, s.next
+	if w.oneIn(8) {
+		// Retention goes by the log's clock, so the replicas must end equal whatever their own say.
+		retain := wire.Op{Code: wire.OpRetain, Key: []byte("fleeting"), Bytes: 40, Millis: 300}
+		c.write(appendTo("fleeting", "a record"), retain).then = func(k *call) {
+			k.fate()
+			done()
+		}
+		return
+	}
 	if w.oneIn(4) {
-		offset := least - min(least, 5)
-		c.read(linearizable, s.readFrom(offset)).then = func(k *call) {
+		offset := least - min(least, pick[uint64](w.rand, 0, 5))
+		c.read(caller.ReadOptions{Wait: 20 * ms}, s.readFrom(offset)).then = func(k *call) {
 			if k.fate() == applied {
 				if _, end := s.learnAll(offset, k.results[0]); end < least {
 					w.failf("an acknowledged record was lost: the stream ends at %d, not %d", end, least)

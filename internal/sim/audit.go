@@ -64,6 +64,28 @@ func (a *auditor) applied(log int, index uint64, s logState) {
 	}
 }
 
+// rarity is a path that only faults lead to. A set of seeds that misses one has gone soft.
+type rarity string
+
+const (
+	checkpointInstalled rarity = "a checkpoint is installed"
+	engineReopened      rarity = "an engine fails and reopens"
+	gangAborted         rarity = "a gang aborts"
+	requestRepeated     rarity = "a request is logged twice"
+	sessionExpired      rarity = "a session expires"
+	requestRewound      rarity = "a half-sent request is rewound"
+	clientRefused       rarity = "a client is told to back off"
+	entryMended         rarity = "an entry is mended"
+	stateLost           rarity = "a replica rejoins"
+	replicaRemoved      rarity = "a replica is removed"
+)
+
+func (w *world) reach(r rarity, reached bool) {
+	if reached {
+		w.reached[r] = true
+	}
+}
+
 // auditedStore reports each log's keys to the auditor after every write, and fails when told to.
 type auditedStore struct {
 	*memstore.Store

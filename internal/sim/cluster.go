@@ -85,6 +85,7 @@ func (w *world) heal() {
 	for _, r := range w.replicas {
 		if r.mend(); !errors.Is(r.exit, engine.ErrRemoved) {
 			r.start()
+			r.process.restart = r.process.stopping
 		}
 	}
 }
@@ -96,9 +97,6 @@ func (w *world) healthy() bool {
 		return false
 	}
 	for _, r := range w.current() {
-		if r.process == nil && r.exit == nil {
-			r.start() // it was on its way down when the faults were lifted
-		}
 		if !r.follows(leader) {
 			return false
 		}

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -209,6 +210,31 @@ func TestEveryReplicaIsReplacedUnderLoad(t *testing.T) {
 		s.await("a removed replica to stop", func() bool { return old.exit != nil })
 	}
 	s.finish()
+}
+
+// Until the others have saved that a removal has committed, a restart can leave
+// them counting the removed replica. It must stay to tell them.
+func TestARemovedReplicaStaysUntilTheOthersKnowForGood(t *testing.T) {
+	for _, disks := range []string{"work", "hang"} {
+		t.Run("their disks "+disks, func(t *testing.T) {
+			s := newScene(t, shape{replicas: 4, mode: pmem})
+			if disks == "hang" {
+				s.b.hang(allJobs)
+				s.c.hang(allJobs)
+			}
+			removed := s.others(s.a, s.b, s.c)[0]
+			s.change(s.a, engine.Change{Remove: removed.id})
+			s.within(2*s.timeout, func() bool { return removed.exit != nil })
+			for _, r := range []*replica{s.a, s.b, s.c} {
+				s.forgetApplied(r)
+			}
+			s.b.start()
+			s.c.start()
+			s.write(put("key", "two of three are a quorum")).wait()
+			s.await("the removed replica to stop", func() bool { return removed.exit != nil })
+			s.finish()
+		})
+	}
 }
 
 func TestAJoinerThatNeverComesIsDropped(t *testing.T) {

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -16,7 +17,7 @@ func randomShape(seed uint64) shape {
 	r := newRand(seed, 2)
 	s := shape{
 		replicas: pick(r, 1, 3, 3, 3, 3, 3, 5), logs: pick(r, 1, 2, 2, 3, 4), mode: pick(r, pmem, disk, memory),
-		slots: pick(r, 4, 16, 64), timeout: pick(r, 100*ms, 200*ms), slowJobs: pick(r, 0, 2*ms, 20*ms),
+		slots: pick(r, 4, 16, 64), timeout: pick(r, 100*ms, 200*ms), slowJobs: pick(r, 0, 2*ms, 20*ms), maxSkew: pick(r, 0, 100*ms, time.Minute),
 		fileBytes: pick[int64](r, 32<<10, 64<<10, 128<<10), flashBytes: pick[int64](r, 128<<10, 256<<10, 1<<20),
 		limits: apply.Limits{
 			BatchBytes: pick(r, 0, 1<<10),
@@ -36,7 +37,7 @@ func simulate(t *testing.T, seed uint64) *world {
 	var faults []func()
 	for len(faults) < 2 {
 		for _, fault := range []func(){
-			n.partition, n.disturb, n.pause, n.crash, n.cutPower, n.blackout, n.restart, n.transfer,
+			n.partition, n.disturb, n.holdBack, n.flood, n.pause, n.crash, n.cutPower, n.blackout, n.restart, n.transfer,
 			n.failWrite, n.hang, n.fill, n.loseFiles, n.flip, n.rollBack, n.changeMembers, n.flush,
 		} {
 			if w.oneIn(3) {
@@ -64,9 +65,9 @@ func simulate(t *testing.T, seed uint64) *world {
 //   - Files are rolled back only on a follower of a healthy cluster.
 type nemesis struct {
 	*world
-	suspects []*replica
-	changes  int
-	over     bool
+	suspects      []*replica
+	changes       int
+	flooded, over bool
 }
 
 // victim is as often the leader as any member.
@@ -116,6 +117,32 @@ func (n *nemesis) disturb() {
 		loss:  pick(n.rand, 0, 0.02, 0.1, 0.4), copies: pick(n.rand, 0, 0.2), delay: pick(n.rand, 0, ms, n.timeout/4, 2*n.timeout),
 	}
 	n.impose("loss, duplication and delay", r)
+}
+
+// holdBack delays a few datagrams for so long that terms and processes change meanwhile.
+func (n *nemesis) holdBack() {
+	held := n.net.hold(pick(n.rand, from, to)(n.victim().id))
+	n.note("some datagrams are held back")
+	n.after(n.between(0, n.timeout/2), held.lift)
+	n.after(n.timeout/2+2*n.lasting(), func() { n.net.deliver(held.kept...) })
+}
+
+// flood offers more than the arenas hold, from clients that then vanish.
+func (n *nemesis) flood() {
+	if n.flooded {
+		return
+	}
+	n.flooded = true
+	n.note("a flood of writes begins")
+	value := strings.Repeat("f", 600)
+	for range 6 {
+		c := n.newClient(0)
+		for range 40 {
+			log := n.rand.IntN(n.logs)
+			c.write(put(n.keyOn(log, "flood"), value), put(n.keyOn(log+n.rand.IntN(2), "flood"), value))
+		}
+		n.after(n.lasting(), c.close)
+	}
 }
 
 func (n *nemesis) pause() {
@@ -307,6 +334,9 @@ func (n *nemesis) calm(d time.Duration) bool {
 // rollBack needs a leader that remembers what the replica had acknowledged, and lives to say so.
 func (n *nemesis) rollBack() {
 	r := pick(n.rand, n.current()...)
+	if n.heal(); r.serving() || !n.healthy() {
+		return
+	}
 	before := r.image()
 	if !n.calm(n.between(0, 3*n.timeout)) || r.serving() || !n.suspect(r) {
 		return

@@ -146,11 +146,11 @@ func (p *process) afterJobs(code func()) {
 
 func (p *process) startLanes() {
 	for i, lane := range p.supervisor.engine.Lanes() {
-		var next time.Time
-		round := func() { _, next = lane.Poll(p.world.clock()) }
+		next := genesis
+		round := func() { _, next = lane.Poll(p.world.clock().Add(p.skew)) }
 		p.ports[i].begin(p.world, func() time.Time {
 			p.exec(round)
-			return next
+			return next.Add(-p.skew)
 		})
 	}
 }

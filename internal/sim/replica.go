@@ -29,6 +29,8 @@ type replica struct {
 	disk  *simdisk.Disk
 	nvm   *simdisk.NVM // nil in disk mode
 	store *memstore.Store
+	// skew is how far its clock is ahead.
+	skew time.Duration
 
 	process *process // nil while it is down
 	// exit is why its last process ended by itself, if it did.
@@ -50,6 +52,7 @@ func (w *world) newReplica(seeds wire.Members) *replica {
 		world: w, id: uint16(len(w.replicas) + 1), seeds: seeds,
 		disk: simdisk.New(w.rand.Uint64()), store: memstore.New(), transfer: w.timeout / 4,
 	}
+	r.skew = w.between(-w.maxSkew, w.maxSkew)
 	if w.mode != disk {
 		r.nvm = simdisk.NewNVM(w.rand.Uint64(), nvm.Layout{Logs: w.logs, Buffers: w.buffers(), MTU: mtu, Slots: w.slots}.Size())
 	}

@@ -21,9 +21,25 @@ func TestMain(m *testing.M) {
 }
 
 func TestSeeds(t *testing.T) {
+	ran, runs := 0, map[rarity]int{}
 	for seed := *firstSeed; seed < *firstSeed+*seedCount; seed++ {
-		if !t.Run(strconv.FormatUint(seed, 10), func(t *testing.T) { simulate(t, seed) }) {
+		passed := t.Run(strconv.FormatUint(seed, 10), func(t *testing.T) {
+			for r := range simulate(t, seed).reached {
+				runs[r]++
+			}
+			ran++
+		})
+		if !passed {
 			t.Logf("replay: go test ./internal/sim -run TestSeeds -first %d -seeds 1", seed)
+		}
+	}
+	const enoughToReachAll = 250
+	for _, r := range []rarity{
+		checkpointInstalled, engineReopened, gangAborted, requestRepeated, sessionExpired,
+		requestRewound, clientRefused, entryMended, stateLost, replicaRemoved,
+	} {
+		if t.Logf("%s in %d of %d runs", r, runs[r], ran); runs[r] == 0 && ran >= enoughToReachAll {
+			t.Errorf("the faults have gone soft: it never happens that %s", r)
 		}
 	}
 }

@@ -23,18 +23,20 @@ type supervisor struct {
 	// fetching says that a checkpoint is being copied, and stopping that SIGTERM has come.
 	fetching, stopping bool
 	stopBy             time.Duration
+	// restart has another process follow this one once it has stopped.
+	restart bool
 }
 
 func (p *process) open() {
 	w, cfg := p.world, p.config()
 	if p.stopping {
-		p.end()
+		p.stopped()
 		return
 	}
 	p.opened = newAuditedStore(p)
 	cfg.Hardware, cfg.Runner = &p.hardware, p
 	cfg.Apply = apply.Config{Store: p.opened, Limits: w.limits}
-	e, err := engine.Open(cfg, w.clock())
+	e, err := engine.Open(cfg, w.clock().Add(p.skew))
 	if p.step(); err != nil {
 		p.afterJobs(func() { p.recoverFrom(err) })
 		return
@@ -52,10 +54,12 @@ func (p *process) recoverFrom(cause error) {
 	switch {
 	case errors.Is(cause, engine.ErrRemoved), errors.Is(cause, raftlog.ErrAmnesia):
 		p.exit = cause
+		p.world.reach(replicaRemoved, errors.Is(cause, engine.ErrRemoved))
 		p.end()
 	case !p.mayFail || errors.Is(cause, host.ErrNewerFormat) || errors.Is(cause, host.ErrForeign):
 		p.world.failf("replica %d fails for no reason: %v", p.id, cause)
 	default:
+		p.world.reach(engineReopened, true)
 		p.later(p.world.timeout/2, p.open)
 	}
 }
@@ -68,7 +72,7 @@ func (p *process) watch() {
 		p.close(func() { p.recoverFrom(e.Err()) })
 		return
 	case p.stopping && (w.now > p.stopBy || !e.LeadsAny() || !e.HasHeir()):
-		p.close(p.end)
+		p.close(p.stopped)
 		return
 	case wanted && !p.fetching:
 		p.fetch(&least)
@@ -86,7 +90,16 @@ func (p *process) audit(e *engine.Engine) {
 	if members := e.Members(); members.Version > w.members.Version {
 		w.members = members
 	}
-	for i, log := range e.Status().Logs {
+	status, stats := e.Status(), e.Applier().Stats()
+	w.reach(checkpointInstalled, p.installs > 0)
+	w.reach(gangAborted, stats.GangsAborted > 0)
+	w.reach(requestRepeated, stats.Duplicates > 0)
+	w.reach(sessionExpired, stats.Expired > 0)
+	w.reach(requestRewound, stats.Rewinds > 0)
+	w.reach(clientRefused, status.Counters.Busy > 0)
+	for i, log := range status.Logs {
+		w.reach(entryMended, log.Mended > 0)
+		w.reach(stateLost, log.Forgetful)
 		if log.Forgetful && !p.mayForget {
 			w.failf("replica %d has lost state of log %d that should have been durable", p.id, i)
 		}
@@ -106,6 +119,12 @@ func (r *replica) stop() {
 	p.stopping, p.stopBy = true, r.world.now+2*r.world.timeout
 	if p.running && r.engine().Members().Voters() > 1 {
 		r.engine().Retire()
+	}
+}
+
+func (p *process) stopped() {
+	if p.end(); p.restart {
+		p.start()
 	}
 }
 

@@ -50,8 +50,8 @@ type shape struct {
 	mode                  mode
 	slots                 int
 	timeout               time.Duration
-	// slowJobs is how late a job may now and then be.
-	slowJobs              time.Duration
+	// slowJobs is how late a job may now and then be, and maxSkew how wrong a replica's clock.
+	slowJobs, maxSkew     time.Duration
 	fileBytes, flashBytes int64
 	limits                apply.Limits
 }
@@ -88,13 +88,15 @@ type world struct {
 	// trace digests every datagram and when it was sent.
 	trace   *xxhash.Digest
 	history []string
+	// reached is the rare paths that the run has taken.
+	reached map[rarity]bool
 }
 
 // newWorld formats and starts a cluster.
 func newWorld(t *testing.T, seed uint64, s shape) *world {
 	// The Raft library's timeouts, and all nonces, come from crypto/rand.
 	cryptotest.SetGlobalRandom(t, seed)
-	w := &world{shape: s.withDefaults(), t: t, rand: newRand(seed, 1), trace: xxhash.New()}
+	w := &world{shape: s.withDefaults(), t: t, rand: newRand(seed, 1), trace: xxhash.New(), reached: map[rarity]bool{}}
 	w.net = network{world: w, ports: map[endpoint]*port{}}
 	w.auditor = newAuditor(w)
 	w.members = wire.Members{Version: 1, Highest: uint16(w.shape.replicas)}

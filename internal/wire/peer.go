@@ -63,6 +63,8 @@ func ParsePeer(body []byte) (Peer, []byte, error) {
 type Pulse struct {
 	// Asking wants a pulse back. Forgetful says that the sender may have lost state.
 	Asking, Forgetful bool
+	// Saved says that the sender will know Members after a restart too.
+	Saved bool
 	// Nonce is the sender's, and Echo the last that it heard from the receiver.
 	Nonce, Echo uint64
 	Term        uint64
@@ -74,7 +76,7 @@ type Pulse struct {
 
 // Append encodes p.
 func (p *Pulse) Append(dst []byte) []byte {
-	dst = append(dst, flag(p.Asking, 1)|flag(p.Forgetful, 2))
+	dst = append(dst, flag(p.Asking, 1)|flag(p.Forgetful, 2)|flag(p.Saved, 4))
 	for _, x := range [...]uint64{p.Nonce, p.Echo, p.Term, p.Held, p.Heard} {
 		dst = le.AppendUint64(dst, x)
 	}
@@ -86,7 +88,7 @@ func ParsePulse(body []byte) (Pulse, error) {
 	d := NewDecoder(body)
 	flags := d.U8()
 	p := Pulse{
-		Asking: flags&1 != 0, Forgetful: flags&2 != 0,
+		Asking: flags&1 != 0, Forgetful: flags&2 != 0, Saved: flags&4 != 0,
 		Nonce: d.U64(), Echo: d.U64(), Term: d.U64(), Held: d.U64(), Heard: d.U64(), Members: d.Members(),
 	}
 	return p, d.Err()
