@@ -162,9 +162,6 @@ func only(results *caller.Results, err error) (wire.Result, error) {
 		return wire.Result{}, err
 	}
 	r := results.Next()
-	if r.Outcome == wire.OK {
-		return r, nil
-	}
 	if err = failure(r); err != nil {
 		return wire.Result{}, err
 	}
@@ -172,7 +169,10 @@ func only(results *caller.Results, err error) (wire.Result, error) {
 }
 
 func (f onError) Complete(results *caller.Results, err error) {
-	if _, err = only(results, err); f != nil {
+	if err == nil && !results.Plain() {
+		err = failure(results.Next())
+	}
+	if f != nil {
 		f(err)
 	}
 }

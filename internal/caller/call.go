@@ -50,9 +50,13 @@ type ReadOptions struct {
 
 // Results yields one result per op of a call.
 type Results struct {
-	all  wire.Results
-	left int
+	all   wire.Results
+	left  int
+	plain bool
 }
+
+// Plain reports that every result is a bare success, without decoding them.
+func (r *Results) Plain() bool { return r.plain }
 
 // Next returns the next op's result.
 func (r *Results) Next() wire.Result {
@@ -131,7 +135,7 @@ func isPending(k *call, _ []byte) bool { return k.Done != nil }
 func (c *Caller) complete(calls []call, answer []byte, err error) {
 	c.release(calls)
 	results := &c.results
-	results.all = wire.NewResults(answer)
+	results.all, results.plain = wire.NewResults(answer), len(answer) == 0
 	for i := range calls {
 		k := &calls[i]
 		results.left = k.Count
@@ -143,7 +147,7 @@ func (c *Caller) complete(calls []call, answer []byte, err error) {
 			k.Done.Complete(results, nil)
 		}
 		k.Done = nil
-		for results.left > 0 {
+		for !results.plain && results.left > 0 {
 			results.Next()
 		}
 	}
