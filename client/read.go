@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/eyewall-io/eyewall/internal/caller"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -74,6 +75,10 @@ func (r Reader) GetMany(ctx context.Context, keys ...[]byte) ([]Result, error) {
 	results := make([]Result, len(keys))
 	if len(keys) == 0 {
 		return results, nil
+	}
+	if inhouse.From(ctx).OneQuery {
+		n, err := r.getSome(ctx, keys, results)
+		return results[:n], err
 	}
 	if size <= caller.MaxQueryOps {
 		switch n, err := r.getSome(ctx, keys, results); {

@@ -16,6 +16,8 @@ type Options struct {
 	Unpacked bool
 	// Nonce marks the cut that Client.Snapshot makes.
 	Nonce uint64
+	// OneQuery makes GetMany return results for only as many keys as one answer holds, which bounds its memory.
+	OneQuery bool
 }
 
 type key struct{}
