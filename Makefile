@@ -48,11 +48,15 @@ lint: setup-test
 # Process tests all drive the one binary that EYEWALL_BIN names.
 test soak: export EYEWALL_BIN := $(CURDIR)/build/eyewall
 
+# The simulator has one thread, so the race detector would only slow it.
 test: lint build
-	go test -race -vet=off -tags $(TAGS) -count=1 -timeout 20m ./...
+	go test -race -vet=off -tags $(TAGS) -count=1 -timeout 20m $$(go list -tags $(TAGS) ./... | grep -v '/internal/sim$$')
+	go test -vet=off -count=1 ./internal/sim
 
 soak: setup-test build
 	EYEWALL_SOAK=1 go test -tags $(TAGS) -count=1 -timeout 6h -p 1 ./...
+	scripts/simulate.sh 10000
+	scripts/mutants/run.sh
 
 bench: build
 	scripts/bench.sh
