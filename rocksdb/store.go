@@ -45,6 +45,7 @@ type Store struct {
 	inUse   sync.RWMutex // read-locked around every use of db; see enter
 	closed  bool
 	writer  sync.Mutex // held by Write, and by Checkpoint to keep writes out
+	sorter  store.Sorter
 	linking sync.Mutex // keeps Checkpoint from linking a table that is being rewritten
 	failure atomic.Pointer[error]
 	era     atomic.Pointer[era]
@@ -164,7 +165,7 @@ func (s *Store) Write(b *store.Batch) error {
 		}
 		s.writer.Lock()
 		defer s.writer.Unlock()
-		batch := grocksdb.WriteBatchFrom(b.Bytes())
+		batch := grocksdb.WriteBatchFrom(s.sorter.Sort(b).Bytes())
 		defer batch.Destroy()
 		return s.db.Write(s.writing, batch)
 	})
