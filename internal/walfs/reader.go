@@ -87,6 +87,9 @@ func (r *Reader) Fill(p []byte) (int, error) {
 	}
 	r.fs.mu.Lock()
 	defer r.fs.mu.Unlock()
-	r.failed = r.fs.failRead(r.fs.intact(r.file, client.StreamInfo{}, err))
+	if err = r.fs.intact(r.file, client.StreamInfo{}, err); r.fs.retired(r.file, err) {
+		err = errors.New("the database's writer deleted the file while it was being read")
+	}
+	r.failed = r.fs.failRead(err)
 	return 0, r.failed
 }

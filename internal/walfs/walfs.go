@@ -246,7 +246,9 @@ func (s *FS) Stat(path string) (size uint64, modified int64, err error) {
 	defer s.mu.Unlock()
 	_, f, err := s.lookup(path)
 	if err == nil {
-		f, err = s.measure(f)
+		if f, err = s.measure(f); s.retired(f, err) {
+			err = ErrLocal
+		}
 	}
 	return f.Size, f.Modified, err
 }
@@ -279,6 +281,16 @@ func (s *FS) intact(f file, info client.StreamInfo, err error) error {
 			s.catalogName(), f.ID, errTampered, s.catalog.Stamp)
 	}
 	return err
+}
+
+// retired reports whether a file's stream is gone only because the owner has just deleted the file.
+func (s *FS) retired(f file, err error) bool {
+	if !errors.Is(err, errTampered) {
+		return false
+	}
+	latest, err := s.peek()
+	_, _, listed := latest.find(f.ID)
+	return err == nil && !listed
 }
 
 // Recovered fails if this open could not read all of its WAL. Under some options
