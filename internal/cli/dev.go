@@ -7,10 +7,13 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"strconv"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -26,6 +29,9 @@ import (
 const (
 	devStartTimeout = 2 * time.Minute
 	devStopTimeout  = time.Minute
+	// A replica's Redis and HTTP ports lie among its own hundred, so clusters with other base ports keep clear.
+	devRESPOffset = 79
+	devHTTPOffset = 80
 )
 
 func devCommand() *cobra.Command {
@@ -34,7 +40,8 @@ func devCommand() *cobra.Command {
 		Short: "Run a three-replica cluster on this machine",
 		Long: `Run a cluster on this machine, one process per replica, until Ctrl-C. The first
 run makes it, as init does, and later runs find its data again. Other commands
-use the cluster in the default folder unless they are told of another.`,
+use the cluster in the default folder unless they are told of another. Each
+replica serves Redis clients at its port plus 79, and HTTP at its port plus 80.`,
 		Args: cobra.NoArgs,
 	}
 	l := newLayout(cmd, devDir())
@@ -88,7 +95,8 @@ func (d *devCluster) run(parent context.Context) error {
 		}
 		children.Go(func() {
 			if state := wait(); ctx.Err() == nil {
-				fmt.Fprintf(d.log, "replica %d has ended (%s); to start it again: eyewall serve --dir %s\n", m.ID, state, shellWord(config.ReplicaDir(d.dir, m.ID)))
+				fmt.Fprintf(d.log, "replica %d has ended (%s); to start it again: eyewall serve --dir %s %s\n",
+					m.ID, state, shellWord(config.ReplicaDir(d.dir, m.ID)), strings.Join(devPortFlags(m), " "))
 				failStart(fmt.Errorf("replica %d could not start; see its message above", m.ID))
 			}
 		})
@@ -126,7 +134,7 @@ func (d *devCluster) start(ctx context.Context, m wire.Member) (wait func() *os.
 	if err != nil {
 		return nil, err
 	}
-	cmd := exec.CommandContext(ctx, self, "serve", "--dir", config.ReplicaDir(d.dir, m.ID))
+	cmd := exec.CommandContext(ctx, self, append([]string{"serve", "--dir", config.ReplicaDir(d.dir, m.ID)}, devPortFlags(m)...)...)
 	// A group of its own, so that a replica ends on Ctrl-C only once dev expects it to.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGTERM}
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
@@ -152,12 +160,30 @@ func (d *devCluster) start(ctx context.Context, m wire.Member) (wait func() *os.
 	}, nil
 }
 
+// devPort is always on loopback, wherever the member is.
+func devPort(m wire.Member, offset int) (host, port string) {
+	host = "127.0.0.1"
+	if m.Addr.Addr().IsLoopback() {
+		host = m.Addr.Addr().String()
+	}
+	return host, strconv.Itoa(int(m.Addr.Port()) + offset)
+}
+
+func devAddr(m wire.Member, offset int) string { return net.JoinHostPort(devPort(m, offset)) }
+
+func devPortFlags(m wire.Member) []string {
+	return []string{"--resp", devAddr(m, devRESPOffset), "--http", devAddr(m, devHTTPOffset)}
+}
+
 func (d *devCluster) greet() {
 	self := shellWord(os.Args[0])
 	text := fmt.Sprintf("\nEyewall is serving from %s\n", d.dir)
 	for _, m := range d.target.cluster.Members.List {
-		text += fmt.Sprintf("  replica %d: %s, pid %d\n", m.ID, m.Addr, d.pids[m.ID])
+		text += fmt.Sprintf("  replica %d: %s, pid %d, Redis %s, HTTP %s\n",
+			m.ID, m.Addr, d.pids[m.ID], devAddr(m, devRESPOffset), devAddr(m, devHTTPOffset))
 	}
+	first := d.target.cluster.Members.List[0]
+	text += "\nStatus page: http://" + devAddr(first, devHTTPOffset) + "/\n"
 	text += "\nIn another terminal, try:\n"
 	if d.dir != devDir() || os.Getenv(clusterVariable) != "" {
 		text += "  " + exportLine(d.dir) + "\n"
@@ -165,5 +191,7 @@ func (d *devCluster) greet() {
 	for _, args := range []string{"put greeting hello", "get greeting", "status"} {
 		text += "  " + self + " " + args + "\n"
 	}
+	host, port := devPort(first, devRESPOffset)
+	text += "  redis-cli -h " + host + " -p " + port + " get greeting\n"
 	fmt.Fprint(d.out, text, "\nCtrl-C stops the cluster and keeps its data.\n\n")
 }

@@ -25,7 +25,7 @@ Exit codes: 0 done; 1 not found, condition failed or replicas differ;
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	addGroup(root, "Running replicas:", devCommand(), initCommand(), serveCommand())
+	addGroup(root, "Running replicas:", devCommand(), initCommand(), serveCommand(), doctorCommand())
 	addGroup(root, "Reading and writing:", putCommand(), getCommand(), deleteCommand(), scanCommand(),
 		batchCommand(), importCommand(), exportCommand(), logCommand())
 	addGroup(root, "Operating a cluster:", statusCommand(), verifyCommand(), flushCommand(), scrubCommand(),

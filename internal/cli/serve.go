@@ -57,7 +57,7 @@ Ctrl-C it hands over any leadership and stops cleanly. Flags override replica.to
 	flags.DurationVar(&cfg.ElectionTimeout, "election-timeout", 0, "how long followers wait for a silent leader (default 500ms)")
 	flags.IntVar(&cfg.Lanes, "lanes", 0, "how many polling threads (default: the cores less one, at most one per log)")
 	flags.BoolVar(&cfg.BusyPoll, "busy-poll", false, "never let a lane sleep: lower latency, at a whole core each")
-	network := newDataplaneFlags(cmd)
+	network, extra := newDataplaneFlags(cmd), newPorts(cmd)
 	_ = cmd.MarkFlagRequired("dir") // it was defined above
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
@@ -72,12 +72,12 @@ Ctrl-C it hands over any leadership and stops cleanly. Flags override replica.to
 			return withExit(exitUsage, err)
 		}
 		cfg.Logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
-		return serve(cmd, cfg)
+		return serve(cmd, cfg, extra)
 	}
 	return cmd
 }
 
-func serve(cmd *cobra.Command, cfg replica.Config) error {
+func serve(cmd *cobra.Command, cfg replica.Config, extra *ports) error {
 	file, err := loadReplica(cfg.Dir)
 	if err != nil {
 		return err
@@ -87,16 +87,23 @@ func serve(cmd *cobra.Command, cfg replica.Config) error {
 			return usagef(`a DPDK replica needs an IP address of its own, but replicas %d and %d share %v; see "eyewall init --member"`, file.ID, m.ID, ip)
 		}
 	}
+	defer func() { _ = extra.close() }() // for the early returns
+	if err := extra.listen(); err != nil {
+		return err
+	}
 	signal.Ignore(syscall.SIGPIPE) // a replica outlives the reader of its log
 	r, err := replica.Open(cfg)
 	if err != nil {
 		return folderError(err)
 	}
+	if err := extra.serve(r, cfg.Logger); err != nil {
+		return errors.Join(err, r.Close())
+	}
 	select {
 	case <-cmd.Context().Done():
 	case <-r.Done():
 	}
-	err = r.Close()
+	err = errors.Join(extra.close(), r.Close())
 	if errors.Is(err, engine.ErrRemoved) {
 		// Not a failure, or a service manager would start it again and again.
 		cfg.Logger.Info("stopped: " + engine.ErrRemoved.Error())

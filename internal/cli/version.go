@@ -13,18 +13,21 @@ import (
 // version is set by the Makefile.
 var version string
 
+func versionName() string {
+	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
+		return info.Main.Version
+	}
+	return version
+}
+
 func versionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "version",
 		Short: "Print the version",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			name := version
-			if info, ok := debug.ReadBuildInfo(); ok && name == "" {
-				name = info.Main.Version
-			}
 			_, err := fmt.Fprintf(cmd.OutOrStdout(), "eyewall %s (wire format %d, %s, %s/%s)\n",
-				name, wire.Version, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+				versionName(), wire.Version, runtime.Version(), runtime.GOOS, runtime.GOARCH)
 			return err
 		},
 	}

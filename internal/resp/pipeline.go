@@ -1,0 +1,124 @@
+package resp
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
+)
+
+// maxPipeline bounds the steps that are run together, by their size. A larger step runs alone.
+const maxPipeline = 256 << 10
+
+// add queues a step behind the others. A nil one gets no reply.
+func (c *session) add(s *step) {
+	if s == nil {
+		return
+	}
+	if c.pipelineSize+s.size() > maxPipeline {
+		_ = c.flush() // an error ends the session through quit
+	}
+	c.pipeline, c.pipelineSize = append(c.pipeline, s), c.pipelineSize+s.size()
+}
+
+// runPipeline runs the queued steps in order, in as few calls as their results fit in.
+func (c *session) runPipeline() {
+	for steps := c.pipeline; len(steps) > 0; {
+		n := 0
+		if !slices.ContainsFunc(steps, (*step).writes) {
+			n = c.query(steps)
+		}
+		if n == 0 {
+			n = c.commit(steps)
+		}
+		if steps = steps[n:]; len(c.replies) > allowance && c.send() != nil {
+			break
+		}
+	}
+	clear(c.pipeline)
+	c.pipeline, c.pipelineSize = c.pipeline[:0], 0
+}
+
+func (c *session) context() (context.Context, context.CancelFunc) {
+	return context.WithTimeout(c.server.ctx, c.server.cfg.Timeout)
+}
+
+// query answers as many reads as fit in one query, which bypasses the log, and returns how many.
+func (c *session) query(steps []*step) (answered int) {
+	var (
+		keys    [][]byte
+		results []client.Result
+		err     error
+	)
+	for _, s := range steps {
+		keys = append(keys, s.lookups...)
+	}
+	if len(keys) > 0 {
+		ctx, cancel := c.context()
+		defer cancel()
+		results, err = c.server.cfg.Client.GetMany(inhouse.With(ctx, inhouse.Options{OneQuery: true}), keys...)
+	}
+	if errors.Is(err, client.ErrDamaged) {
+		return 0 // through the log, only the command with that key fails
+	}
+	for i, s := range steps {
+		outcome := client.Outcome{Err: err}
+		if n := len(s.lookups); err == nil {
+			if n > len(results) {
+				return i
+			}
+			outcome.Results, results = results[:n], results[n:]
+		}
+		c.replies = s.appendReply(c.replies, outcome)
+	}
+	return len(steps)
+}
+
+// commit sends steps through the log, and returns how many it has answered: at least one.
+// The others had no effect, because the results before them filled the answer.
+func (c *session) commit(steps []*step) (answered int) {
+	outcomes, err := c.apply(steps)
+	for i, s := range steps {
+		outcome := client.Outcome{Err: err}
+		switch {
+		case err == nil:
+			if outcome = outcomes[i]; i > 0 && errors.Is(outcome.Err, client.ErrTooLarge) {
+				return i
+			}
+		case !s.writes() && errors.Is(err, client.ErrUnknownOutcome):
+			outcome.Err = client.ErrUnavailable
+		}
+		c.replies = s.appendReply(c.replies, outcome)
+	}
+	return len(steps)
+}
+
+// apply runs steps as one request, with nothing in between.
+func (c *session) apply(steps []*step) ([]client.Outcome, error) {
+	if !slices.ContainsFunc(steps, func(s *step) bool { return s.reply == nil }) {
+		return make([]client.Outcome, len(steps)), nil
+	}
+	guard(steps)
+	batches := make([]*client.Batch, len(steps))
+	for i, s := range steps {
+		batches[i] = &s.batch
+	}
+	ctx, cancel := c.context()
+	defer cancel()
+	return c.server.cfg.Client.ApplyEach(ctx, batches)
+}
+
+// guard makes sure that no step takes effect after one whose results did not
+// fit. From there on the cluster fails every read, so it gives one to each step that has none.
+func guard(steps []*step) {
+	fetched := false
+	for _, s := range steps {
+		if fetched && s.blindKey != nil {
+			s.batch.Exists(s.blindKey)
+			s.blindKey = nil
+		}
+		fetched = fetched || s.fetches
+	}
+}
