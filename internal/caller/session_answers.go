@@ -30,7 +30,8 @@ func (s *session) onAnswer(from uint16, a *wire.Answer) {
 			s.retreat(first, a.Seq)
 		}
 	case wire.StatusRewind:
-		if a.Aux == s.queue[0].first && a.Aux <= s.acked {
+		// Aux is past the first piece if a late answer has hidden an earlier rewind.
+		if a.Aux >= s.queue[0].first && a.Aux <= s.acked {
 			// The cluster is short of room for halves of requests: let others finish theirs.
 			s.acked, s.executed = a.Aux-1, a.Aux-1
 			s.goBack(a.Aux)

@@ -68,6 +68,30 @@ func TestOneBatchsLateDatagramsComeDuringTheNext(t *testing.T) {
 	s.finish()
 }
 
+// The late answers tell the client that the cluster has pieces which it has since
+// dropped, when it has also taken the first piece again.
+func TestLateAnswersAboutARewoundRequest(t *testing.T) {
+	s := newScene(t, shape{logs: 1, limits: apply.Limits{State: state.Limits{PieceBytes: 4 << 10}}})
+	value := strings.Repeat("v", 100<<10)
+	late := s.net.hold(to(s.port.node), ofKind(wire.KindReply))
+	k := s.write(put("key", value))
+	mute := s.sendOnce(s.client)
+	s.run(2 * ms)
+	late.lift()
+	deaf := s.net.cut(to(s.port.node), ofKind(wire.KindReply))
+	s.newClient(0).write(put("other", value)).wait()
+	if s.a.engine().Applier().Stats().Rewinds == 0 {
+		t.Fatal("the request was not rewound")
+	}
+	mute.lift()
+	s.run(s.timeout)
+	s.net.deliver(late.kept...)
+	deaf.lift()
+	k.wait()
+	s.expect("key", value)
+	s.finish()
+}
+
 func TestAValueOfTheLargestSizeSurvivesLossAndAFailover(t *testing.T) {
 	s := newScene(t, shape{logs: 1, fileBytes: 1 << 20})
 	var value strings.Builder
