@@ -4,7 +4,7 @@ TAGS    := dpdk
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 LDFLAGS := -X github.com/eyewall-io/eyewall/internal/cli.version=$(VERSION)
 
-.PHONY: build run test lint soak bench clean setup setup-test build/eyewall libs build/libeyewall.so
+.PHONY: build run test lint soak bench deb clean setup setup-test build/eyewall libs build/libeyewall.so
 
 build: build/eyewall libs
 
@@ -60,6 +60,10 @@ soak: setup-test build
 
 bench: build
 	scripts/bench.sh
+
+deb: build
+	@rm -f build/eyewall_*.deb
+	packaging/deb.sh build/eyewall build build
 
 setup:
 	@scripts/setup.sh build
