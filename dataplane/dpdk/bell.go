@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/cespare/xxhash/v2"
 	"golang.org/x/sys/unix"
@@ -74,11 +73,12 @@ func newBell(s *stack, link int) (*bell, error) {
 	return b, nil
 }
 
-// doze returns how long it is safe to sleep. If told is set, the caller must poll first.
-func (b *bell) doze() (limit time.Duration, told bool) {
+// doze reports whether a frame on this link is sure to wake us. If told is set,
+// the caller must poll once more before it sleeps.
+func (b *bell) doze() (sure, told bool) {
 	state, up := b.stack.devices[b.link].state()
 	if !up {
-		return linkNap, false
+		return true, false
 	}
 	if b.told != state {
 		frame := [dozeSize]byte{dozeVersion}
@@ -92,10 +92,7 @@ func (b *bell) doze() (limit time.Duration, told bool) {
 		}
 		told = true
 	}
-	if b.told != state || b.proven != state {
-		return b.stack.nap(), true
-	}
-	return linkNap, told
+	return b.told == state && b.proven == state, told
 }
 
 // answer takes in a ring.

@@ -59,8 +59,9 @@ func (d *device) state() (changes uint32, up bool) {
 
 func devices() []device {
 	all := make([]device, C.ew_device_count)
+	table := unsafe.Slice((*C.struct_ew_device)(unsafe.Pointer(&C.ew_devices)), len(all))
 	for i := range all {
-		d := &C.ew_devices[i]
+		d := &table[i]
 		all[i] = device{
 			kind: kind(d.kind), args: C.GoString(d.args), mac: *(*ether.MAC)(unsafe.Pointer(&d.mac)),
 			firstQueue: int(d.first_queue), queues: int(d.queues),
@@ -69,6 +70,9 @@ func devices() []device {
 	}
 	return all
 }
+
+// linkEvents is an eventfd that is written when a memif's link changes, or -1.
+func linkEvents() int { return int(C.ew_link_events) }
 
 func failure(text *C.char) error {
 	if text == nil {

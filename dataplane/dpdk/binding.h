@@ -27,6 +27,8 @@ struct ew_device {
 
 extern struct ew_device ew_devices[EW_MAX_DEVICES];
 extern int ew_device_count;
+// An eventfd that is written when a memif's link changes, or -1 if there is no memif.
+extern int ew_link_events;
 
 struct ew_config {
 	uintptr_t arena;

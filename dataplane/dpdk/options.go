@@ -66,7 +66,7 @@ func (o options) argv() []string {
 		argv = append(argv, "--no-telemetry")
 	}
 	if !o.has("--log-level") {
-		argv = append(argv, "--log-level=lib.eal:warning")
+		argv = append(argv, "--log-level=lib.eal:warning", "--log-level=pmd.net.memif:error")
 	}
 	return append(argv, o.eal...)
 }

@@ -36,7 +36,7 @@ func TestBadOptionsAreRefusedBeforeDPDKStarts(t *testing.T) {
 
 func TestDefaultsGiveWayToTheUser(t *testing.T) {
 	for eal, want := range map[string]string{
-		"--no-pci --no-huge -- --gateway 10.0.0.1/8":           "eyewall --no-shconf --no-telemetry --log-level=lib.eal:warning --no-pci --no-huge",
+		"--no-pci --no-huge -- --gateway 10.0.0.1/8":           "eyewall --no-shconf --no-telemetry --log-level=lib.eal:warning --log-level=pmd.net.memif:error --no-pci --no-huge",
 		"--no-pci --log-level=8":                               "eyewall --no-shconf --in-memory --no-telemetry --no-pci --log-level=8",
 		"--no-pci\n--file-prefix a --telemetry --log-level 8 ": "eyewall --no-pci --file-prefix a --telemetry --log-level 8",
 	} {

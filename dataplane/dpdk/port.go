@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/dataplane/internal/doze"
 	"github.com/eyewall-io/eyewall/dataplane/internal/ether"
@@ -16,8 +18,6 @@ const (
 	starvedNap = time.Millisecond
 	// A device that cannot wake us is polled after naps of an eighth of the time since the last frame.
 	leastNap, mostNap = 10 * time.Microsecond, 2 * time.Millisecond
-	// linkNap bounds how long a memif link can be up unnoticed.
-	linkNap = 20 * time.Millisecond
 	// drainBursts bounds one call of drain.
 	drainBursts = 16
 )
@@ -103,14 +103,21 @@ func (p *port) Wait(timeout time.Duration) {
 	recheck := false
 	for _, b := range p.bells {
 		if b != nil {
-			limit, told := b.doze()
-			timeout, recheck = min(timeout, limit), recheck || told
+			sure, told := b.doze()
+			if !sure {
+				timeout = min(timeout, p.nap())
+			}
+			recheck = recheck || told || !sure
 		}
 	}
 	if recheck && (!p.drain() || p.inbox.len() > 0) {
 		return
 	}
 	ready := p.poller.Wait(timeout)
+	if ready>>tagLinks&1 == 1 {
+		var count [8]byte
+		_, _ = unix.Read(linkEvents(), count[:]) // the next Wait looks at every link
+	}
 	for i, b := range p.bells {
 		if ready>>i&1 == 1 {
 			b.answer()
@@ -141,7 +148,7 @@ func (p *port) Close() error {
 	}
 	p.Flush()
 	if p.open.Add(-1) == 0 {
-		p.stack.close()
+		p.close()
 	}
 	return p.poller.Close()
 }

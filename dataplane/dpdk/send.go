@@ -85,7 +85,8 @@ func (p *port) resolve(to netip.Addr) bool {
 
 // hold leaves a copy of the datagram with the ARP table.
 func (p *port) hold(from, to netip.AddrPort, size int, head []byte, spans []nvm.Span) {
-	packet := append(p.scratch[:ether.IPUDPSize], head...)
+	packet := p.scratch[:ether.IPUDPSize]
+	packet = append(packet, head...)
 	for i := range spans {
 		packet = append(packet, spans[i].Data...)
 	}

@@ -128,6 +128,9 @@ func (s *stack) assignQueues() {
 	}
 }
 
+// A bell's tag in lane 0's poller is its device's number. These lie above.
+const tagLinks, tagSockets = 62, 63
+
 // watch has lane 0 woken by the devices that can do that. It wakes the others in turn.
 func (s *stack) watch(poller *doze.Poller) (err error) {
 	s.bells = make([]*bell, len(s.devices))
@@ -147,12 +150,17 @@ func (s *stack) watch(poller *doze.Poller) (err error) {
 			}
 		}
 	}
+	if fd := linkEvents(); fd >= 0 {
+		if err := poller.Watch(fd, tagLinks); err != nil {
+			return err
+		}
+	}
 	if !kernel {
 		return nil
 	}
 	sockets, err := deviceSockets()
 	for _, fd := range sockets {
-		err = errors.Join(err, poller.Watch(fd, len(s.devices)))
+		err = errors.Join(err, poller.Watch(fd, tagSockets))
 	}
 	return err
 }

@@ -78,7 +78,7 @@ func TestDamageIsRefused(t *testing.T) {
 			t.Errorf("accepted a flip of bit %d", bit)
 		}
 	}
-	for size := range len(good) {
+	for size := range good {
 		if _, err := ParseUDP(good[:size], self); err == nil {
 			t.Errorf("accepted the first %d bytes", size)
 		}
