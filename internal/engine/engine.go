@@ -110,6 +110,9 @@ func (e *Engine) fail(err error) {
 }
 
 func (e *Engine) wake() {
+	if !e.cfg.Hardware.portsOpen.Load() {
+		return
+	}
 	for _, port := range e.cfg.Hardware.ports {
 		port.Wake()
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"sync/atomic"
 
 	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/internal/wire"
@@ -30,6 +31,8 @@ type Hardware struct {
 	arena *nvm.Arena
 	rings []*nvm.Ring
 	ports []dataplane.Port
+	// portsOpen is for jobs, which may finish during recovery, before there are ports.
+	portsOpen atomic.Bool
 	// pinned is the buffers that the rings of a closed engine point to.
 	pinned []nvm.Buffer
 }
@@ -86,6 +89,7 @@ func (hw *Hardware) reset(logs, mtu int) (err error) {
 		if err != nil {
 			return fmt.Errorf("opening the dataplane at %v: %w", hw.Addr, err)
 		}
+		hw.portsOpen.Store(true)
 	}
 	return nil
 }
