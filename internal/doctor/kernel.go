@@ -118,5 +118,5 @@ func (h *Host) socketBuffers() Finding {
 	case h.DPDK:
 		return found(Note, "%s; only kernel UDP clients feel it", limits).advise(advice, socketBuffer)
 	}
-	return found(Warn, "%s, so bursts will be dropped and sent again", limits).advise(advice, socketBuffer)
+	return found(Warn, "%s, so a burst may be dropped and sent again", limits).advise(advice, socketBuffer)
 }

@@ -16,9 +16,13 @@ import (
 func TestMain(m *testing.M) { os.Exit(rig.AsRoot(m)) }
 
 func TestMTU(t *testing.T) {
-	lan := testnet.New(t, 2)
+	lan := testnet.New(t, 3)
+	var members []string
+	for host := range 3 {
+		members = append(members, fmt.Sprintf("%d=%v:7400", host+1, testnet.ControlIP(host)))
+	}
 	c := rig.Init(t, rig.Options{
-		Members: []string{fmt.Sprintf("1=%v:7400", testnet.ControlIP(0)), fmt.Sprintf("2=%v:7400", testnet.ControlIP(1))},
+		Members: members,
 		Prefix:  func(id int) []string { return lan.Prefix(max(id-1, 0)) },
 	})
 	examine := func() rig.Result { return c.Run("doctor", "--dir", c.ReplicaDir(1)) }
@@ -26,13 +30,13 @@ func TestMTU(t *testing.T) {
 		return strings.Contains(examine().Want(t, 0), "1500 bytes reach the host of replica 2")
 	})
 	lan.IP(0, "link set control mtu 1400")
-	examine().Want(t, 1, "carries 1400 bytes, but the cluster sends 1500", "ip link set DEVICE mtu 1500", "1 check failed")
+	examine().Want(t, 1, "carries 1400 bytes, but the cluster sends 1500", "ip link set DEVICE mtu 1500", "2 checks failed")
 	lan.IP(0, "link set control down")
 	examine().Want(t, 1, "cannot reach replica 2")
 }
 
 func TestFolders(t *testing.T) {
-	c := rig.Start(t, rig.Options{Replicas: 2, Durability: "disk"})
+	c := rig.Start(t, rig.Options{Durability: "disk"})
 	dir := c.ReplicaDir(1)
 	var findings []doctor.Finding
 	if err := json.Unmarshal([]byte(c.Must("doctor", "--dir", dir, "--json")), &findings); err != nil {
@@ -44,10 +48,10 @@ func TestFolders(t *testing.T) {
 			t.Errorf("no advice in %+v", f)
 		}
 	}
-	if got := strings.Join(checks, ", "); got != "cores, huge pages, NIC binding, DAX, direct I/O, socket buffers, MTU" {
+	if got := strings.Join(checks, ", "); got != "cores, huge pages, NIC binding, DAX, direct I/O, socket buffers, MTU, MTU" {
 		t.Errorf("the checks are %s", got)
 	}
-	c.Run("doctor", "--dir", dir).Want(t, 0, "shared by 2 replicas", "not needed in disk mode", "no router objected")
+	c.Run("doctor", "--dir", dir).Want(t, 0, "shared by 3 replicas", "not needed in disk mode", "no router objected")
 	c.Run("doctor", "--dir", filepath.Join(dir, "absent")).Want(t, 2, "not a folder")
 
 	// On mounts of the command's own: tmpfs is never DAX.
