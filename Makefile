@@ -4,6 +4,9 @@ TAGS    := dpdk
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 LDFLAGS := -X github.com/eyewall-io/eyewall/internal/cli.version=$(VERSION)
 
+# The peers' programs are left to `make bench`: their libraries take minutes to compile.
+BENCH_PACKAGES := ./harness ./report ./embedded
+
 .PHONY: build run test lint soak bench deb clean setup setup-test build/eyewall libs build/libeyewall.so
 
 build: build/eyewall libs
@@ -42,6 +45,7 @@ run: build/eyewall
 # the builds that the tags would hide: without DPDK, and the client without cgo.
 lint: setup-test
 	build/tools/golangci-lint run ./...
+	cd bench && ../build/tools/golangci-lint run $(BENCH_PACKAGES)
 	go vet ./cmd/... ./dataplane/...
 	CGO_ENABLED=0 go build ./client/...
 
@@ -52,14 +56,16 @@ test soak: export EYEWALL_BIN := $(CURDIR)/build/eyewall
 test: lint build
 	go test -race -vet=off -tags $(TAGS) -count=1 -timeout 20m $$(go list -tags $(TAGS) ./... | grep -v '/internal/sim$$')
 	go test -vet=off -count=1 ./internal/sim
+	go test -C bench -vet=off -count=1 $(BENCH_PACKAGES)
 
 soak: setup-test build
 	EYEWALL_SOAK=1 go test -tags $(TAGS) -count=1 -timeout 6h -p 1 ./...
 	scripts/simulate.sh 10000
 	scripts/mutants/run.sh
 
-bench: build
-	scripts/bench.sh
+# For example: make bench ARGS='--quick --only targets'
+bench:
+	scripts/bench.sh $(ARGS)
 
 deb: build
 	@rm -f build/eyewall_*.deb

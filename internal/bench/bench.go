@@ -24,6 +24,8 @@ type Config struct {
 	Size int
 	// Keys is the size of the key space; 0 is the workload's own.
 	Keys int
+	// Loaded says that an earlier run wrote the keys that the workload reads.
+	Loaded bool
 	// Batch is the keys in a batch. Width, unless 0, is how many logs they lie on.
 	Batch, Width int
 	// Logs is the cluster's number of logs.
@@ -87,6 +89,9 @@ type Result struct {
 	// the fewest that a replica executed meanwhile. Other clients may add to that.
 	Acknowledged uint64 `json:"writes_acknowledged"`
 	Executed     uint64 `json:"writes_executed"`
+	// AllOps and CPUSeconds, which is this process's, cover the whole run, warm-up included.
+	AllOps     uint64  `json:"all_ops"`
+	CPUSeconds float64 `json:"cpu_seconds"`
 	// Timeline is the operations acknowledged in each interval.
 	Timeline []uint64 `json:"timeline,omitempty"`
 }

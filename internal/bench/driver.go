@@ -28,7 +28,7 @@ type driver struct {
 	inserted atomic.Int64
 
 	start    time.Time
-	recorder *recorder
+	recorder *Recorder
 	// idle holds the slots that have no operation. In a closed loop they come back only at the end.
 	idle chan *slot
 }
@@ -53,7 +53,7 @@ type slot struct {
 func newDriver(ctx context.Context, c *client.Client, cfg Config) *driver {
 	w := workloads[cfg.Workload]
 	cfg.Size, cfg.Keys = cmp.Or(cfg.Size, w.size), cmp.Or(cfg.Keys, w.keys)
-	d := &driver{ctx: ctx, client: c, cfg: cfg, workload: w, recorder: newRecorder(&cfg), idle: make(chan *slot, cfg.InFlight)}
+	d := &driver{ctx: ctx, client: c, cfg: cfg, workload: w, idle: make(chan *slot, cfg.InFlight)}
 	d.noise = make([]byte, max(cfg.Size, maxParetoSize)+noiseSlack)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(d.noise) // it cannot fail
 	if w.preload {
@@ -91,7 +91,7 @@ func (s *slot) issue(at time.Duration) {
 	s.started, s.writes = at, 0
 	if err := s.workload.issue(s); err != nil {
 		// The client refused it, and would refuse the next.
-		s.recorder.record(at, at, 0, err)
+		s.recorder.Record(at, at, 0, err)
 		s.recorder.cutShort(at)
 		s.idle <- s
 	}
@@ -99,7 +99,7 @@ func (s *slot) issue(at time.Duration) {
 
 func (s *slot) finish(err error) {
 	now := s.now()
-	if s.recorder.record(s.started, now, s.writes, err) && s.cfg.Rate == 0 {
+	if s.recorder.Record(s.started, now, s.writes, err) && s.cfg.Rate == 0 {
 		s.issue(now)
 	} else {
 		s.idle <- s
@@ -107,7 +107,7 @@ func (s *slot) finish(err error) {
 }
 
 func (d *driver) run(ctx context.Context) Result {
-	d.start = time.Now()
+	d.recorder, d.start = NewRecorder(&d.cfg), time.Now()
 	ctx, cancel := context.WithTimeout(ctx, d.cfg.Warmup+d.cfg.Duration)
 	defer cancel()
 	var reporter sync.WaitGroup
@@ -126,7 +126,7 @@ func (d *driver) run(ctx context.Context) Result {
 	for range d.cfg.InFlight {
 		<-d.idle
 	}
-	result := d.recorder.result()
+	result := d.recorder.Result()
 	result.Workload, result.Size, result.InFlight, result.Rate = d.cfg.Workload, d.cfg.Size, d.cfg.InFlight, d.cfg.Rate
 	return result
 }
@@ -173,7 +173,8 @@ func (d *driver) report(ctx context.Context) {
 
 // preload writes every key of a workload that reads.
 func (d *driver) preload(ctx context.Context) error {
-	if !d.workload.preload {
+	d.inserted.Store(int64(d.cfg.Keys))
+	if !d.workload.preload || d.cfg.Loaded {
 		return nil
 	}
 	var pending sync.WaitGroup
@@ -193,7 +194,6 @@ func (d *driver) preload(ctx context.Context) error {
 		}
 	}
 	pending.Wait()
-	d.inserted.Store(int64(d.cfg.Keys))
 	return context.Cause(ctx)
 }
 

@@ -44,6 +44,7 @@ Workloads: %s.`, bench.Prefix, strings.Join(bench.Workloads(), ", ")),
 	flags.Float64Var(&cfg.Rate, "rate", 0, "operations a second, on a fixed schedule that latency is counted from (default a closed loop)")
 	flags.IntVar(&cfg.Size, "size", 0, "`bytes` of each value, record or payload (default the workload's own)")
 	flags.IntVar(&cfg.Keys, "keys", 0, "the number of keys (default the workload's own)")
+	flags.BoolVar(&cfg.Loaded, "loaded", false, "do not first write the keys that the workload reads: an earlier run did")
 	flags.IntVar(&cfg.Batch, "batch", 8, "keys in each batch of the batch workload")
 	flags.IntVar(&cfg.Width, "width", 0, "how many logs each batch spans (default as its keys fall)")
 	flags.DurationVar(&cfg.Timeline, "timeline", 0, "also count acknowledgements per `interval`, in the JSON")

@@ -1,0 +1,152 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/eyewall-io/eyewall/bench/report"
+)
+
+// withoutElection runs load, and judges whether the cluster kept its leader meanwhile.
+func (c *cluster) withoutElection(work string, load func() error) error {
+	before, err := c.terms()
+	if err != nil {
+		return err
+	}
+	if err := load(); err != nil {
+		return err
+	}
+	after, err := c.terms()
+	if err != nil {
+		return err
+	}
+	c.lab.verdict(report.Verdict{Work: work, Result: fmt.Sprint(after-before, " new terms"), Target: "none", Status: report.Judge(after == before)})
+	return nil
+}
+
+func overload(l *lab) error {
+	const clients, factor, outstanding = 4, 10, 16384
+	l.note("%d open-loop clients are together scheduled at %d times the rate of the closed loop just before. "+
+		"Each has at most %d operations outstanding; the rest wait, and their latency counts from when they were due.", clients, factor, outstanding)
+	c := l.cluster(cluster{durability: memory})
+	var peak float64
+	closed := c.trial("closed loop", mostInFlight, replicate16)
+	measurePeak := closed.run
+	closed.run = func(duration time.Duration) (report.Sample, error) {
+		s, err := measurePeak(duration)
+		peak = s.OpsPerSec
+		return s, err
+	}
+	open := trial{name: "overloaded", durability: memory, driver: kernelUDP, run: func(duration time.Duration) (report.Sample, error) {
+		g := c.bench(duration, outstanding, fmt.Sprintf("%s --rate %.0f", replicate16, peak*factor/clients))
+		return l.observe(c.servers, duration, slices.Repeat([]generator{g}, clients)...)
+	}}
+	return c.withoutElection("elections when offered ten times the peak", func() error {
+		medians, err := l.alternate(l.target, closed, open)
+		if err != nil {
+			return err
+		}
+		l.verdict(goal{ratio: 0.8}.judge(l.found.Title, "the peak", medians[1], medians[0]))
+		l.note("The replicas alone peaked at %s in the last overload.", report.MiB(c.servers.peak()))
+		return nil
+	})
+}
+
+func elections(l *lab) error {
+	for _, durability := range []string{memory, disk} {
+		c := l.cluster(cluster{durability: durability})
+		err := c.withoutElection(fmt.Sprintf("%s, %s mode", l.found.Title, durability), func() error {
+			_, err := l.alternate(pace{1, 2 * l.target.duration},
+				c.trial("replicate 16 B", mostInFlight, replicate16), c.trial("put 8+256 B", mostInFlight, "--workload put --size 256"))
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		c.stop()
+	}
+	return nil
+}
+
+func flat(l *lab) error {
+	const arena, flashlog, payload, inFlight, growth = 16 << 20, 64 << 20, 8192, 256, 1.25
+	l.note("Payloads of %d bytes are replicated through an arena of %s and a flashlog that is trimmed at %s. "+
+		"Each size is the highest so far on any replica.", payload, report.MiB(arena), report.MiB(flashlog))
+	c := l.cluster(cluster{durability: memory, tuning: []string{
+		fmt.Sprintf(`arena = "%dMiB"`, arena>>20), fmt.Sprintf(`flashlog = "%dMiB"`, flashlog>>20),
+	}})
+	load := c.trial(fmt.Sprintf("replicate %d B", payload), inFlight, fmt.Sprint("--workload replicate --size ", payload))
+	l.found.Figures = append(l.found.Figures, load.figure())
+	figure := &l.found.Figures[0]
+
+	sizes := []report.Series{{Name: "memory"}, {Name: "flashlog"}}
+	var arenas, resident, logged float64
+	// early is the first reading at ten arenas or more. The last is at ten times that.
+	early := -1
+	for early < 0 || arenas < 10*sizes[0].Points[early].X {
+		sample, err := load.run(250 * time.Millisecond)
+		if err != nil {
+			return err
+		}
+		figure.Add(sample)
+		s, err := c.status()
+		if err != nil {
+			return err
+		}
+		for i, r := range s.Replicas {
+			resident, logged = max(resident, c.servers[i].peak()), max(logged, float64(r.FlashlogBytes))
+		}
+		arenas = float64(figure.Median.Ops) * payload / arena
+		if early < 0 && arenas >= 10 {
+			early = len(sizes[0].Points)
+		}
+		for i, bytes := range []float64{resident, logged} {
+			sizes[i].Points = append(sizes[i].Points, report.Point{X: arenas, Y: bytes / (1 << 20)})
+		}
+	}
+	for _, s := range sizes {
+		early, late := s.Points[early], s.Points[len(s.Points)-1]
+		l.verdict(report.Verdict{
+			Work: fmt.Sprintf("a replica's %s after %.0f arenas of writes", s.Name, late.X), Ours: report.Number(late.Y) + " MiB",
+			Against: fmt.Sprintf("after %.0f, %s MiB", early.X, report.Number(early.Y)), Result: report.Number(late.Y/early.Y) + "x",
+			Target: fmt.Sprintf("flat: at most %gx", growth), Status: report.Judge(late.Y <= growth*early.Y),
+		})
+	}
+	l.plot(report.Plot{
+		Name: "flat", Title: "A replica's highest memory and flashlog so far", Setup: "3 replicas, memory mode, kernel UDP", Series: sizes,
+		X: report.Axis{Label: "bytes written, in arenas"}, Y: report.Axis{Label: "MiB"},
+	})
+	return nil
+}
+
+func idle(l *lab) error {
+	const limit = 3.0 // percent
+	l.note("The busiest of three replicas, with no client, after a short load.")
+	for _, c := range []*cluster{l.cluster(cluster{durability: disk}), l.cluster(cluster{durability: memory, dpdk: true})} {
+		if _, err := l.alternate(pace{1, l.point.duration}, c.trial("the load before", 16, put8)); err != nil {
+			return err
+		}
+		var before []time.Duration
+		for _, p := range c.servers {
+			before = append(before, p.cpu())
+		}
+		start := time.Now()
+		if err := pause(l.ctx, max(2*l.target.duration, time.Second)); err != nil {
+			return err
+		}
+		var percent float64
+		for i, p := range c.servers {
+			percent = max(percent, 100*(p.cpu()-before[i]).Seconds()/time.Since(start).Seconds())
+		}
+		if err := c.servers.alive(); err != nil {
+			return err
+		}
+		l.verdict(report.Verdict{
+			Work: fmt.Sprintf("%s, %s mode, %s", l.found.Title, c.durability, c.driver()), Result: fmt.Sprintf("%.2f%% of a core", percent),
+			Target: fmt.Sprintf("under %g%%", limit), Status: report.Judge(percent < limit),
+		})
+		c.stop()
+	}
+	return nil
+}
