@@ -84,8 +84,11 @@ func flat(l *lab) error {
 	var arenas, resident, logged float64
 	// early is the first reading at ten arenas or more. The last is at ten times that.
 	early := -1
-	for early < 0 || arenas < 10*sizes[0].Points[early].X {
-		sample, err := load.run(250 * time.Millisecond)
+	for start := time.Now(); early < 0 || arenas < 10*sizes[0].Points[early].X; {
+		if limit := 2 * patience; time.Since(start) > limit {
+			return fmt.Errorf("only %.0f arenas were written in %v", arenas, limit)
+		}
+		sample, err := load.run(l.point.duration)
 		if err != nil {
 			return err
 		}

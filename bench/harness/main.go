@@ -38,7 +38,7 @@ func main() {
 	flag.IntVar(&o.logs, "logs", 4, "the logs of each cluster whose experiment does not fix them")
 	rounds := flag.Uint("rounds", 0, "runs of each figure (default 5; with --quick 3, and 1 for plots)")
 	duration := flag.Duration("duration", 0, "the length of a target's runs (default 2s; with --quick 500ms)")
-	pointDuration := flag.Duration("point-duration", 0, "the length of the runs for a point of a plot (default 300ms)")
+	pointDuration := flag.Duration("point-duration", 0, "the length of the runs for a point of a plot (default 250ms)")
 	quick := flag.Bool("quick", false, "make fewer and shorter runs")
 	only := flag.String("only", "", "the experiments or sets to run, as `NAME,...`")
 	list := flag.Bool("list", false, "list the experiments and their sets")
@@ -50,7 +50,7 @@ func main() {
 		}
 		return
 	}
-	o.target, o.point = pace{5, 2 * time.Second}, pace{5, 300 * time.Millisecond}
+	o.target, o.point = pace{5, 2 * time.Second}, pace{5, 250 * time.Millisecond}
 	if *quick {
 		o.target, o.point.rounds = pace{3, 500 * time.Millisecond}, 1
 	}

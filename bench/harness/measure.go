@@ -139,7 +139,15 @@ type generator struct {
 
 // loadFlags are those that every generator but db_bench takes.
 func loadFlags(duration time.Duration, inFlight int) []string {
-	warmup := min(duration/4, 250*time.Millisecond)
+	return warmedFor(min(duration/4, 250*time.Millisecond), duration, inFlight)
+}
+
+// peerFlags warm up for longer, because a peer's processes are new in every run.
+func peerFlags(duration time.Duration, inFlight int) []string {
+	return warmedFor(min(duration, 500*time.Millisecond), duration, inFlight)
+}
+
+func warmedFor(warmup, duration time.Duration, inFlight int) []string {
 	return []string{"--duration", duration.String(), "--warmup", warmup.String(), "--in-flight", strconv.Itoa(inFlight)}
 }
 

@@ -66,7 +66,7 @@ func (l *lab) dragonboat(durability string, inFlight int, s dragonboatSetting) t
 		if err := followers.await(l.ctx, "Dragonboat", func() bool { return !slices.ContainsFunc(*followers, starting) }); err != nil {
 			return report.Sample{}, err
 		}
-		return l.observe(*followers, duration, generator{env: s.env, line: append(replica("1"), loadFlags(duration, inFlight)...)})
+		return l.observe(*followers, duration, generator{env: s.env, line: append(replica("1"), peerFlags(duration, inFlight)...)})
 	})
 }
 
@@ -106,6 +106,6 @@ func (l *lab) etcd(connections, inFlight int) trial {
 		}
 		members.settle(l.ctx, time.Second) // so that starting is not charged to the puts
 		line := []string{l.tool("etcd"), "--connections", strconv.Itoa(connections)}
-		return l.observe(*members, duration, generator{env: lazyGC, line: slices.Concat(line, loadFlags(duration, inFlight), clients)})
+		return l.observe(*members, duration, generator{env: lazyGC, line: slices.Concat(line, peerFlags(duration, inFlight), clients)})
 	})
 }
