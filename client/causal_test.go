@@ -39,6 +39,7 @@ func TestCausalReadsNeverGoBackWhenALogLags(t *testing.T) {
 	const slowLog = 2
 	var laggard atomic.Int32
 	dir := startCluster(t, func(id uint16, cfg *node.Config) {
+		cfg.Lanes = 4 // one per log, so that no datagram carries several logs' messages
 		cfg.Dataplane = func(c dataplane.Config) ([]dataplane.Port, error) {
 			ports, err := udp.Open(c)
 			for i := range ports {

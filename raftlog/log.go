@@ -34,6 +34,9 @@ const (
 type Host interface {
 	// Send seals and queues a datagram whose head came from wire.Begin.
 	Send(to netip.AddrPort, h wire.Header, head []byte, spans []nvm.Span)
+	// Bundle is Send for a Raft message that may share a datagram with those of
+	// other logs, to a replica with so many lanes. It reports false if it is too large.
+	Bundle(to netip.AddrPort, id uint16, lanes int, m wire.Peer, spans []nvm.Span) bool
 	// Save starts writing the log's state. It is durable once Saved reaches the ticket.
 	Save(meta.LogState) (ticket uint64)
 	Saved() uint64
@@ -50,7 +53,7 @@ type Host interface {
 type Config struct {
 	Log             int
 	Self            uint16
-	MTU             int
+	MTU, Lanes      int
 	ElectionTimeout time.Duration
 
 	Arena *nvm.Arena

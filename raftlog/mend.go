@@ -201,7 +201,7 @@ func (l *Log) sendCopy(p *peer, r flashlog.Record, payload []byte) {
 	for chunk := range slices.Chunk(payload, wire.MaxChunk(l.cfg.MTU)) {
 		spans = append(spans, nvm.Span{Data: chunk})
 	}
-	l.sendChunks(p, wire.KindCopy, wire.Peer{Index: r.Index, Term: r.Term}, spans)
+	l.sendChunks(p, wire.KindCopy, wire.Peer{Index: r.Index, Term: r.Term, Chunks: 1}, spans)
 }
 
 func (l *Log) onCopy(p *peer, c wire.Peer, chunk []byte) {

@@ -52,6 +52,17 @@ func (l *Log) Receive(now time.Time, from netip.AddrPort, h wire.Header, body nv
 	return nil
 }
 
+// ReceiveBundled is Receive for one message of a bundle, whose chunk lies in buffer.
+func (l *Log) ReceiveBundled(now time.Time, from uint16, m *wire.Bundled, buffer nvm.Buffer) error {
+	// A bundle comes from another log's port, and so cannot introduce a stranger.
+	p := l.peer(from)
+	if p == nil {
+		return nil
+	}
+	l.now = now
+	return l.onRaft(p, m.Peer, nvm.Span{Buffer: buffer, Data: m.Data})
+}
+
 // message is a pb.Message and its fields in one allocation.
 type message struct {
 	pb.Message

@@ -105,6 +105,7 @@ func (l *Log) sendPulse(p *peer, asking bool) {
 	pulse := wire.Pulse{
 		Asking: asking, Forgetful: l.state.Asking, Nonce: l.rejoin.nonce, Echo: p.nonce,
 		Term: l.state.Term, Held: l.stable, Heard: p.held, Members: l.members, Saved: l.saved >= l.members.Version,
+		Lanes: uint8(l.cfg.Lanes),
 	}
 	l.head = pulse.Append(wire.Begin(l.head))
 	l.transmit(p, wire.KindPulse, nil)
@@ -113,6 +114,7 @@ func (l *Log) sendPulse(p *peer, asking bool) {
 func (l *Log) onPulse(p *peer, pulse wire.Pulse) {
 	l.drive()
 	p.nonce, p.held = pulse.Nonce, max(p.held, pulse.Held)
+	p.lanes = int(pulse.Lanes)
 	p.catchingUp = p.catchingUp || pulse.Forgetful
 	l.checkHeard(p, pulse.Heard)
 	l.hearMembers(pulse.Members)

@@ -26,6 +26,7 @@ type peer struct {
 	// held is a committed index that the peer is known to have had.
 	held       uint64
 	catchingUp bool
+	lanes      int
 	nonce      uint64
 	// saved is the version of the membership that it has saved.
 	saved uint32
@@ -122,13 +123,13 @@ func (l *Log) flushPeer(p *peer) {
 		p.stalled = p.stalled[1:]
 	}
 	if p.ack != nil {
-		l.send(p, wire.KindRaft, l.encode(p, p.ack), nil)
+		l.sendSmall(p, l.encode(p, p.ack), nil)
 		p.ack = nil
 	}
 	if p.notice != nil && !l.now.Before(p.noticeDue) {
 		// Behind stalled appends it would only be rejected.
 		if len(p.stalled) == 0 {
-			l.send(p, wire.KindRaft, l.encode(p, p.notice), nil)
+			l.sendAppend(p, l.encode(p, p.notice), nil)
 		}
 		p.notice = nil
 	}
@@ -167,18 +168,36 @@ func (l *Log) sendEntry(p *peer, m *pb.Message) bool {
 		return false
 	}
 	w := l.encode(p, m)
-	w.Aux, w.Sum = term, e.sum
+	w.Aux, w.Sum, w.Chunks = term, e.sum, 1
 	if e.flags&flagMembers != 0 {
 		w.Flags |= wire.PeerMembers
 	}
-	l.sendChunks(p, wire.KindRaft, w, e.Spans)
+	l.sendAppend(p, w, e.Spans)
 	return true
+}
+
+func (l *Log) sendAppend(p *peer, w wire.Peer, spans []nvm.Span) {
+	// A bundle goes to another port, so it could overtake an append that is still on its way.
+	if p.match == w.Index {
+		l.sendSmall(p, w, spans)
+	} else {
+		l.sendChunks(p, wire.KindRaft, w, spans)
+	}
+}
+
+// sendSmall lets a message join a bundle, so that a gang costs as few datagrams
+// as one entry. Heartbeats never do: they are what tests each log's own link.
+func (l *Log) sendSmall(p *peer, w wire.Peer, spans []nvm.Span) {
+	if p.lanes == 0 || !l.cfg.Host.Bundle(p.addr, p.id, p.lanes, w, spans) {
+		l.sendChunks(p, wire.KindRaft, w, spans)
+	}
 }
 
 // sendChunks sends spans in as few datagrams as hold them, each behind a header of its own.
 func (l *Log) sendChunks(p *peer, kind wire.Kind, w wire.Peer, spans []nvm.Span) {
 	limit := wire.MaxChunk(l.cfg.MTU)
-	for w.Chunks = uint8(max(countDatagrams(spans, limit), 1)); w.Chunk < w.Chunks; w.Chunk++ {
+	w.Chunks = max(uint8(countDatagrams(spans, limit)), w.Chunks)
+	for ; w.Chunk < max(w.Chunks, 1); w.Chunk++ {
 		n := fit(spans, limit)
 		l.send(p, kind, w, spans[:n])
 		spans = spans[n:]

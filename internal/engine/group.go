@@ -184,6 +184,7 @@ func (g *group) close() (pinned []nvm.Buffer) {
 }
 
 func (g *group) Send(to netip.AddrPort, h wire.Header, head []byte, spans []nvm.Span) {
+	g.lane.sendBundlesOf(g.index, h.To)
 	g.lane.toReplicas.Seal(h, head, spans)
 	g.lane.send(g.index, to, head, spans)
 }

@@ -31,13 +31,16 @@ type Lane struct {
 	toClients  *wire.Sealer
 	toReplicas *wire.Sealer
 
-	packets  [maxReceive]dataplane.Packet
-	spans    []nvm.Span
-	head     []byte
-	partials []partial
-	replies  replies
-	outbox   outbox
-	watch    watch
+	packets    [maxReceive]dataplane.Packet
+	spans      []nvm.Span
+	head       []byte
+	bundles    []bundle
+	bundled    []wire.Bundled
+	bundleHead []byte
+	partials   []partial
+	replies    replies
+	outbox     outbox
+	watch      watch
 	// drainAt is when the rings' entries are due in the flashlog, or zero.
 	drainAt  time.Time
 	counters Counters
@@ -76,6 +79,7 @@ func (l *Lane) Poll(now time.Time) (busy bool, next time.Time) {
 	for _, g := range l.groups {
 		ticked = g.advance(now) || ticked
 	}
+	l.sendBundles()
 	l.drain()
 	// Followers and the disk work on this round's entries while the last round's are applied.
 	l.port.Flush()
@@ -107,12 +111,18 @@ func (l *Lane) receive() bool {
 	n := l.port.Receive(l.packets[:])
 	l.counters.PacketsIn += uint64(n)
 	arena := l.engine.cfg.Hardware.arena
-	for i := range l.packets[:n] {
-		p := &l.packets[i]
-		if err := l.handle(p); err != nil {
-			countDrop(&l.counters.Drops, err)
+	// Bundles go first: a log's later appends may have come to its own port.
+	for _, bundles := range [...]bool{true, false} {
+		for i := range l.packets[:n] {
+			if p := &l.packets[i]; wire.IsBundle(p.Data) == bundles {
+				if err := l.handle(p); err != nil {
+					countDrop(&l.counters.Drops, err)
+				}
+			}
 		}
-		arena.Release(p.Buffer)
+	}
+	for i := range l.packets[:n] {
+		arena.Release(l.packets[i].Buffer)
 	}
 	return n > 0
 }
@@ -126,6 +136,9 @@ func (l *Lane) handle(p *dataplane.Packet) error {
 		return wire.ErrForeign
 	}
 	g := l.engine.groups[h.Log]
+	if h.Kind == wire.KindBundle {
+		return l.onBundle(h.From, nvm.Span{Buffer: p.Buffer, Data: body})
+	}
 	if h.Kind.Role() == wire.BetweenReplicas {
 		return g.log.Receive(l.now, p.From, h, nvm.Span{Buffer: p.Buffer, Data: body})
 	}

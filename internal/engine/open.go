@@ -298,7 +298,7 @@ func (o *opening) assemble(now time.Time) error {
 		lane := e.lanes[i%len(e.lanes)]
 		g := &group{engine: e, lane: lane, index: i, now: now}
 		logCfg := raftlog.Config{
-			Log: i, Self: cfg.Self, MTU: cfg.MTU, ElectionTimeout: cfg.ElectionTimeout,
+			Log: i, Self: cfg.Self, MTU: cfg.MTU, Lanes: len(e.lanes), ElectionTimeout: cfg.ElectionTimeout,
 			Arena: hw.arena, Share: hw.share(cfg.Logs), Flash: e.flash, MaxFlash: cfg.FlashlogBytes * maxOverdraft,
 			Host: g, Runner: cfg.Runner, Logger: cfg.Logger,
 		}

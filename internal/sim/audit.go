@@ -37,21 +37,31 @@ func newAuditor(w *world) auditor {
 }
 
 func (a *auditor) sent(d *datagram) {
-	m, chunk, ok := d.peer(wire.KindRaft)
-	if kind := pb.MessageType(m.Type); !ok || d.from.node >= firstClient || kind != pb.MsgApp && kind != pb.MsgHeartbeat {
+	if m, chunk, ok := d.peer(wire.KindRaft); ok {
+		a.sentMessage(d, &wire.Bundled{Log: d.log(), Peer: m, Data: chunk})
+	} else if d.kind() == wire.KindBundle {
+		messages, _ := wire.ParseBundle(nil, d.data[wire.HeaderSize:])
+		for i := range messages {
+			a.sentMessage(d, &messages[i])
+		}
+	}
+}
+
+func (a *auditor) sentMessage(d *datagram, m *wire.Bundled) {
+	if kind := pb.MessageType(m.Type); d.from.node >= firstClient || kind != pb.MsgApp && kind != pb.MsgHeartbeat {
 		return
 	}
-	term := inLog{d.log(), m.Term}
+	term := inLog{m.Log, m.Term}
 	if other, known := a.leaders[term]; !known {
 		a.leaders[term] = d.from.node
 	} else if other != d.from.node {
-		a.world.failf("replicas %d and %d both lead log %d in term %d", other, d.from.node, d.log(), m.Term)
+		a.world.failf("replicas %d and %d both lead log %d in term %d", other, d.from.node, m.Log, m.Term)
 	}
 	if m.Chunk == 0 {
 		a.sum = 0
 	}
-	if a.sum = wire.Checksum(a.sum, chunk); m.Chunk+1 == m.Chunks && a.sum != m.Sum {
-		a.world.failf("replica %d passes on entry %d of log %d with damage", d.from.node, m.Index+1, d.log())
+	if a.sum = wire.Checksum(a.sum, m.Data); m.Chunk+1 == m.Chunks && a.sum != m.Sum {
+		a.world.failf("replica %d passes on entry %d of log %d with damage", d.from.node, m.Index+1, m.Log)
 	}
 }
 

@@ -53,7 +53,7 @@ func (s *scene) sendOnce(c *client) *rule {
 func TestEachSubsetOfPartsSurvivesALeaderChange(t *testing.T) {
 	for survivors := range wire.Mask(8) {
 		t.Run(fmt.Sprintf("%03b", survivors), func(t *testing.T) {
-			s := newScene(t, shape{logs: 3, lanes: 1 + int(survivors)%3})
+			s := newScene(t, shape{logs: 3, lanes: 3})
 			s.net.cut(from(s.a.id), func(d *datagram) bool { return d.to.node >= firstClient || !survivors.Has(d.log()) })
 			k := s.gang(0, 1, 2)
 			s.sendOnce(s.client)

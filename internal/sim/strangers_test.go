@@ -72,7 +72,7 @@ func TestAClientKeyCannotForgeReplicaTraffic(t *testing.T) {
 	var sent uint64
 	for _, role := range []wire.Role{wire.FromClient, wire.ToClient, wire.BetweenReplicas} {
 		sealer := wire.NewSealer(clusterID, clientKey, role)
-		for _, kind := range []wire.Kind{wire.KindRaft, wire.KindPulse, wire.KindFetch, wire.KindCopy} {
+		for _, kind := range []wire.Kind{wire.KindRaft, wire.KindPulse, wire.KindFetch, wire.KindCopy, wire.KindBundle} {
 			body := heartbeat.Append(nil)
 			if kind == wire.KindPulse {
 				body = pulse.Append(nil)

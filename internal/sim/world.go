@@ -57,7 +57,8 @@ type shape struct {
 }
 
 func (s shape) withDefaults() shape {
-	s.replicas, s.logs, s.lanes = cmp.Or(s.replicas, 3), cmp.Or(s.logs, 2), cmp.Or(s.lanes, 1)
+	s.replicas, s.logs = cmp.Or(s.replicas, 3), cmp.Or(s.logs, 2)
+	s.lanes = cmp.Or(s.lanes, s.logs) // no bundles then, so that a scenario can pick out one log's datagrams
 	s.mode, s.slots, s.timeout = cmp.Or(s.mode, disk), cmp.Or(s.slots, 32), cmp.Or(s.timeout, 100*ms)
 	s.fileBytes, s.flashBytes = cmp.Or(s.fileBytes, 64<<10), cmp.Or(s.flashBytes, 4<<20)
 	return s

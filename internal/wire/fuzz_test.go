@@ -105,8 +105,20 @@ func FuzzPeer(f *testing.F) {
 	})
 }
 
+func FuzzBundle(f *testing.F) {
+	sample := []Bundled{{Log: 1, Peer: Peer{Term: 2, Chunks: 1}, Size: 3, Data: []byte("abc")}, {Log: 4, Size: 1, Data: []byte("d")}}
+	encode := func(messages *[]Bundled, dst []byte) []byte {
+		dst = AppendBundle(dst, *messages)
+		for _, m := range *messages {
+			dst = append(dst, m.Data...)
+		}
+		return dst
+	}
+	fuzzCodec(f, sample, encode, func(p []byte) ([]Bundled, error) { return ParseBundle(nil, p) })
+}
+
 func FuzzPulse(f *testing.F) {
-	fuzzCodec(f, Pulse{Asking: true, Forgetful: true, Nonce: 1, Echo: 2, Term: 3, Held: 4, Heard: 5, Members: someMembers}, (*Pulse).Append, ParsePulse)
+	fuzzCodec(f, Pulse{Asking: true, Forgetful: true, Lanes: 6, Nonce: 1, Echo: 2, Term: 3, Held: 4, Heard: 5, Members: someMembers}, (*Pulse).Append, ParsePulse)
 }
 
 func FuzzPage(f *testing.F) {

@@ -30,6 +30,7 @@ const (
 	KindPulse
 	KindFetch
 	KindCopy
+	KindBundle
 )
 
 // Role is the direction in which a kind of datagram travels.
@@ -82,6 +83,9 @@ var (
 	ErrForged   = errors.New("datagram fails authentication")
 	ErrReplayed = errors.New("datagram was seen before")
 )
+
+// IsBundle reports whether a datagram, not yet opened, claims to be a KindBundle.
+func IsBundle(p []byte) bool { return len(p) > 2 && Kind(p[2]) == KindBundle }
 
 // Begin empties buf and leaves room for a header. Append the body, then Seal.
 func Begin(buf []byte) []byte { return append(buf[:0], make([]byte, HeaderSize)...) }

@@ -56,15 +56,60 @@ func ParsePeer(body []byte) (Peer, []byte, error) {
 	return p, chunk, d.Err()
 }
 
+// Bundled is one message of a KindBundle datagram, which carries small Raft
+// messages for several logs of one lane to the port of one of them:
+//
+//	count u8 | { log u8 | size u16 | Peer }... | chunk...
+//
+// The chunks come last so that the sender need not copy them.
+type Bundled struct {
+	Log int
+	Peer
+	// Size is that of Data, which only ParseBundle sets.
+	Size int
+	Data []byte
+}
+
+// BundledSize is what a message adds to a bundle, beside its chunk.
+const BundledSize = 3 + PeerSize
+
+// AppendBundle encodes all of a bundle but its chunks.
+func AppendBundle(dst []byte, messages []Bundled) []byte {
+	dst = append(dst, byte(len(messages)))
+	for i := range messages {
+		m := &messages[i]
+		dst = m.Append(le.AppendUint16(append(dst, byte(m.Log)), uint16(m.Size)))
+	}
+	return dst
+}
+
+// ParseBundle appends a bundle's messages to into.
+func ParseBundle(into []Bundled, body []byte) ([]Bundled, error) {
+	d := NewDecoder(body)
+	heads := NewDecoder(d.Take(int(d.U8()) * BundledSize))
+	for heads.Len() > 0 {
+		m := Bundled{Log: int(heads.U8()), Size: int(heads.U16())}
+		var err error
+		if m.Peer, _, err = ParsePeer(heads.Take(PeerSize)); err != nil {
+			return nil, err
+		}
+		m.Data = d.Take(m.Size)
+		into = append(into, m)
+	}
+	return into, d.Err()
+}
+
 // Pulse is what the replicas of a log tell each other whoever leads, so that
 // one that has lost state finds out and can rejoin.
 //
-//	flags u8 | nonce u64 | echo u64 | term u64 | held u64 | heard u64 | Members
+//	flags u8 | lanes u8 | nonce u64 | echo u64 | term u64 | held u64 | heard u64 | Members
 type Pulse struct {
 	// Asking wants a pulse back. Forgetful says that the sender may have lost state.
 	Asking, Forgetful bool
 	// Saved says that the sender will know Members after a restart too.
 	Saved bool
+	// Lanes is how many the sender has, which says which logs may share a bundle.
+	Lanes uint8
 	// Nonce is the sender's, and Echo the last that it heard from the receiver.
 	Nonce, Echo uint64
 	Term        uint64
@@ -76,7 +121,7 @@ type Pulse struct {
 
 // Append encodes p.
 func (p *Pulse) Append(dst []byte) []byte {
-	dst = append(dst, flag(p.Asking, 1)|flag(p.Forgetful, 2)|flag(p.Saved, 4))
+	dst = append(dst, flag(p.Asking, 1)|flag(p.Forgetful, 2)|flag(p.Saved, 4), p.Lanes)
 	for _, x := range [...]uint64{p.Nonce, p.Echo, p.Term, p.Held, p.Heard} {
 		dst = le.AppendUint64(dst, x)
 	}
@@ -88,7 +133,7 @@ func ParsePulse(body []byte) (Pulse, error) {
 	d := NewDecoder(body)
 	flags := d.U8()
 	p := Pulse{
-		Asking: flags&1 != 0, Forgetful: flags&2 != 0, Saved: flags&4 != 0,
+		Asking: flags&1 != 0, Forgetful: flags&2 != 0, Saved: flags&4 != 0, Lanes: d.U8(),
 		Nonce: d.U64(), Echo: d.U64(), Term: d.U64(), Held: d.U64(), Heard: d.U64(), Members: d.Members(),
 	}
 	return p, d.Err()
