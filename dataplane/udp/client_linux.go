@@ -6,7 +6,6 @@ import (
 	"net/netip"
 	"os"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -25,8 +24,7 @@ type client struct {
 
 	// Go's poller watches this epoll, not the socket itself: it would also watch
 	// for room to write, and wake a thread after every send.
-	epoll    *os.File
-	raw      syscall.RawConn
+	epoll    *doze.Parking
 	state    doze.State
 	deadline time.Time // what epoll's read deadline was last set to; zero once it fired
 
@@ -56,23 +54,14 @@ func openClient(c dataplane.Config) (dataplane.Port, error) {
 	return p, nil
 }
 
-func (p *client) watch() error {
-	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
-	if err != nil {
+func (p *client) watch() (err error) {
+	if p.epoll, err = doze.NewParking(); err != nil {
 		return err
 	}
-	err = errors.Join(unix.SetNonblock(fd, true), unix.EpollCtl(fd, unix.EPOLL_CTL_ADD, p.socket.fd, &unix.EpollEvent{Events: unix.EPOLLIN}))
-	p.epoll = os.NewFile(uintptr(fd), "epoll")
-	if err == nil {
-		err = p.epoll.SetReadDeadline(time.Time{}) // fails unless the poller took the file
+	if err := p.epoll.Watch(p.socket.fd); err != nil {
+		return errors.Join(err, p.epoll.Close())
 	}
-	if err == nil {
-		p.raw, err = p.epoll.SyscallConn()
-	}
-	if err != nil {
-		_ = p.epoll.Close()
-	}
-	return err
+	return nil
 }
 
 func (p *client) Receive(into []dataplane.Packet) int {
@@ -105,7 +94,7 @@ func (p *client) Wait(timeout time.Duration) {
 			p.deadline = until
 			_ = p.epoll.SetReadDeadline(until)
 		}
-		if p.state.Woken() || !errors.Is(p.raw.Read(p.fetch), os.ErrDeadlineExceeded) {
+		if p.state.Woken() || !errors.Is(p.epoll.Conn.Read(p.fetch), os.ErrDeadlineExceeded) {
 			return
 		}
 		p.deadline = time.Time{}

@@ -65,8 +65,8 @@ func (r *Replica) startLanes(current *run) *threads {
 	dedicated := r.cfg.BusyPoll || r.cores() > len(lanes)+1
 	for i, lane := range lanes {
 		t.running.Go(func() {
-			runtime.LockOSThread() // never undone, so that a pinned thread ends with its lane
 			if dedicated && r.cores() == runtime.GOMAXPROCS(0) {
+				runtime.LockOSThread() // never undone, so that the pinned thread ends with its lane
 				if err := pin(i); err != nil {
 					r.log.Warn("cannot pin a lane to a core", "error", err)
 				}
