@@ -282,13 +282,10 @@ func TestRepliesMatchRedis(t *testing.T) {
 	})
 }
 
-func scan(t *testing.T, c *redis.Client, pattern string, count int64) (keys []string) {
+func scan(t *testing.T, c *redis.Client, pattern string, count int64) []string {
 	it := c.Scan(t.Context(), 0, pattern, count).Iterator()
-	for it.Next(t.Context()) {
-		keys = append(keys, it.Val())
-	}
+	keys := slices.Sorted(it.Vals(t.Context()))
 	check(t, it.Err())
-	slices.Sort(keys)
 	return keys
 }
 
@@ -341,7 +338,7 @@ AUTH default correct-horse`), 5)
 	serve("--resp", "0.0.0.0:"+port(addr(c, 1))).Want(t, 2, "needs a password")
 	serve("--resp", "99999").Want(t, 2, "PORT or HOST:PORT")
 	serve("--resp-password-file", file).Want(t, 2, "needs --resp")
-	for content, complaint := range map[string]string{"\n": "is empty", "a\nb\n": "one line", strings.Repeat("a", 5000): "1024 bytes"} {
+	for content, complaint := range map[string]string{"\n": "is empty", "a\nb\n": "one line", "\xff\xfea\x00": "one line", strings.Repeat("a", 5000): "1024 bytes"} {
 		check(t, os.WriteFile(file, []byte(content), 0o600))
 		serve("--resp", addr(c, 1), "--resp-password-file", file).Want(t, 2, complaint)
 	}
