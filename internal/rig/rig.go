@@ -79,6 +79,7 @@ func AsRoot(m *testing.M) int {
 	path, err := binary()
 	if err == nil {
 		env := []string{"--", "env", "EYEWALL_BIN=" + path, "EYEWALL_SOAK=" + os.Getenv("EYEWALL_SOAK"), "PATH=" + os.Getenv("PATH") + ":/usr/sbin:/sbin"}
+		env = append(env, "EYEWALL_CHAOS="+os.Getenv("EYEWALL_CHAOS"))
 		cmd := exec.Command("sudo", append(env, os.Args...)...)
 		cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
 		err = cmd.Run()
