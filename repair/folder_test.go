@@ -109,12 +109,12 @@ func TestBothCopiesDamaged(t *testing.T) {
 	table := r.newest(store.Keys)
 	copied := r.folder.sparePath(filepath.Base(table.Path) + copySuffix)
 	must(t, rot.Flip(table.Path, 8*table.Size-1))
-	must(t, rot.Flip(copied, 0))
+	must(t, rot.Flip(copied, 0, 1))
 	r.scrub()
 	must(t, r.Condemned())
 
 	must(t, rot.Flip(table.Path, 8*table.Tail))
-	must(t, rot.Flip(copied, 0))
+	must(t, rot.Flip(copied, 0, 1))
 	r.scrub()
 	if !errors.Is(r.Condemned(), host.ErrDamaged) {
 		t.Fatalf("the same chunk damaged twice: %v", r.Condemned())

@@ -148,7 +148,7 @@ func TestRebuildWhenBothCopiesOfAnIndexAreDamaged(t *testing.T) {
 	table := c.newest(1, store.Keys)
 	c.Stop(1)
 	must(t, rot.Flip(table.Path, 8*table.Tail))
-	must(t, rot.Flip(strings.Replace(table.Path, "/rocksdb/", "/rocksdb/spare/", 1)+".copy", 0))
+	must(t, rot.Flip(strings.Replace(table.Path, "/rocksdb/", "/rocksdb/spare/", 1)+".copy", 0, 1))
 	c.StartAll()
 	rig.Eventually(t, "the rebuild", func() bool { return c.Status().Replica(1).Repairs.Rebuilds > 0 })
 	if out := c.Must("scrub"); !strings.Contains(strings.Split(out, "\n")[0], "blocks 0") {

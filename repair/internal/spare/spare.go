@@ -42,7 +42,7 @@ func (c Chunk) end() int64 { return c.Offset + int64(len(c.Data)) }
 // Copy is what could be read of a spare.
 type Copy struct {
 	Chunks  []Chunk
-	Damaged bool // some chunk was unreadable
+	Damaged bool // some chunk failed its checksum
 }
 
 // Write replaces the spare at path with data, which is at offset in the original.
@@ -88,9 +88,10 @@ func Read(path string) (Copy, error) {
 func decode(file []byte) (Copy, error) {
 	var c Copy
 	for chunk := range slices.Chunk(file, chunkSize) {
-		if len(chunk) < chunkSize || binary.LittleEndian.Uint32(chunk) != crc32.Checksum(chunk[4:], castagnoli) {
-			c.Damaged = true
-			continue
+		if !intact(chunk) {
+			if c.Damaged = true; !correct(chunk) {
+				continue
+			}
 		}
 		if v := binary.LittleEndian.Uint16(chunk[4:]); v > version {
 			return Copy{}, fmt.Errorf("format %d: %w", v, host.ErrNewerFormat)
@@ -103,6 +104,23 @@ func decode(file []byte) (Copy, error) {
 		c.Chunks = append(c.Chunks, Chunk{int64(offset), chunk[headerSize:][:n]})
 	}
 	return c, nil
+}
+
+func intact(chunk []byte) bool {
+	return len(chunk) == chunkSize && binary.LittleEndian.Uint32(chunk) == crc32.Checksum(chunk[4:], castagnoli)
+}
+
+// correct undoes one flipped bit. A wrong guess does no harm: whatever RocksDB
+// reads is checked again by its own checksums before it is restored.
+func correct(chunk []byte) bool {
+	for bit := range 8 * len(chunk) {
+		chunk[bit/8] ^= 1 << (bit % 8)
+		if intact(chunk) {
+			return true
+		}
+		chunk[bit/8] ^= 1 << (bit % 8)
+	}
+	return false
 }
 
 // End returns the offset after the last byte that the copy has.

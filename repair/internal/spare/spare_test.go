@@ -10,20 +10,21 @@ import (
 	"github.com/eyewall-io/eyewall/internal/host"
 )
 
-func TestAFlipCostsOneChunk(t *testing.T) {
+func TestOneFlipIsCorrectedAndTwoCostAChunk(t *testing.T) {
 	data := bytes.Repeat([]byte("0123456"), 200)
-	file := encode(1000, data)
-	for bit := range 8 * len(file) {
-		file[bit/8] ^= 1 << (bit % 8)
-		c, err := decode(file)
-		if err != nil || !c.Damaged || len(c.Chunks) != len(file)/chunkSize-1 {
-			t.Fatalf("bit %d: %d chunks, %v", bit, len(c.Chunks), err)
+	for at := 0; at < 3*chunkSize; at += 7 {
+		for lost, mask := range []byte{0b01, 0b11} {
+			file := encode(1000, data)
+			file[at] ^= mask
+			c, err := decode(file)
+			if err != nil || !c.Damaged || len(c.Chunks) != 3-lost {
+				t.Fatalf("byte %d ^ %b: %d chunks, %v", at, mask, len(c.Chunks), err)
+			}
+			got := bytes.Clone(data)
+			if c.Overlay(got, 1000); !bytes.Equal(got, data) {
+				t.Fatalf("byte %d ^ %b got through", at, mask)
+			}
 		}
-		got := bytes.Clone(data)
-		if c.Overlay(got, 1000); !bytes.Equal(got, data) {
-			t.Fatalf("bit %d got through", bit)
-		}
-		file[bit/8] ^= 1 << (bit % 8)
 	}
 }
 
