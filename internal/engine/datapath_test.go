@@ -97,8 +97,7 @@ func newTrio(t *testing.T, unpacked bool) *trio {
 func (c *trio) start(id engine.Identity, addr netip.AddrPort) {
 	t, jobs := c.t, new(host.Jobs)
 	w := &witness{Persister: nvm.CPU(), sent: map[uint16][]*byte{}}
-	hw := &engine.Hardware{Persister: persister{w}, Addr: addr, Buffers: 4096, Lanes: 1}
-	hw.MapNVM = func(size int) ([]byte, error) { return host.Aligned(max(size, host.PageSize)), nil }
+	hw := &engine.Hardware{Persister: persister{w}, MapNVM: anonymousNVM, Addr: addr, Buffers: 4096, Lanes: 1}
 	hw.Driver = func(cfg dataplane.Config) ([]dataplane.Port, error) {
 		ports, err := udp.Open(cfg)
 		if err != nil {
@@ -122,6 +121,8 @@ func (c *trio) start(id engine.Identity, addr netip.AddrPort) {
 	})
 	c.engines, c.hardware, c.witnesses = append(c.engines, e), append(c.hardware, hw), append(c.witnesses, w)
 }
+
+func anonymousNVM(size int) ([]byte, error) { return host.Aligned(max(size, host.PageSize)), nil }
 
 func check(t *testing.T, err error) {
 	t.Helper()

@@ -137,19 +137,17 @@ func (e *Engine) Wants() (least wire.Vector, wanted bool) {
 }
 
 // Close ends the run. The lanes must have stopped and the Runner's jobs
-// finished. Unless the engine has failed, it leaves everything in the flashlog,
-// so that the replica no longer depends on its ring.
+// finished. If it succeeds, everything is in the flashlog, and the replica no
+// longer depends on its ring.
 func (e *Engine) Close() error {
 	e.applier.Close()
-	clean := e.flash.Err() == nil && e.meta.failure() == nil
-	var err error
+	err := errors.Join(e.flash.Err(), e.meta.failure())
 	for _, g := range e.groups {
-		if clean {
+		if err == nil {
 			err = g.log.Drain()
-			clean = err == nil
 		}
 	}
-	if clean {
+	if err == nil {
 		e.flash.Seal()
 		if err = e.flash.Sync(); err == nil {
 			err = e.meta.saveClean()

@@ -21,6 +21,7 @@ type group struct {
 	index  int
 	log    *raftlog.Log
 	now    time.Time
+	ticked bool
 
 	burst    burst
 	maxBurst int
@@ -51,11 +52,9 @@ type group struct {
 }
 
 // advance runs the log for one round, and reports whether it ticked.
-func (g *group) advance(now time.Time) (ticked bool) {
-	g.now = now
-	ticked = g.log.Advance(now)
-	g.publish()
-	if ticked {
+func (g *group) advance() (ticked bool) {
+	g.drive()
+	if ticked, g.ticked = g.ticked, false; ticked {
 		g.tick()
 	}
 	g.steer(ticked)
@@ -63,6 +62,13 @@ func (g *group) advance(now time.Time) (ticked bool) {
 	g.confirmOffice()
 	g.serveReads()
 	return ticked
+}
+
+// drive advances the log. A full burst does so early, and its tick must not be lost.
+func (g *group) drive() {
+	g.now = g.lane.now
+	g.ticked = g.log.Advance(g.now) || g.ticked
+	g.publish()
 }
 
 // deliver hands committed entries to the applier.

@@ -77,7 +77,7 @@ func (l *Lane) Poll(now time.Time) (busy bool, next time.Time) {
 	busy = l.receive()
 	ticked := false
 	for _, g := range l.groups {
-		ticked = g.advance(now) || ticked
+		ticked = g.advance() || ticked
 	}
 	l.sendBundles()
 	l.drain()

@@ -68,8 +68,7 @@ func (g *group) onWrite(from apply.Origin, item nvm.Span) error {
 		return wire.ErrMalformed
 	}
 	if len(g.burst.spans) == g.maxBurst {
-		g.log.Advance(g.lane.now)
-		g.publish()
+		g.drive()
 		g.submitBurst()
 	}
 	switch {

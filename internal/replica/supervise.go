@@ -43,7 +43,7 @@ func (r *Replica) supervise(current *run) {
 		if time.Since(opened) > 10*maxBackoff {
 			backoff = minBackoff
 		}
-		r.mendStore(checkpoint, cause)
+		r.mendStore(current.engine, checkpoint, cause)
 		current, err = r.reopen(cause, &backoff)
 	}
 	r.stop()
@@ -72,6 +72,7 @@ func (r *Replica) watch(current *run) (checkpoint []wire.Position, cause error) 
 	defer cancel()
 	defer context.AfterFunc(current.ctx, cancel)()
 	var warned bool
+	tidyAt := time.Now().Add(installGrace)
 	for pause(ctx, watchEvery) {
 		if err := current.engine.Err(); err != nil {
 			return nil, err
@@ -83,10 +84,13 @@ func (r *Replica) watch(current *run) (checkpoint []wire.Position, cause error) 
 			}
 		}
 		if least, wanted := current.engine.Wants(); wanted {
+			unpin := current.engine.Pin() // the other logs must not be trimmed past the checkpoint
 			at, err := r.fetchCheckpoint(ctx, current.engine.Members(), current.engine.Leader(), &least)
 			if err == nil || errors.Is(err, raftlog.ErrAmnesia) {
 				return at, err
 			}
+			unpin()
+			tidyAt = time.Now().Add(installGrace)
 			r.complain("needs a checkpoint, and cannot get one yet", err)
 			pause(ctx, r.cfg.ElectionTimeout)
 			continue
@@ -94,6 +98,13 @@ func (r *Replica) watch(current *run) (checkpoint []wire.Position, cause error) 
 		r.complain("", nil)
 		if r.stores.setAside && current.replayed(&s) {
 			r.rebuilt()
+		}
+		// Half a checkpoint saves a retry some copying, until the need has passed.
+		if !tidyAt.IsZero() && time.Now().After(tidyAt) {
+			tidyAt = time.Time{}
+			if err := r.stores.removeSiblings(incomingSuffix); err != nil {
+				r.log.Warn("removing an unfinished checkpoint", "error", err)
+			}
 		}
 	}
 	if r.ctx.Err() != nil {
