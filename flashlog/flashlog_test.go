@@ -135,6 +135,19 @@ func TestTrimKeepsWhatAnyLogNeeds(t *testing.T) {
 	b.wantBounds(0, 0)
 }
 
+// Under steady writes the current file always has a record that is still needed.
+func TestTrimmingEverythingMakesProgressUnderSteadyWrites(t *testing.T) {
+	b := newBench(t, 1<<20)
+	b.fill(1, 5, 100)
+	b.Trim([]uint64{4, 0}, 0)
+	b.queue.Drain()
+	b.wantBounds(1, 5)
+	b.fill(6, 10, 100)
+	b.Trim([]uint64{9, 0}, 0)
+	b.queue.Drain()
+	b.wantBounds(6, 10)
+}
+
 func TestScrubFindsDamageAndMendCuresIt(t *testing.T) {
 	b := newBench(t, 1<<20)
 	b.fill(1, 1, 100)

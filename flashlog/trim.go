@@ -33,7 +33,8 @@ type keeper struct {
 
 // Trim drops the oldest files while Size exceeds keep, as long as their live
 // records are all at or below through[log]. With keep 0 that includes the
-// current file, and the space goes back to the file system.
+// current file, and the space goes back to the file system. If that file is
+// still needed, writing moves on from it, so that the next Trim can drop it.
 func (l *Log) Trim(through []uint64, keep int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -80,7 +81,7 @@ func (l *Log) rollIfWanted() {
 	if through == nil {
 		return
 	}
-	if f := l.current(); !f.used || len(l.files) > 1 || !covered(f, through) {
+	if !l.current().used || len(l.files) > 1 {
 		l.rollWanted = nil
 	} else if l.spare != nil && (l.open != nil || l.available() > 0) {
 		l.rollWanted = nil
