@@ -56,6 +56,7 @@ type meaning struct {
 	Reply    *wire.Reply    `json:",omitempty"`
 	Answers  []wire.Answer  `json:",omitempty"`
 	Peer     *wire.Peer     `json:",omitempty"`
+	Bundle   []wire.Bundled `json:",omitempty"`
 	Pulse    *wire.Pulse    `json:",omitempty"`
 	Preamble *wire.Preamble `json:",omitempty"`
 	Stamp    *wire.Stamp    `json:",omitempty"`
@@ -109,8 +110,13 @@ func decode(keys *config.Replica, datagram []byte) (m meaning, err error) {
 		if *m.Peer, body, err = wire.ParsePeer(body); err == nil && m.Peer.Chunks > 0 {
 			err = m.items(body)
 		}
+	case wire.KindBundle:
+		m.Bundle, err = wire.ParseBundle(nil, body)
+		for _, message := range m.Bundle {
+			err = errors.Join(err, m.items(message.Data))
+		}
 	default:
-		err = fmt.Errorf("unknown kind %#x", m.Header.Kind)
+		err = fmt.Errorf("this test cannot read datagrams of kind %#x", m.Header.Kind)
 	}
 	return m, errors.Join(err, d.Err())
 }
@@ -213,7 +219,7 @@ func (f fixture) checkCapture(t *testing.T) {
 	needed := []string{"preamble", "stamp", "members"}
 	for _, kind := range []wire.Kind{
 		wire.KindHello, wire.KindWrite, wire.KindRead, wire.KindPull, wire.KindNotice,
-		wire.KindReply, wire.KindRaft, wire.KindPulse, wire.KindFetch, wire.KindCopy,
+		wire.KindReply, wire.KindRaft, wire.KindPulse, wire.KindFetch, wire.KindCopy, wire.KindBundle,
 	} {
 		needed = append(needed, fmt.Sprintf("kind %#x", kind))
 	}

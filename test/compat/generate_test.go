@@ -35,7 +35,7 @@ func generate(t *testing.T, archive string) {
 	if _, err := os.Stat(archive); !errors.Is(err, fs.ErrNotExist) && !*overwrite {
 		t.Fatalf("%s exists, and a release may have promised to read it; -overwrite replaces it", archive)
 	}
-	f := newFixture(t, rig.Options{Durability: "memory", Tuning: []string{`arena = "8MiB"`}})
+	f := newFixture(t, rig.Options{Durability: "memory", Tuning: []string{`arena = "8MiB"`, "lanes = 1"}}) // one lane bundles
 	f.Must(append([]string{"init"}, f.InitFlags()...)...)
 	arena := filepath.Join(f.ReplicaDir(survivor), "nvm")
 	check(t, os.Symlink("nvm.file", arena)) // in the folder, not in /dev/shm
@@ -205,8 +205,11 @@ func (f fixture) capture(t *testing.T) (stop func() ([][]byte, []meaning)) {
 			}
 			// Loopback shows a segmented send as one packet, which does not authenticate.
 			m, err := decode(&keys, buf[ipHeader+udpHeader:n])
-			if err != nil {
+			if errors.Is(err, wire.ErrForged) {
 				continue
+			} else if err != nil {
+				t.Error(err)
+				return
 			}
 			traits := m.traits()
 			if m.Header.Kind == wire.KindWrite && len(m.Ops) == 1 && bytes.HasPrefix(m.Ops[0].Key, []byte(sessionPrefix)) {

@@ -42,8 +42,9 @@ func (c *cluster) leaveBehind(id, size int) (intact func()) {
 	intact = c.fill(size)
 	leader := c.WaitLeader(id)
 	last := c.report(leader).Logs[0].Last
+	flush := c.flusher()
 	rig.Eventually(c.t, "the log to be trimmed", func() bool {
-		c.Run("flush", "--timeout", "1s") // it fails for the dead replica
+		flush()
 		return c.report(leader).Logs[0].First >= last
 	})
 	return intact
@@ -109,7 +110,7 @@ func (c *cluster) killAt(id int, event uint32, name string) {
 // raft-engine 288.
 func TestKillsDuringAnInstallAndAgainDuringRecovery(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Options{Tuning: small})
+	c := start(t, rig.Options{Durability: "memory", Tuning: small})
 	load := c.startLedger()
 	for range rig.Scale(1, 20) {
 		// After each of the two renames that switch the stores.

@@ -15,6 +15,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/config"
@@ -107,6 +108,16 @@ func (c *cluster) lead(id int) {
 	c.t.Helper()
 	c.waitVoter(id)
 	c.Must("leader", "transfer", patience, strconv.Itoa(id))
+}
+
+// flusher returns a flush for when some replica cannot do it. Each call waits out
+// its timeout, so that starts short, and grows in case the machine is slow.
+func (c *cluster) flusher() func() {
+	timeout := 200 * time.Millisecond
+	return func() {
+		c.Run("flush", "--timeout", timeout.String())
+		timeout += timeout / 2
+	}
 }
 
 // join adds a member, or replaces one, and starts it.

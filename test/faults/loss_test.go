@@ -27,10 +27,14 @@ func TestAReplicaRebuildsWhateverPartItLoses(t *testing.T) {
 			t.Parallel()
 			c := start(t, rig.Options{Durability: durability, Tuning: small})
 			intact, load := c.fill(1<<20), c.startLedger()
-			// The flush leaves the log unable to make up for an older store. The
-			// victim then leads, so that the ledger's answers come from what it has.
+			// The victim then leads, so that the ledger's answers come from what it has.
 			lose := func(victim int, spoil func()) {
-				c.Must("flush", patience)
+				// Trimmed, its own log cannot make up for an older store.
+				last := c.report(victim).Logs[0].Last
+				rig.Eventually(t, "the log to be trimmed", func() bool {
+					c.Must("flush", patience)
+					return c.report(victim).Logs[0].First > last
+				})
 				load.advance()
 				c.Kill(victim)
 				spoil()

@@ -72,7 +72,7 @@ func TestEachVolumeFillsInTurn(t *testing.T) {
 					full := free
 					free = func() { full(); stop() }
 				} else {
-					c.waitComplaint(1, offset, func() { c.Run("flush", "--timeout", "1s") })
+					c.waitComplaint(1, offset, c.flusher())
 				}
 				if o.Replicas > 1 {
 					load.advance()
