@@ -19,7 +19,7 @@ const (
 	maxKeys    = 1 << 29 // half of what five digits can name; the rest is for inserts
 	maxBatch   = 1024
 	maxScan    = 100
-	noiseSlack = 1 << 20
+	noiseSlack = 32 << 10 // stays in the cache
 
 	// Facebook's ETC values follow this generalized Pareto distribution (Atikoglu et al., SIGMETRICS 2012).
 	paretoScale, paretoShape = 214.476, 0.348238

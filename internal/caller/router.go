@@ -61,11 +61,14 @@ func (r *router) collect() {
 	r.arrived.reset()
 }
 
+// anyLogRun is how many datagrams a log is given before the next, of writes that any log can take.
+const anyLogRun = 16
+
 // place queues a write in a session, or reports that it must wait.
 func (r *router) place(k *call, ops []byte) bool {
 	if k.Mask == 0 {
-		// Filling one log's datagram before the next keeps them all full.
-		if s := &r.sessions[r.anyLog]; len(s.queue) > 0 && s.openFor(k) == nil {
+		// A run of datagrams for one log makes one entry, and one system call at each hop.
+		if s := &r.sessions[r.anyLog]; len(s.queue) >= anyLogRun && s.openFor(k) == nil {
 			r.anyLog = (r.anyLog + 1) % len(r.sessions)
 		}
 		r.sessions[r.anyLog].add(k, ops, 0)

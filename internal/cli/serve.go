@@ -92,6 +92,7 @@ func serve(cmd *cobra.Command, cfg replica.Config, extra *ports) error {
 		return err
 	}
 	signal.Ignore(syscall.SIGPIPE) // a replica outlives the reader of its log
+	defer tuneRuntime()()
 	r, err := replica.Open(cfg)
 	if err != nil {
 		return folderError(err)

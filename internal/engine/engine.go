@@ -72,7 +72,9 @@ type Engine struct {
 	// doubts counts the times that a log has found this replica to have lost state.
 	doubts atomic.Uint64
 	// stalls counts the lanes that find the disk to hang.
-	stalls  atomic.Int32
+	stalls atomic.Int32
+	// hurried counts the lanes that wait for the flashlog although they have rings.
+	hurried atomic.Int32
 	failure atomic.Pointer[error]
 	// mendedAtOpen counts the headers that recovery mended.
 	mendedAtOpen int

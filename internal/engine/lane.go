@@ -42,7 +42,9 @@ type Lane struct {
 	outbox     outbox
 	watch      watch
 	// drainAt is when the rings' entries are due in the flashlog, or zero.
-	drainAt  time.Time
+	drainAt time.Time
+	// hurried says that something waits for the flashlog, though there are rings.
+	hurried  bool
 	counters Counters
 
 	mu        sync.Mutex
@@ -172,12 +174,27 @@ func (l *Lane) drain() {
 		n, hurry := g.log.Undrained()
 		entries, urgent = entries+n, urgent || hurry
 	}
+	if hurried := urgent && l.engine.cfg.Hardware.Persister != nil; hurried != l.hurried {
+		if l.hurried = hurried; hurried {
+			l.engine.hurried.Add(1)
+			l.port.Wake() // in case a write ended just before
+		} else {
+			l.engine.hurried.Add(-1)
+		}
+	}
 	switch {
 	case urgent || !l.drainAt.IsZero() && !l.now.Before(l.drainAt):
 		l.engine.flash.Submit()
 		l.drainAt = time.Time{}
 	case entries > 0 && l.drainAt.IsZero():
 		l.drainAt = l.now.Add(drainDelay)
+	}
+}
+
+// drained is called when a flashlog write ends. With rings, the lanes mostly notice soon enough.
+func (e *Engine) drained() {
+	if e.cfg.Hardware.Persister == nil || e.hurried.Load() > 0 {
+		e.wake()
 	}
 }
 

@@ -204,7 +204,7 @@ func (o *opening) openApplier() (err error) {
 }
 
 func (o *opening) openFlashlog() (err error) {
-	o.flash, o.found, err = flashlog.Open(o.cfg.flashlog(o.wake))
+	o.flash, o.found, err = flashlog.Open(o.cfg.flashlog(o.drained))
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		o.lose("%v", err)

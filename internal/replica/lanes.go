@@ -28,8 +28,10 @@ func (r *Replica) cores() int {
 			neighbours++
 		}
 	}
-	return max(runtime.GOMAXPROCS(0)/neighbours, 1)
+	return max(usableCores()/neighbours, 1)
 }
+
+func usableCores() int { return min(runtime.GOMAXPROCS(0), runtime.NumCPU()) }
 
 func (r *Replica) planHardware() (*engine.Hardware, error) {
 	cluster := &r.file.Cluster
@@ -65,7 +67,7 @@ func (r *Replica) startLanes(current *run) *threads {
 	dedicated := r.cfg.BusyPoll || r.cores() > len(lanes)+1
 	for i, lane := range lanes {
 		t.running.Go(func() {
-			if dedicated && r.cores() == runtime.GOMAXPROCS(0) {
+			if dedicated && r.cores() == usableCores() {
 				runtime.LockOSThread() // never undone, so that the pinned thread ends with its lane
 				if err := pin(i); err != nil {
 					r.log.Warn("cannot pin a lane to a core", "error", err)

@@ -3,6 +3,7 @@ package doze
 import (
 	"errors"
 	"fmt"
+	"runtime"
 	"sync"
 	"time"
 	"unsafe"
@@ -37,6 +38,9 @@ type Poller struct {
 	alarmAt time.Time
 	events  [tags + 2]unix.EpollEvent
 
+	// spare says that the runtime has more processors than cores, so that a sleeper may keep its own.
+	spare bool
+
 	parking *Parking
 	// parked is the epoll that parking watches, or 0. It must watch none while busy,
 	// or every packet would wake a second thread.
@@ -53,7 +57,7 @@ type Poller struct {
 // NewPoller returns a Poller that watches nothing.
 func NewPoller() (*Poller, error) {
 	var errs [5]error
-	p := &Poller{}
+	p := &Poller{spare: runtime.GOMAXPROCS(0) > runtime.NumCPU()}
 	p.bell, errs[0] = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	p.alarm, errs[1] = unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
 	p.all, errs[2] = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
@@ -114,8 +118,13 @@ func (p *Poller) sleep(epoll int, timeout time.Duration) uint64 {
 		return p.readable(p.found)
 	}
 	p.park(0)
-	n, _ := unix.EpollWait(epoll, p.events[:], -1)
-	return p.readable(n)
+	call := unix.Syscall6
+	if p.spare {
+		call = unix.RawSyscall6 // the runtime's signal ends the wait when it wants the processor
+	}
+	const forever = ^uintptr(0)
+	n, _, _ := call(unix.SYS_EPOLL_PWAIT, uintptr(epoll), uintptr(unsafe.Pointer(&p.events)), uintptr(len(p.events)), forever, 0, 0)
+	return p.readable(int(n))
 }
 
 func (p *Poller) idle(now time.Time) bool {
