@@ -13,6 +13,8 @@ const (
 	// With this many writes in flight, a segment that is not full waits for one
 	// to finish. More would trade throughput for threads.
 	eagerWrites = 2
+	// Full segments that nobody waits for go this many at a time, in one write.
+	gathered = 4
 )
 
 type stage uint8
@@ -28,8 +30,10 @@ const (
 // segment is a write in the making. Its buffers grow to fit and are reused.
 type segment struct {
 	header
-	stage    stage
-	file     *file
+	stage stage
+	file  *file
+	// follows says that it goes in the write of the segment before it, which it adjoins.
+	follows  bool
 	ordinal  uint32 // among the file's extents
 	list     []item
 	payloads []byte
@@ -93,7 +97,7 @@ func (l *Log) add(it item, payload []nvm.Span) (ticket uint64, ok bool) {
 		l.closeSegment()
 	}
 	l.unsubmitted.Store(true)
-	if n := len(l.queue); n > 0 && l.queue[n-1].stage == waiting {
+	if n := len(l.queue); n >= gathered && l.queue[n-gathered].stage == waiting {
 		l.advance(nil)
 	}
 	return ticket, true
@@ -192,6 +196,7 @@ func (l *Log) advance(next **segment) {
 	if l.submitted && l.inFlight < eagerWrites && (len(l.queue) == 0 || l.queue[len(l.queue)-1].stage != waiting) {
 		l.closeSegment()
 	}
+	run := 0
 	for _, s := range l.queue {
 		if s.stage == waiting {
 			s.stage, s.durable = started, l.durable.Load()
@@ -199,11 +204,14 @@ func (l *Log) advance(next **segment) {
 			if s.durable >= l.unsealed {
 				l.unsealed = 0
 			}
-			if next != nil && *next == nil {
+			switch s.follows = run%gathered != 0; {
+			case s.follows:
+			case next != nil && *next == nil:
 				*next = s
-			} else {
+			default:
 				l.cfg.Runner.Go(s.job)
 			}
+			run++
 		}
 		// The next file stays untouched until this one says that it exists.
 		// Otherwise its loss could not be noticed.
@@ -222,14 +230,23 @@ func (l *Log) runWrites(s *segment) {
 // write writes s, unless another thread has, and then whatever that lets start.
 // It releases the lock meanwhile.
 func (l *Log) write(s *segment) {
-	for s != nil && s.stage == started && !l.closed && l.failure.Load() == nil {
-		s.stage = writing
+	for s != nil && s.stage == started && !s.follows && !l.closed && l.failure.Load() == nil {
+		run := append(make([]*segment, 0, gathered), s)
+		for _, next := range l.queue[slices.Index(l.queue, s)+1:] {
+			if next.stage != started || !next.follows {
+				break
+			}
+			run = append(run, next)
+		}
+		for _, s := range run {
+			s.stage = writing
+		}
 		l.writing++
 		l.mu.Unlock()
-		err := s.store()
+		err := store(run)
 		l.mu.Lock()
 		l.writing--
-		s = l.complete(s, err)
+		s = l.complete(run, err)
 		l.settled.Broadcast()
 		l.mu.Unlock()
 		l.cfg.Notify()
@@ -237,24 +254,29 @@ func (l *Log) write(s *segment) {
 	}
 }
 
-func (s *segment) store() error {
-	size := int(s.pages) * pageSize
-	if len(s.out) < size {
-		s.out = host.Aligned(min(2*size, segmentPages*pageSize))
+func store(run []*segment) error {
+	first := run[0]
+	size := int(run[len(run)-1].end()-first.page) * pageSize
+	if len(first.out) < size {
+		first.out = host.Aligned(min(2*size, gathered*segmentPages*pageSize))
 	}
-	encodeSegment(s.out[:size], &s.header, s.file.seed, s.list, s.payloads)
-	_, err := s.file.handle.WriteAt(s.out[:size], int64(s.page)*pageSize)
+	for _, s := range run {
+		encodeSegment(first.out[int(s.page-first.page)*pageSize:][:int(s.pages)*pageSize], &s.header, s.file.seed, s.list, s.payloads)
+	}
+	_, err := first.file.handle.WriteAt(first.out[:size], int64(first.page)*pageSize)
 	return err
 }
 
-func (l *Log) complete(s *segment, err error) (next *segment) {
-	if err != nil {
+func (l *Log) complete(run []*segment, err error) (next *segment) {
+	if s := run[0]; err != nil {
 		failure := fmt.Errorf("write %s at page %d: %w", l.cfg.path(s.file.number, extLog), s.page, err)
 		l.failure.CompareAndSwap(nil, &failure)
 		return nil
 	}
-	s.stage = written
-	l.inFlight--
+	for _, s := range run {
+		s.stage = written
+	}
+	l.inFlight -= len(run)
 	done := 0
 	for ; done < len(l.queue) && l.queue[done].stage == written; done++ {
 		l.durable.Store(l.queue[done].number)

@@ -28,9 +28,11 @@ type entry struct {
 	sum    uint32
 	flags  uint8
 	// owned is the arena spans. Spans is the same, unless the entry was mended.
-	owned   []nvm.Span
-	raft    *pb.Entry
-	ticket  uint64
+	owned  []nvm.Span
+	raft   *pb.Entry
+	ticket uint64
+	// before is what storage.appended was before this entry.
+	before  int
 	holders int
 	drained bool
 }
@@ -118,9 +120,19 @@ func countDatagrams(spans []nvm.Span, limit int) (n int) {
 	return n
 }
 
-// Room reports whether a leader should take another burst. The rest of the
-// share is for gang parts, which are never refused, and for following.
-func (l *Log) Room() bool { return l.store.held < min(l.cfg.Share/4, maxBacklog) }
+// Room reports whether a leader should take another burst. A quarter of the
+// share may wait to be executed, and a half to be drained. The rest is for gang
+// parts, which are never refused, and for following.
+func (l *Log) Room() bool {
+	s, next := &l.store, l.cfg.Host.Executed()+1
+	backlog := s.held
+	if e := s.hot(next); e != nil {
+		backlog = s.appended - e.before
+	} else if next > s.last {
+		backlog = 0
+	}
+	return backlog < min(l.cfg.Share/4, maxBacklog) && s.held < l.cfg.Share/2
+}
 
 // maxBacklog bounds the datagrams that queue in a leader, and so the wait under overload.
 const maxBacklog = 2048

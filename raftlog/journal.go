@@ -224,10 +224,10 @@ func (l *Log) Drain() error {
 // Undrained returns how many entries are not yet in the flashlog, and whether
 // anything is waiting for them to get there.
 func (l *Log) Undrained() (entries int, urgent bool) {
-	const comfortable = 256
+	const comfortable = 512
 	j := &l.journal
 	entries = len(j.entries)
-	return entries, entries > j.ringed || entries > comfortable || entries > 0 && l.store.held > min(l.cfg.Share/4, maxBacklog)/2 || l.mending.writing
+	return entries, entries > j.ringed || entries > comfortable || entries > 0 && l.store.held > l.cfg.Share/4 || l.mending.writing
 }
 
 func (l *Log) watchJournal() {

@@ -20,6 +20,8 @@ type storage struct {
 	window []*entry
 	// held counts the buffers of all live entries, and one for an empty entry.
 	held int
+	// appended counts likewise, but never goes down.
+	appended int
 }
 
 func (s *storage) base() uint64     { return s.terms[0].Index }
@@ -60,6 +62,7 @@ func (s *storage) append(e *entry) {
 	if s.terms[len(s.terms)-1].Term != e.Term {
 		s.terms = append(s.terms, wire.Position{Index: e.Index, Term: e.Term})
 	}
+	e.before, s.appended = s.appended, s.appended+max(len(e.owned), 1)
 	s.window, s.last = append(s.window, e), e.Index
 }
 
@@ -144,7 +147,7 @@ func (l *Log) evict() {
 	for len(s.window) > 0 {
 		e := s.window[0]
 		spent := e.Index <= executed || stranded && e.Index > l.delivered
-		if !e.drained || !spent || e.Index >= wanted && s.held < min(l.cfg.Share/4, maxBacklog)/2 {
+		if !e.drained || !spent || e.Index >= wanted && s.held < l.cfg.Share/8 {
 			return
 		}
 		s.window[0], s.window = nil, s.window[1:]

@@ -16,7 +16,7 @@ const never instant = math.MaxInt64
 // How long the open batch may wait when no read wants it. It is not what makes
 // entries durable, so the delay costs only a longer replay.
 const (
-	dataDelay        = 2 * time.Millisecond
+	dataDelay        = 10 * time.Millisecond
 	bookkeepingDelay = 200 * time.Millisecond
 )
 

@@ -1,7 +1,6 @@
 package bench
 
 import (
-	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -107,11 +106,11 @@ func (s *slot) replicate() error {
 	return s.client.ReplicateAsync(s.ctx, s.value(), s.onDone)
 }
 
-// streamPerLog names a new stream on each log.
+// streamPerLog names a new stream on each log. The names are as long as keys.
 func streamPerLog(c *client.Client, logs int) (streams []*client.Stream) {
 	for len(streams) < logs {
-		if name := fmt.Sprintf("%s%016x", Prefix, wire.Random()); wire.LogOf([]byte(name), logs) == len(streams) {
-			streams = append(streams, c.Stream(name))
+		if name := new(slot).keyOf(int(wire.Random() >> 1)); wire.LogOf(name, logs) == len(streams) {
+			streams = append(streams, c.Stream(string(name)))
 		}
 	}
 	return streams

@@ -15,7 +15,7 @@ import (
 const (
 	maxReceive = 128
 	// drainDelay is how long entries that are safe in a ring wait for a fuller segment.
-	drainDelay = 10 * time.Millisecond
+	drainDelay = 25 * time.Millisecond
 )
 
 // Lane polls one port and runs its logs to completion. It never waits for the
