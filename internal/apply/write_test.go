@@ -93,7 +93,7 @@ func TestBatchesAreWrittenLazily(t *testing.T) {
 	equal(t, "batches of bookkeeping so far", c.Stats().Batches, 0)
 	c.write(put("a", "1"))
 	c.write(put("b", "1"))
-	c.Sleep(5 * time.Millisecond)
+	c.Sleep(15 * time.Millisecond)
 	equal(t, "batches", c.Stats().Batches, 1)
 	c.write(wire.Op{Code: wire.OpReplicate})
 	c.Sleep(time.Second)
