@@ -189,11 +189,13 @@ func (s *Store) checkCopy(dir string) error {
 	}
 	var damage error
 	for _, name := range names {
-		if s.checkCopiedTable(&checkpoint, name) == nil {
+		if err := s.checkCopiedTable(&checkpoint, name); err == nil {
 			continue
+		} else if errors.Is(err, errAborted) {
+			return err
 		}
 		// Whatever is mended in place is mended in the link too.
-		if err := s.sweep(name, false, func(int64) error { return nil }); err != nil {
+		if err := s.sweep(name, false, func(int64) error { return s.aborted() }); err != nil {
 			return err
 		}
 		if err := s.checkCopiedTable(&checkpoint, name); err != nil {
@@ -212,8 +214,8 @@ func (s *Store) checkCopiedTable(checkpoint *folder, name string) error {
 	}
 	defer t.close()
 	return t.eachBlock(t.file, func(i int, block []byte) error {
-		if sstable.Intact(block) {
-			return nil
+		if err := s.aborted(); err != nil || sstable.Intact(block) {
+			return err
 		}
 		if b, _ := s.ledger.lookup(location{name, t.Blocks[i].Offset}); b.Lost {
 			return nil

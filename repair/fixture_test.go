@@ -119,7 +119,7 @@ func (r *replica) scrub() {
 func (r *replica) supply(_ context.Context, in store.Range) (Patch, error) {
 	at := r.Snapshot()
 	defer at.Release()
-	return Supply(at, in)
+	return r.Supply(at, in)
 }
 
 // repair needs no hold, because nothing else writes.

@@ -68,9 +68,13 @@ func (f *folder) writeSpare(name string, old spare.Copy, offset int64, data []by
 	if f.off {
 		return
 	}
+	write := spare.Write
+	if manifestName.MatchString(strings.TrimSuffix(name, copySuffix)) {
+		write = spare.WriteSynced // blanked blocks depend on it
+	}
 	err := os.Mkdir(f.path(spareDir), 0o700)
 	if err == nil || errors.Is(err, fs.ErrExist) {
-		err = spare.Write(f.sparePath(name), offset, data)
+		err = write(f.sparePath(name), offset, data)
 	}
 	if err != nil {
 		f.log.Warn("cannot write a spare copy", "error", err)
@@ -186,6 +190,26 @@ func (f *folder) keepManifest(name string) error {
 		f.writeSpare(name+copySuffix, copied, 0, file[:good])
 	}
 	return nil
+}
+
+// secureManifest fails unless the spare comes to hold all that the MANIFEST does now.
+func (f *folder) secureManifest() error {
+	name, err := f.keepCurrent()
+	if err != nil {
+		return err
+	}
+	file, err := os.ReadFile(f.path(name))
+	if err != nil {
+		return err
+	}
+	if err := f.keepManifest(name); err != nil {
+		return err
+	}
+	copied, err := f.readSpare(name + copySuffix)
+	if good, _ := checkManifest(file); err == nil && (copied.Damaged || copied.End() < int64(good)) {
+		return fmt.Errorf("cannot bring %s up to date", f.sparePath(name+copySuffix))
+	}
+	return err
 }
 
 func (f *folder) keepPlain(name string) error {

@@ -6,8 +6,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
 const (
@@ -31,8 +31,24 @@ type Pair struct {
 	Value []byte `json:"v"`
 }
 
-// Supply makes a patch from the state at a cut.
-func Supply(cut store.Reader, r store.Range) (Patch, error) {
+// Supply makes a patch from a snapshot of this store. The patch says Damaged
+// only of what this replica cannot mend alone. A range that has been repaired
+// since the snapshot is an error: a later cut will have it.
+func (s *Store) Supply(cut store.Reader, r store.Range) (Patch, error) {
+	for range maxRereads {
+		p, err := readPatch(cut, r)
+		if _, damaged := errors.AsType[*rocksdb.Damage](err); !damaged {
+			return p, err
+		}
+		if !s.mendNow(err) {
+			p.Damaged = true
+			return p, nil
+		}
+	}
+	return Patch{}, fmt.Errorf("%v is still being mended", r)
+}
+
+func readPatch(cut store.Reader, r store.Range) (Patch, error) {
 	var p Patch
 	size, full := 0, false
 	err := cut.Scan(r.Family, r.From, r.To, func(key, value []byte) bool {
@@ -42,10 +58,7 @@ func Supply(cut store.Reader, r store.Range) (Patch, error) {
 		}
 		return !full
 	})
-	p.Complete, p.Damaged = err == nil && !full, errors.Is(err, host.ErrDamaged)
-	if p.Damaged {
-		return p, nil
-	}
+	p.Complete = err == nil && !full
 	return p, err
 }
 
@@ -85,7 +98,7 @@ func (s *Store) Repair(ctx context.Context, hold func(context.Context) (Cut, err
 	if len(patched) == 0 {
 		return fetchErr
 	}
-	if err := s.db.Flush(); err != nil {
+	if err := s.secure(); err != nil {
 		return err
 	}
 	for name, blocks := range patched {
@@ -94,6 +107,17 @@ func (s *Store) Repair(ctx context.Context, hold func(context.Context) (Cut, err
 		}
 	}
 	return fetchErr
+}
+
+// secure makes the patches durable, in the MANIFEST's spare too: a MANIFEST
+// that is mended from an older one would lose them.
+func (s *Store) secure() error {
+	if err := s.db.Flush(); err != nil {
+		return err
+	}
+	s.mending.Lock()
+	defer s.mending.Unlock()
+	return s.folder.secureManifest()
 }
 
 // patchAll returns, by table, the blocks that patches now cover.

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/store/storetest"
@@ -287,5 +288,59 @@ func TestBadPatchIsRefused(t *testing.T) {
 		if err == nil || len(r.Damaged()) != 1 {
 			t.Errorf("%s: %v", name, err)
 		}
+	}
+}
+
+func TestSupplierCorrectsOneBit(t *testing.T) {
+	r, peer := layered(t), layered(t)
+	r.wreck(1500)
+	table := peer.newest(store.Keys)
+	table.Flip(t, table.BlockOf(key(1500)))
+	r.scrub()
+	must(t, r.repair(peer.supply))
+	r.checkWhole()
+}
+
+func TestRangeRepairedSinceTheCutIsNotLost(t *testing.T) {
+	r, peer, healthy := layered(t), layered(t), layered(t)
+	cut := peer.Snapshot()
+	defer cut.Release()
+	for _, each := range []*replica{r, peer} {
+		each.wreck(1500)
+		each.scrub()
+	}
+	must(t, peer.repair(healthy.supply))
+	err := r.repair(func(_ context.Context, in store.Range) (Patch, error) { return peer.Supply(cut, in) })
+	if left := r.Damaged(); err == nil || len(left) != 1 || left[0].Lost {
+		t.Fatalf("error %v, damage %v", err, left)
+	}
+	must(t, r.repair(peer.supply))
+	r.checkWhole()
+}
+
+func TestNoBlankingWhileTheManifestSpareIsBehind(t *testing.T) {
+	r, peer := layered(t), layered(t)
+	r.wreck(1500)
+	r.scrub()
+	manifest := filepath.Base(glob(t, r.dir, "MANIFEST-*")[0])
+	obstacle := r.folder.sparePath(manifest + copySuffix + durable.TempSuffix)
+	r.mending.Lock()
+	err := os.MkdirAll(filepath.Join(obstacle, "full"), 0o700)
+	r.mending.Unlock()
+	must(t, err)
+	if err := r.repair(peer.supply); err == nil || r.counts.Blocks.Load() != 0 {
+		t.Fatalf("error %v, blocks %d", err, r.counts.Blocks.Load())
+	}
+	must(t, os.RemoveAll(obstacle))
+	must(t, r.repair(peer.supply))
+	r.checkWhole()
+}
+
+func TestAbortedCheckpointLeavesNothing(t *testing.T) {
+	r, dir := layered(t), filepath.Join(t.TempDir(), "checkpoint")
+	r.AbortCheckpoints()
+	err := r.Checkpoint(dir)
+	if _, left := os.Stat(dir); !errors.Is(err, errAborted) || left == nil {
+		t.Fatalf("error %v, the copy: %v", err, left)
 	}
 }

@@ -47,6 +47,8 @@ type Store struct {
 	ledger *ledger
 	stop   context.CancelFunc
 	done   chan struct{}
+
+	noCheckpoints atomic.Bool
 }
 
 // Open mends what it can and opens the store. It fails with fs.ErrNotExist if
@@ -146,8 +148,25 @@ func (s *Store) Checkpoint(dir string) error {
 	if err := s.db.Checkpoint(dir); err != nil {
 		return err
 	}
-	if err := s.checkCopy(dir); err != nil {
-		return errors.Join(fmt.Errorf("no checkpoint until damage is repaired: %w", err), os.RemoveAll(dir))
+	err := s.checkCopy(dir)
+	if err == nil {
+		return nil
+	}
+	if !errors.Is(err, errAborted) {
+		err = fmt.Errorf("no checkpoint until damage is repaired: %w", err)
+	}
+	return errors.Join(err, os.RemoveAll(dir))
+}
+
+var errAborted = errors.New("the store is about to close")
+
+// AbortCheckpoints makes every Checkpoint, running or yet to come, fail without
+// reading on. It is for a store that is about to be closed.
+func (s *Store) AbortCheckpoints() { s.noCheckpoints.Store(true) }
+
+func (s *Store) aborted() error {
+	if s.noCheckpoints.Load() {
+		return errAborted
 	}
 	return nil
 }

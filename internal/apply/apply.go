@@ -76,8 +76,6 @@ type Config struct {
 	Answer func(to Origin, answer wire.Answer, token *wire.Vector)
 	// Notify wakes the lanes: a job has answered, or made progress, or wants a Poll.
 	Notify func()
-	// Damaged, which is optional, hears of damage that a store read meets.
-	Damaged func(error)
 	// Recall, which is optional, blocks to ask for a peer's Recalled. Its error
 	// matches host.ErrDamaged only if no replica has a good copy.
 	Recall func(log int, index uint64, ordinal int) (value []byte, found bool, err error)
@@ -88,7 +86,7 @@ var (
 	ErrClosed = errors.New("the applier is closed")
 	// ErrNotYet says that this replica has not applied that far.
 	ErrNotYet = errors.New("this replica has not applied that far yet")
-	// ErrNoSnapshot says that a snapshot has expired, or has been released or dropped.
+	// ErrNoSnapshot says that a snapshot has expired, or has been released or evicted.
 	ErrNoSnapshot = errors.New("this replica does not hold that snapshot")
 	// ErrForgotten says that a read has left the journal, or was never made.
 	ErrForgotten = errors.New("this replica no longer remembers that read")
@@ -143,7 +141,6 @@ type Applier struct {
 	progress atomic.Uint64
 	ticks    atomic.Uint32 // a wire.Mask
 	paused   atomic.Int32  // how many holds have been reached
-	drops    atomic.Uint64 // calls of DropSnapshots
 	err      atomic.Pointer[error]
 }
 
@@ -157,7 +154,7 @@ func Open(cfg Config) (*Applier, error) {
 		cfg.Notify = func() {}
 	}
 	s, err := state.Open(state.Config{
-		Store: cfg.Store, Logs: cfg.Logs, Machine: cfg.Machine, Limits: cfg.Limits.State, Damaged: cfg.Damaged, Recall: cfg.Recall,
+		Store: cfg.Store, Logs: cfg.Logs, Machine: cfg.Machine, Limits: cfg.Limits.State, Recall: cfg.Recall,
 	})
 	if err != nil {
 		return nil, err
@@ -235,11 +232,20 @@ func (a *Applier) Recalled(log int, index uint64, ordinal int) (value []byte, fo
 	return nil, false, ErrForgotten
 }
 
+// Waive tells peers, through Recalled, not to wait for a read that is yet to
+// come here. They may then fail its command, so execution will take it from them.
+// The caller bounds how many there are.
+func (a *Applier) Waive(log int, index uint64, ordinal int) { a.state.Waive(log, index, ordinal) }
+
 // Close stops the Applier and releases its snapshots. It writes nothing, and
 // waits for no job: the Runner's owner must, before closing the store.
 func (a *Applier) Close() {
 	a.err.CompareAndSwap(nil, &ErrClosed)
-	a.DropSnapshots()
+	a.mu.Lock()
+	leased := a.snapshots
+	a.snapshots = nil
+	a.mu.Unlock()
+	a.unpin(leased...)
 }
 
 // ReadApplied returns the logs' positions in a store.

@@ -68,22 +68,35 @@ func TestDamagedReadsAreRecalledFromAPeer(t *testing.T) {
 	)
 	want(t, results, "ok 3, ok, ok 2, ok 42, condition failed, missing, ok, found v, ok")
 
-	reports := 0
 	disk := &faulty{Store: memstore.New()}
-	c := newCluster(t, apply.Config{Store: disk, Recall: healthy.Recalled, Damaged: func(error) { reports++ }})
+	c := newCluster(t, apply.Config{Store: disk, Recall: healthy.Recalled})
 	c.Commit(0, healthy.logs[0][0])
 	c.restart()
 	disk.reading = errBlock
 	c.Commit(0, healthy.logs[0][1])
 	c.Settle()
 	want(t, c.results(len(results)), show(results))
-	equal(t, "reports of damage", reports, 7)
+	equal(t, "recalls", c.Stats().Recalls, 7)
 
 	disk.reading = nil
 	equalLists(t, "the store", c.Dump(store.Keys, store.Streams, store.Meta), healthy.Dump(store.Keys, store.Streams, store.Meta))
 	if _, _, err := c.Recalled(0, 3, 0); !errors.Is(err, apply.ErrNotYet) {
 		t.Errorf("recalling the future: %v", err)
 	}
+}
+
+func TestWaivedReadFollowsThePeers(t *testing.T) {
+	c := newCluster(t, apply.Config{Recall: func(int, uint64, int) ([]byte, bool, error) { return nil, false, errBlock }})
+	c.write(incr("n", 1))
+	c.Waive(0, 1, 0)
+	c.Waive(0, 2, 0)
+	if _, _, err := c.Recalled(0, 1, 0); err != nil {
+		t.Errorf("a read that was made before it was waived: %v", err)
+	}
+	if _, _, err := c.Recalled(0, 2, 0); !errors.Is(err, host.ErrDamaged) {
+		t.Errorf("a waived read: %v", err)
+	}
+	want(t, c.write(incr("n", 1), incr("n", 1)), "damaged, ok 2")
 }
 
 func TestJournalIsBounded(t *testing.T) {
@@ -129,9 +142,8 @@ func TestUnrecalledDamageStopsExecution(t *testing.T) {
 }
 
 func TestDamagedQuerySaysSo(t *testing.T) {
-	var reported error
 	disk := &faulty{Store: memstore.New()}
-	c := newCluster(t, apply.Config{Store: disk, Damaged: func(err error) { reported = err }})
+	c := newCluster(t, apply.Config{Store: disk})
 	for _, record := range []string{"a", "b", "c"} {
 		c.write(appendTo("s", 0, record))
 	}
@@ -146,8 +158,8 @@ func TestDamagedQuerySaysSo(t *testing.T) {
 
 	disk.reading = errBlock
 	c.ask(wire.Query{}, op(wire.OpGet, "k"))
-	if c.wantStatus(wire.StatusDamaged); !errors.Is(reported, errBlock) || !strings.Contains(string(c.last().Data), "block 7") {
-		t.Errorf("reported %v, answered %q", reported, c.last().Data)
+	if c.wantStatus(wire.StatusDamaged); !strings.Contains(string(c.last().Data), "block 7") {
+		t.Errorf("answered %q", c.last().Data)
 	}
 	equal(t, "the applier's error", c.Err(), nil)
 }

@@ -42,7 +42,6 @@ func (a *Applier) runReads() {
 
 // serve answers or parks reads. It returns those that must wait for another state.
 func (a *Applier) serve(reads []*read, seen uint64) (early []*read) {
-	drops := a.drops.Load()
 	latest := a.cfg.Store.Snapshot()
 	defer latest.Release()
 	// A batch may have landed since the reads were found ready, so ask the snapshot itself.
@@ -58,7 +57,7 @@ func (a *Applier) serve(reads []*read, seen uint64) (early []*read) {
 		case !r.servedBy(&progress.Applied, &progress.Horizon):
 			early = append(early, r)
 		default:
-			a.serveLatest(r, state.View{Store: guarded{latest, a, drops}, Progress: &progress}, seen)
+			a.serveLatest(r, state.View{Store: latest, Progress: &progress}, seen)
 		}
 	}
 	return early
@@ -102,7 +101,7 @@ func (a *Applier) serveAtSnapshot(r *read) {
 		return
 	}
 	defer a.unpin(s)
-	view := state.View{Store: s.guarded, Progress: &s.progress}
+	view := state.View{Store: s.store, Progress: &s.progress}
 	data, _, err := view.Query(r.ops)
 	if err != nil {
 		a.answerFailure(r, err)
@@ -113,14 +112,9 @@ func (a *Applier) serveAtSnapshot(r *read) {
 
 func (a *Applier) answerFailure(r *read, err error) {
 	switch {
-	case errors.Is(err, ErrNoSnapshot) && r.consistency == wire.AtSnapshot:
-		a.answerRead(r, wire.StatusNoSnapshot, nil, &noToken)
 	case errors.Is(err, ErrNoSnapshot):
-		a.answerRead(r, wire.StatusRetry, nil, &noToken)
+		a.answerRead(r, wire.StatusNoSnapshot, nil, &noToken)
 	case errors.Is(err, host.ErrDamaged):
-		if a.cfg.Damaged != nil {
-			a.cfg.Damaged(err)
-		}
 		a.answerRead(r, wire.StatusDamaged, []byte(err.Error()), &noToken)
 	default:
 		a.cfg.Logger.Warn("a read of the store failed", "error", err)

@@ -191,9 +191,9 @@ func TestLeases(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	c.DropSnapshots()
-	if _, err := held.Get(store.Keys, []byte("k")); !errors.Is(err, apply.ErrNoSnapshot) {
-		t.Errorf("reading a dropped snapshot: %v", err)
+	c.Close()
+	if _, _, err := c.Snapshot(id); !errors.Is(err, apply.ErrNoSnapshot) {
+		t.Errorf("a snapshot after Close: %v", err)
 	}
 	equal(t, "live snapshots while one is in use", snapshots.live, 1)
 	release()

@@ -17,7 +17,7 @@ const longestLease = uint64(time.Hour / time.Millisecond)
 // snapshot is the store at a cut.
 type snapshot struct {
 	id       uint64
-	guarded  guarded
+	store    store.Snapshot
 	progress state.Progress
 	// pins counts the lease and the readers.
 	pins atomic.Int32
@@ -27,39 +27,12 @@ type snapshot struct {
 	expires instant
 }
 
-// guarded is a snapshot whose reads fail if DropSnapshots comes before they end.
-type guarded struct {
-	snapshot store.Snapshot
-	applier  *Applier
-	drops    uint64
-}
-
-func (g guarded) check(err error) error {
-	if g.applier.drops.Load() != g.drops {
-		return ErrNoSnapshot
-	}
-	return err
-}
-
-func (g guarded) Get(f store.Family, key []byte) ([]byte, error) {
-	value, err := g.snapshot.Get(f, key)
-	if err = g.check(err); err != nil {
-		return nil, err
-	}
-	return value, nil
-}
-
-func (g guarded) Scan(f store.Family, from, to []byte, visit func(key, value []byte) bool) error {
-	return g.check(g.snapshot.Scan(f, from, to, func(key, value []byte) bool { return g.check(nil) == nil && visit(key, value) }))
-}
-
 // applyLeases follows the write of a batch, which ends at the cut if it has one.
 func (a *Applier) applyLeases(sealed *state.Sealed) {
 	if len(sealed.Leases) == 0 {
 		return
 	}
-	cut := &snapshot{progress: sealed.Progress, guarded: guarded{applier: a, drops: a.drops.Load()}}
-	cut.guarded.snapshot = a.cfg.Store.Snapshot()
+	cut := &snapshot{progress: sealed.Progress, store: a.cfg.Store.Snapshot()}
 	cut.pins.Store(1)
 	unused := []*snapshot{cut}
 
@@ -72,7 +45,7 @@ func (a *Applier) applyLeases(sealed *state.Sealed) {
 			millis = 0 // before the first Poll there is only replay, and no clock
 		}
 		s := a.findSnapshot(lease.ID)
-		if s == nil && !lease.Renewal && millis > 0 && cut.guarded.check(a.Err()) == nil {
+		if s == nil && !lease.Renewal && millis > 0 && a.Err() == nil {
 			s, cut.id = cut, lease.ID
 			cut.pins.Add(1)
 			a.snapshots = append(a.snapshots, cut)
@@ -142,13 +115,13 @@ func (a *Applier) pin(id uint64) (*snapshot, error) {
 func (a *Applier) unpin(snapshots ...*snapshot) {
 	for _, s := range snapshots {
 		if s.pins.Add(-1) == 0 {
-			s.guarded.snapshot.Release()
+			s.store.Release()
 		}
 	}
 }
 
 type pinned struct {
-	guarded
+	store.Reader
 	release func()
 }
 
@@ -162,17 +135,5 @@ func (a *Applier) Snapshot(id uint64) (_ store.Snapshot, release func(), _ error
 		return nil, nil, err
 	}
 	release = sync.OnceFunc(func() { a.unpin(s) })
-	return pinned{s.guarded, release}, release, nil
-}
-
-// DropSnapshots ends every lease, and fails every read of an earlier state that
-// is still in progress. A repair calls it between writing a patch and blanking
-// the damaged block, which those states would otherwise see through.
-func (a *Applier) DropSnapshots() {
-	a.mu.Lock()
-	a.drops.Add(1)
-	dropped := a.snapshots
-	a.snapshots = nil
-	a.mu.Unlock()
-	a.unpin(dropped...)
+	return pinned{s.store, release}, release, nil
 }

@@ -35,7 +35,7 @@ type patchRequest struct {
 
 func (r *Replica) routeRepair() {
 	control.Handle(r.server, "POST "+patchRoute, control.ReplicaOnly, withRun(r, supplyPatch))
-	control.Handle(r.server, "POST "+recallRoute, control.ReplicaOnly, withRun(r, supplyRecalled))
+	control.Handle(r.server, "POST "+recallRoute, control.ReplicaOnly, withRun(r, r.supplyRecalled))
 	control.Handle(r.server, "POST "+ScrubRoute, control.Anyone, withRun(r, r.serveScrub))
 }
 
@@ -171,6 +171,9 @@ func supplyPatch(ctx context.Context, open *run, req patchRequest) (repair.Patch
 	if req.Family >= store.Families {
 		return repair.Patch{}, control.Errorf(control.Invalid, "there is no column family %d", req.Family)
 	}
+	if open.rocks == nil {
+		return repair.Patch{}, control.Errorf(control.Invalid, "a custom state machine has no patches")
+	}
 	var (
 		cut store.Snapshot
 		err error
@@ -179,13 +182,23 @@ func supplyPatch(ctx context.Context, open *run, req patchRequest) (repair.Patch
 		if cut == nil {
 			cut, _, err = open.engine.Applier().Snapshot(req.Cut)
 		}
-		return !errors.Is(err, apply.ErrNotYet)
+		return !errors.Is(err, apply.ErrNotYet) || open.stranded()
 	})
+	// It cannot reach the cut without a checkpoint, which peers refuse until the range is known to be lost.
+	if errors.Is(err, apply.ErrNotYet) && open.stranded() {
+		return repair.Patch{Damaged: true}, nil
+	}
 	if err != nil {
 		return repair.Patch{}, control.Errorf(control.Unavailable, "cut %d: %v", req.Cut, err)
 	}
 	defer cut.Release()
-	return repair.Supply(cut, store.Range{Family: req.Family, From: req.From, To: req.To})
+	return open.rocks.Supply(cut, store.Range{Family: req.Family, From: req.From, To: req.To})
+}
+
+// stranded reports whether the store waits for a checkpoint.
+func (open *run) stranded() bool {
+	_, wanted := open.engine.Wants()
+	return wanted
 }
 
 // describeDamage says what is wrong with the store, if anything is.

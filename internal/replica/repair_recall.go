@@ -4,10 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"sync"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/apply"
 	"github.com/eyewall-io/eyewall/internal/control"
+	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
@@ -17,6 +20,9 @@ const (
 	// recallTimeout is how long execution waits for peers that are down or behind.
 	recallTimeout = 30 * time.Second
 	recallPause   = 10 * time.Millisecond
+	// waiveDelay lets a healthy peer answer before a stranded one waives the read.
+	waiveDelay = 100 * time.Millisecond
+	maxWaived  = 64 << 10
 )
 
 // recallRequest is the body of POST /v1/recall. It names one of execution's reads.
@@ -30,6 +36,8 @@ type recallRequest struct {
 type recalled struct {
 	Outcome recallOutcome `json:"outcome"`
 	Value   []byte        `json:"value,omitempty"`
+	// Replayed says that the replica may have executed the entry before, when it could still read.
+	Replayed bool `json:"replayed,omitempty"`
 }
 
 type recallOutcome string
@@ -42,18 +50,71 @@ const (
 	recallPending   recallOutcome = "pending" // the peer is behind, or did not answer
 )
 
-func supplyRecalled(ctx context.Context, open *run, req recallRequest) (answer recalled, _ error) {
+// recalls is what one run must tell the next, for their answers to agree.
+type recalls struct {
+	mu sync.Mutex
+	// earlier is how far earlier runs, or processes, may have executed each log.
+	earlier []uint64
+	waived  map[recallRequest]bool
+}
+
+// begin comes before a run's lanes start.
+func (c *recalls) begin(e *engine.Engine) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	logs := e.Status().Logs
+	if c.earlier == nil {
+		c.waived = map[recallRequest]bool{}
+		for _, log := range logs {
+			c.earlier = append(c.earlier, log.Last) // the last commits are not on record
+		}
+	}
+	maps.DeleteFunc(c.waived, func(req recallRequest, _ bool) bool { return req.Index <= logs[req.Log].Executed })
+	for req := range c.waived {
+		e.Applier().Waive(req.Log, req.Index, req.Ordinal)
+	}
+}
+
+func (c *recalls) end(last *engine.Status) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for i, log := range last.Logs {
+		c.earlier[i] = max(c.earlier[i], log.Executed)
+	}
+}
+
+func (c *recalls) replayed(req recallRequest) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return req.Index <= c.earlier[req.Log]
+}
+
+func (c *recalls) waive(e *engine.Engine, req recallRequest) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.waived) < maxWaived {
+		c.waived[req] = true
+		e.Applier().Waive(req.Log, req.Index, req.Ordinal)
+	}
+}
+
+func (r *Replica) supplyRecalled(ctx context.Context, open *run, req recallRequest) (answer recalled, _ error) {
+	asked := time.Now()
 	await(ctx, askTimeout/2, func() bool {
 		value, found, err := open.engine.Applier().Recalled(req.Log, req.Index, req.Ordinal)
 		switch {
 		case err == nil && found:
-			answer = recalled{recallFound, value}
+			answer = recalled{Outcome: recallFound, Value: value}
 		case err == nil:
 			answer.Outcome = recallAbsent
 		case errors.Is(err, host.ErrDamaged):
-			answer.Outcome = recallDamaged
+			answer = recalled{Outcome: recallDamaged, Replayed: r.recalls.replayed(req)}
 		case errors.Is(err, apply.ErrNotYet):
 			answer.Outcome = recallPending
+			// The peer can make no checkpoint while it waits for this answer.
+			if time.Since(asked) > waiveDelay && ctx.Err() == nil && open.stranded() {
+				r.recalls.waive(open.engine, req)
+			}
 		default:
 			answer.Outcome = recallForgotten
 		}
@@ -63,9 +124,10 @@ func supplyRecalled(ctx context.Context, open *run, req recallRequest) (answer r
 }
 
 // recall asks the other members what they read where execution here met damage.
-// Failing the operation is safe only if every one of them fails it too.
-func (r *Replica) recall(ctx context.Context, req recallRequest) (value []byte, found bool, err error) {
-	ctx, cancel := context.WithTimeout(ctx, recallTimeout)
+// Failing the operation is safe only if every one of them fails it too, and they
+// are not all replaying what may have succeeded before the damage.
+func (r *Replica) recall(open *run, req recallRequest) (value []byte, found bool, err error) {
+	ctx, cancel := context.WithTimeout(open.ctx, recallTimeout)
 	defer cancel()
 	for {
 		peers := r.others()
@@ -73,7 +135,7 @@ func (r *Replica) recall(ctx context.Context, req recallRequest) (value []byte, 
 		for _, peer := range peers {
 			go func() { answers <- r.askRecalled(ctx, peer, req) }()
 		}
-		outcomes := make(map[recallOutcome]int)
+		outcomes, replayed := make(map[recallOutcome]int), r.recalls.replayed(req)
 		for range peers {
 			answer := <-answers
 			if answer.Outcome == recallFound || answer.Outcome == recallAbsent {
@@ -81,9 +143,14 @@ func (r *Replica) recall(ctx context.Context, req recallRequest) (value []byte, 
 				return answer.Value, answer.Outcome == recallFound, nil
 			}
 			outcomes[answer.Outcome]++
+			replayed = replayed && answer.Replayed
 		}
 		switch {
+		case outcomes[recallDamaged] == len(peers) && replayed:
+			return nil, false, errors.New("no replica has a good copy, and the command may already have succeeded; " +
+				"put a good copy of the file back, or restore a backup")
 		case outcomes[recallDamaged] == len(peers):
+			open.floor.raise(req.Log, req.Index)
 			return nil, false, fmt.Errorf("no replica has a good copy: %w", host.ErrDamaged)
 		case outcomes[recallDamaged]+outcomes[recallForgotten] == len(peers):
 			return nil, false, errors.New("no other replica remembers that read")

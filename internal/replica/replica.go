@@ -70,6 +70,7 @@ type Replica struct {
 	counted status.Counters
 	client  *client.Client
 
+	recalls    recalls
 	repairs    repairCounts
 	rebuilding atomic.Bool
 }

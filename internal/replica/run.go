@@ -39,6 +39,7 @@ type run struct {
 	rocks     *repair.Store
 	repairing sync.Mutex
 	scrubs    scrubs
+	floor     floor
 }
 
 // errRebuild, as the cause of a run's end, asks for the store to be replaced by a peer's.
@@ -70,10 +71,13 @@ func (r *Replica) open() (*run, error) {
 	for _, log := range next.engine.Status().Logs {
 		next.resumed = append(next.resumed, log.Commit)
 	}
-	next.lanes = r.startLanes(next)
+	r.recalls.begin(next.engine)
+	// Before the lanes: execution asks the members of the current run.
 	r.mu.Lock()
 	r.current, r.problem = next, ""
 	r.mu.Unlock()
+	next.lanes = r.startLanes(next)
+	next.users.Go(func() { r.keepFloor(next) })
 	r.startRepair(next)
 	return next, nil
 }
@@ -86,18 +90,21 @@ func (r *Replica) openEngine() (_ *run, err error) {
 		return nil, err
 	}
 	r.repairs.metadata.Add(uint64(mended))
-	next := &run{}
+	next := &run{floor: floor{raised: make(chan struct{}, 1)}}
 	if next.store, err = r.stores.open(); err != nil {
 		return nil, err
 	}
 	next.rocks, _ = next.store.(*repair.Store)
 	next.ctx, next.cancel = context.WithCancelCause(context.Background())
+	if next.rocks != nil {
+		context.AfterFunc(next.ctx, next.rocks.AbortCheckpoints)
+	}
 	cfg.Hardware, cfg.Runner, cfg.Logger = r.hardware, &next.jobs, r.log
 	cfg.ElectionTimeout, cfg.JoinTimeout = r.cfg.ElectionTimeout, joinTimeout
 	cfg.StallTimeout = max(minStallTimeout, 2*r.cfg.ElectionTimeout)
 	cfg.Apply = apply.Config{Store: next.store, Machine: r.cfg.Machine}
 	cfg.Apply.Recall = func(log int, index uint64, ordinal int) ([]byte, bool, error) {
-		return r.recall(next.ctx, recallRequest{log, index, ordinal})
+		return r.recall(next, recallRequest{log, index, ordinal})
 	}
 	if next.engine, err = engine.Open(cfg, time.Now()); err != nil {
 		if errors.Is(err, engine.ErrStoreDamaged) {
@@ -121,6 +128,7 @@ func (r *Replica) close(old *run) error {
 	old.jobs.Wait()
 
 	last := old.engine.Status()
+	r.recalls.end(&last)
 	r.mu.Lock()
 	last.Counters.Drops.Device = 0 // the ports go on counting
 	r.counted.Add(&last.Counters)

@@ -20,7 +20,7 @@ func (r *Replica) digest(ctx context.Context, open *run, req digest.Request) (di
 	case errors.Is(err, apply.ErrNotYet):
 		return digest.Page{}, control.Errorf(control.Unavailable, "it has not caught up with the cut")
 	case errors.Is(err, apply.ErrNoSnapshot):
-		return digest.Page{}, control.Errorf(control.NotFound, "it does not hold the cut, having restarted or been repaired since")
+		return digest.Page{}, control.Errorf(control.NotFound, "it does not hold the cut, having restarted or been rebuilt since")
 	case err != nil:
 		return digest.Page{}, control.Errorf(control.Unavailable, "%v", err)
 	}

@@ -15,6 +15,8 @@ var (
 	ErrNotJournaled = errors.New("the read is not in the journal")
 	// ErrUnrecalled says that execution met damage, and no peer could say what it should have read.
 	ErrUnrecalled = errors.New("execution cannot go on")
+
+	errWaived = fmt.Errorf("peers were told not to wait for this read: %w", host.ErrDamaged)
 )
 
 // read makes one of execution's reads, or takes its result from a peer if the
@@ -26,21 +28,20 @@ func (s *State) read(local func() ([]byte, bool, error)) ([]byte, bool, error) {
 	id := readID{log: s.entry.log, index: s.entry.index, ordinal: s.entry.reads}
 	s.entry.reads++
 	value, found, err := local()
+	if err == nil && !s.journal.addOwn(journaled{readID: id, found: found}, value) {
+		err = errWaived
+	}
 	if errors.Is(err, host.ErrDamaged) {
 		// Peers that are stuck at the same read must hear so, or all would wait for each other.
 		s.journal.add(journaled{readID: id, damaged: true}, nil)
-		value, found, err = s.recall(id, err)
-	}
-	if err == nil {
-		s.journal.add(journaled{readID: id, found: found}, value)
+		if value, found, err = s.recall(id, err); err == nil {
+			s.journal.add(journaled{readID: id, found: found}, value)
+		}
 	}
 	return value, found, err
 }
 
 func (s *State) recall(id readID, damage error) ([]byte, bool, error) {
-	if s.cfg.Damaged != nil {
-		s.cfg.Damaged(damage)
-	}
 	err := errors.New("there is no peer to ask")
 	if s.cfg.Recall != nil {
 		s.stats.Recalls++
@@ -62,6 +63,18 @@ func (s *State) Recalled(log int, index uint64, ordinal int) (value []byte, foun
 	return s.journal.find(readID{log: log, index: index, ordinal: ordinal})
 }
 
+// Waive makes a read that is yet to come count as damaged here, whatever the
+// store holds by then: Recalled says so at once, and execution asks its peers.
+func (s *State) Waive(log int, index uint64, ordinal int) {
+	j := &s.journal
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.waived == nil {
+		j.waived = map[readID]bool{}
+	}
+	j.waived[readID{log: log, index: index, ordinal: ordinal}] = true
+}
+
 type readID struct {
 	log, ordinal int
 	index        uint64
@@ -77,6 +90,7 @@ type journaled struct {
 type journal struct {
 	mu          sync.Mutex
 	limit       int
+	waived      map[readID]bool
 	generations [2]struct {
 		reads  []journaled
 		values []byte
@@ -84,9 +98,24 @@ type journal struct {
 }
 
 func (j *journal) add(read journaled, value []byte) {
-	const readSize = 48
 	j.mu.Lock()
 	defer j.mu.Unlock()
+	j.addLocked(read, value)
+}
+
+// addOwn adds what was read locally, unless that read has been waived.
+func (j *journal) addOwn(read journaled, value []byte) bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.waived[read.readID] {
+		return false
+	}
+	j.addLocked(read, value)
+	return true
+}
+
+func (j *journal) addLocked(read journaled, value []byte) {
+	const readSize = 48
 	young := &j.generations[0]
 	if len(young.reads)*readSize+len(young.values)+len(value) > j.limit/2 {
 		j.generations[0], j.generations[1] = j.generations[1], j.generations[0]
@@ -109,6 +138,9 @@ func (j *journal) find(id readID) ([]byte, bool, error) {
 				return bytes.Clone(generation.values[read.from:read.to]), read.found, nil
 			}
 		}
+	}
+	if j.waived[id] {
+		return nil, false, host.ErrDamaged
 	}
 	return nil, false, ErrNotJournaled
 }

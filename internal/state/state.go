@@ -36,14 +36,12 @@ func (l Limits) withDefaults() Limits {
 	}
 }
 
-// Config is what a State needs. Machine, Damaged and Recall are optional.
+// Config is what a State needs. Machine and Recall are optional.
 type Config struct {
 	Store   store.Reader
 	Logs    int
 	Machine Machine
 	Limits  Limits
-	// Damaged hears of damage that execution meets.
-	Damaged func(error)
 	// Recall returns what a peer's Recalled does.
 	Recall func(log int, index uint64, ordinal int) (value []byte, found bool, err error)
 }
@@ -55,8 +53,8 @@ var ErrWouldBlock = errors.New("execution would block")
 // Begin, its requests, and Finish; Seal may come only between entries.
 //
 // A step with mayBlock may read the store, which must by then hold every sealed
-// batch. Any error but ErrWouldBlock is final. Only Recalled is safe for
-// concurrent use.
+// batch. Any error but ErrWouldBlock is final. Only Recalled and Waive are
+// safe for concurrent use.
 type State struct {
 	cfg      Config
 	progress Progress

@@ -3,7 +3,7 @@
 //
 //	CRC32C of the rest u32 | version u16 | length u16 | offset in the original u64 | data, padded with zeros
 //
-// A copy is not synced: a torn one is only damaged, and gets written again.
+// Most copies are not synced: a torn one is only damaged, and gets written again.
 package spare
 
 import (
@@ -18,6 +18,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/host"
 )
 
@@ -52,6 +53,11 @@ func Write(path string, offset int64, data []byte) error {
 		return err
 	}
 	return os.Rename(temp, path)
+}
+
+// WriteSynced is Write for a copy that must outlast a power cut.
+func WriteSynced(path string, offset int64, data []byte) error {
+	return durable.WriteFile(path, encode(offset, data))
 }
 
 func encode(offset int64, data []byte) []byte {

@@ -1,0 +1,52 @@
+package replica
+
+import (
+	"sync/atomic"
+
+	"github.com/eyewall-io/eyewall/internal/engine"
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+// floor is each log's last entry in which a command failed for want of a good
+// copy. The log does not record that, and a replay into a healthy store would
+// apply the command. So the entry is trimmed, and catching up takes a checkpoint.
+type floor struct {
+	index  [wire.MaxLogs]atomic.Uint64
+	raised chan struct{}
+}
+
+func (f *floor) raise(log int, index uint64) {
+	f.index[log].Store(index)
+	select {
+	case f.raised <- struct{}{}:
+	default:
+	}
+}
+
+func (f *floor) trimmed(e *engine.Engine) bool {
+	for i, log := range e.Status().Logs {
+		if log.First <= f.index[i].Load() {
+			return false
+		}
+	}
+	return true
+}
+
+// keepFloor trims the logs past the floor, until the run ends. One flush may not
+// do: the entry's file can hold later entries too.
+func (r *Replica) keepFloor(open *run) {
+	for open.ctx.Err() == nil {
+		select {
+		case <-open.ctx.Done():
+		case <-open.floor.raised:
+		}
+		for wait := minBackoff; !open.floor.trimmed(open.engine); wait = min(2*wait, maxBackoff) {
+			if open.engine.Flush() != nil || !pause(open.ctx, wait) {
+				return // a failed flush ends the run too
+			}
+			if open.floor.trimmed(open.engine) {
+				r.log.Warn("trimmed the log past a command that failed for want of a good copy")
+			}
+		}
+	}
+}
