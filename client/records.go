@@ -11,7 +11,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
-// Oldest, as the offset to read from, is the first record that a stream still holds.
+// Oldest is the offset to read from for the first record that a stream still holds.
 const Oldest uint64 = math.MaxUint64
 
 // followWait is how long a replica holds a read that has nothing to return. It

@@ -7,7 +7,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/host"
 )
 
-// A segment is one write of 1 to 32 pages. Each of its 512-byte sectors starts
+// A segment is 1 to 32 pages, written at once. Each of its 512-byte sectors starts
 // with the segment's random 8-byte stamp. A sector that a power cut kept from the
 // device has some other stamp, while flipped bits leave it nearly right: that
 // is how a torn write is told from a damaged one. Nor can a payload pose as a

@@ -115,14 +115,15 @@ func (l *Log) save() {
 func (l *Log) append(described *pb.Entry, newest bool) {
 	index, term := described.GetIndex(), described.GetTerm()
 	var e *entry
-	if i := slices.IndexFunc(l.staged, func(e *entry) bool { return e.Index == index && e.Term == term }); i >= 0 {
+	switch i := slices.IndexFunc(l.staged, func(e *entry) bool { return e.Index == index && e.Term == term }); {
+	case i >= 0:
 		e = l.staged[i]
 		l.staged = slices.Delete(l.staged, i, i+1)
-	} else if newest && l.proposed != nil {
+	case newest && l.proposed != nil:
 		e = l.proposed
-	} else if len(described.Data) == 0 {
+	case len(described.Data) == 0:
 		e = l.hold(nil, 0, 0)
-	} else {
+	default:
 		panic("raftlog: Raft accepted an entry that has no payload")
 	}
 	e.Index, e.Term, e.commit, e.raft = index, term, min(l.commit, index), described

@@ -121,12 +121,13 @@ func (g *group) serveReads() {
 	epoch, confirmed, done := g.engine.office.serving.Load(), g.log.Confirmed(), 0
 	for ; done < len(waiting); done++ {
 		r := &waiting[done]
-		if r.epoch != epoch {
-			g.lane.notify(r.Origin, 0, wire.MaxMTU)
-		} else if r.ticket <= confirmed {
+		if r.epoch == epoch && r.ticket > confirmed {
+			break
+		}
+		if r.epoch == epoch {
 			g.startRead(r.Read)
 		} else {
-			break
+			g.lane.notify(r.Origin, 0, wire.MaxMTU)
 		}
 		g.reads.bytes -= len(r.Query)
 	}

@@ -99,7 +99,7 @@ func TestARollbackDoesNotCommitReplacedEntries(t *testing.T) {
 		s.write(put("key", "never committed"))
 		s.run(2 * ms)
 	}
-	s.client.close()
+	s.close()
 	s.run(s.timeout)
 	before := s.a.image()
 	s.leader(s.a)

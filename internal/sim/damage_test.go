@@ -159,7 +159,7 @@ func TestFlipsInHeadersAndPaddingAreHarmless(t *testing.T) {
 				s.a.disk.FlipBit(path, int64(page+at)*8+int64(flips%8))
 				s.auditor = newAuditor(s.world) // each try is a history of its own
 				s.a.start()
-				s.client.close()
+				s.close()
 				s.client = s.newClient(0)
 				s.expect("key", precious)
 				s.a.kill()

@@ -166,7 +166,7 @@ func TestTheFinalDatagramIsSentAgainThoughAllIsIdle(t *testing.T) {
 			s.write(put("key", "last")).wait()
 			s.run(3 * ms)
 			cut.lift()
-			s.client.close()
+			s.close()
 			s.run(s.timeout)
 			if s.a.kill(); string(s.newClient(0).read(causalFrom(s.b), get("key")).wait()[0].Data) != "last" {
 				t.Fatal("the follower never got the last entry")

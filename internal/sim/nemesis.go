@@ -31,7 +31,7 @@ func randomShape(seed uint64) shape {
 // simulate runs one seed: a random cluster and workload under random faults.
 func simulate(t *testing.T, seed uint64) *world {
 	w := newWorld(t, seed, randomShape(seed))
-	load := w.startWorkload(3, pick(w.rand, 10*ms, 30*ms, 60*ms)*(w.timeout/(100*ms)))
+	load := w.startWorkload(3, pick(w.rand, w.timeout/10, w.timeout*3/10, w.timeout*6/10))
 	n := &nemesis{world: w}
 	// A run has only some kinds of fault, so that rare mixtures get their turn.
 	var faults []func()

@@ -7,8 +7,6 @@ import (
 	"strings"
 	"testing"
 
-	pb "go.etcd.io/raft/v3/raftpb"
-
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -86,13 +84,6 @@ func (s *scene) terms(r *replica) (terms wire.Vector) {
 }
 
 func ofKind(kind wire.Kind) filter { return func(d *datagram) bool { return d.kind() == kind } }
-
-func raftMessages(kind pb.MessageType) filter {
-	return func(d *datagram) bool {
-		m, _, ok := d.peer(wire.KindRaft)
-		return ok && pb.MessageType(m.Type) == kind
-	}
-}
 
 func withEntry(d *datagram) bool {
 	m, _, ok := d.peer(wire.KindRaft)

@@ -23,7 +23,7 @@ func TestKillsUnderIncrementsKeepTheTotalExact(t *testing.T) {
 				victims, leader := c.IDs(), c.WaitLeader()
 				minority := round%2 == 1 && o.Replicas > 1
 				if minority {
-					victims = append(c.Followers(leader)[:o.Replicas/2-1], leader)
+					victims = append([]int{leader}, c.Followers(leader)[:o.Replicas/2-1]...)
 				}
 				flush := rig.Spawn(t, c.Command("flush"))
 				load.advance()
