@@ -53,10 +53,11 @@ lint: setup-test
 # Process tests all drive the one binary that EYEWALL_BIN names.
 test soak: export EYEWALL_BIN := $(CURDIR)/build/eyewall
 
-# The simulator has one thread, so the race detector would only slow it.
+# The race detector watches the packages, whose tests run whole replicas in process.
+# It would only slow the simulator, which has one thread, and the tests of processes.
 test: lint build
-	go test -race -vet=off -tags $(TAGS) -count=1 -timeout 20m $$(go list -tags $(TAGS) ./... | grep -v '/internal/sim$$')
-	go test -vet=off -count=1 ./internal/sim
+	go test -race -vet=off -tags $(TAGS) -count=1 $$(go list -tags $(TAGS) ./... | grep -vE '/internal/sim$$|/test/')
+	go test -vet=off -tags $(TAGS) -count=1 -timeout 20m -p 3 ./test/... ./internal/sim
 	go test -C bench -vet=off -count=1 $(BENCH_PACKAGES)
 
 soak: setup-test build

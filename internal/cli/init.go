@@ -42,6 +42,14 @@ func newLayout(cmd *cobra.Command, defaultDir string) *layout {
 	return l
 }
 
+// inheriting tells the help that these flags default to the old cluster's values.
+func (l *layout) inheriting(names ...string) {
+	for _, name := range names {
+		flag := l.cmd.Flags().Lookup(name)
+		flag.DefValue, flag.Usage = "0", flag.Usage+" (default the old cluster's)"
+	}
+}
+
 // spec checks the flags, and that the folder is free.
 func (l *layout) spec() (spec config.Spec, err error) {
 	spec = config.Spec{Logs: l.logs, MTU: l.mtu, Durability: config.Durability(l.durability)}
@@ -51,8 +59,8 @@ func (l *layout) spec() (spec config.Spec, err error) {
 	if spec.Members, err = l.memberList(); err == nil {
 		err = spec.Check()
 	}
-	if n := len(spec.Members); err == nil && n != 1 && n != 3 && n != 5 {
-		err = fmt.Errorf("a new cluster has 1, 3 or 5 replicas, not %d", n)
+	if err == nil {
+		err = checkReplicas(len(spec.Members))
 	}
 	if err == nil {
 		err = config.CheckVacant(l.dir, spec)
@@ -60,8 +68,18 @@ func (l *layout) spec() (spec config.Spec, err error) {
 	return spec, withExit(exitUsage, err)
 }
 
+func checkReplicas(n int) error {
+	if n != 1 && n != 3 && n != 5 {
+		return fmt.Errorf("a new cluster has 1, 3 or 5 replicas, not %d", n)
+	}
+	return nil
+}
+
 func (l *layout) memberList() ([]wire.Member, error) {
 	if len(l.members) == 0 {
+		if err := checkReplicas(l.replicas); err != nil {
+			return nil, err
+		}
 		return config.Loopback(l.replicas, l.basePort)
 	}
 	if flags := l.cmd.Flags(); flags.Changed("base-port") || flags.Changed("replicas") && l.replicas != len(l.members) {

@@ -29,6 +29,7 @@ as it is. The other flags are init's; --logs and --mtu default to the survivor's
 		Args: cobra.ExactArgs(1),
 	}
 	l := newLayout(cmd, "")
+	l.inheriting("logs", "mtu")
 	accepted := cmd.Flags().Bool("accept-loss", false, "go on without asking")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		survivor, err := loadReplica(args[0])

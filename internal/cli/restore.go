@@ -20,6 +20,7 @@ and never a rewound state. The flags are init's; --logs defaults to the backup's
 		Args: cobra.ExactArgs(1),
 	}
 	l := newLayout(cmd, "")
+	l.inheriting("logs")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if _, err := l.spec(); err != nil {
 			return err

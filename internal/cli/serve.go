@@ -55,7 +55,7 @@ Ctrl-C it hands over any leadership and stops cleanly. Flags override replica.to
 	flags := cmd.Flags()
 	flags.StringVar(&cfg.Dir, "dir", "", "the replica's `folder`")
 	flags.DurationVar(&cfg.ElectionTimeout, "election-timeout", 0, "how long followers wait for a silent leader (default 500ms)")
-	flags.IntVar(&cfg.Lanes, "lanes", 0, "how many polling threads (default: the cores less one, at most one per log)")
+	flags.IntVar(&cfg.Lanes, "lanes", 0, "how many polling threads (default: this replica's share of the cores less one, at most one per log)")
 	flags.BoolVar(&cfg.BusyPoll, "busy-poll", false, "never let a lane sleep: lower latency, at a whole core each")
 	network, extra := newDataplaneFlags(cmd), newPorts(cmd)
 	_ = cmd.MarkFlagRequired("dir") // it was defined above

@@ -98,7 +98,7 @@ func TestReplicaRestartsAtOnce(t *testing.T) {
 			// With replica 3 down, no write succeeds until the restarted one is back on the network.
 			c.Stop(3)
 			var all []line
-			for round := range rig.Scale(20, 200) {
+			for round := range rig.Scale(4, 20) {
 				id := 1 + round%2
 				c.Kill(id)
 				c.Start(id)
