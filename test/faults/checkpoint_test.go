@@ -120,8 +120,8 @@ func TestKillsDuringAnInstallAndAgainDuringRecovery(t *testing.T) {
 		}{{unix.IN_MOVED_TO, "rocksdb.replaced"}, {unix.IN_MOVED_FROM, "rocksdb.incoming"}} {
 			intact := c.leaveBehind(3, 1<<20)
 			c.killAt(3, at.event, at.name)
+			c.killAt(3, unix.IN_OPEN, "rocksdb")
 			c.killAt(3, unix.IN_OPEN, "flashlog")
-			c.killAt(3, unix.IN_OPEN, "nvm")
 			c.Start(3)
 			c.lead(3)
 			intact()
