@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/caller"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -88,7 +89,13 @@ func (s *Stream) AppendAsync(ctx context.Context, record []byte, done func(offse
 	if err != nil {
 		return err
 	}
-	return s.reader.client.startOp(ctx, &op, nil, onOffset(done))
+	if err := check(&op); err != nil {
+		return err
+	}
+	c := s.reader.client
+	return c.start(ctx, func() error {
+		return c.core.WriteOp(&op, caller.Call{Ordered: true, Joinable: true, Cancel: ctx, Done: onOffset(done)})
+	})
 }
 
 // Writer is the one handle that can append to a fenced stream. Once another

@@ -7,7 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -95,6 +97,58 @@ func testFollow(t *testing.T, c *client.Client) {
 		}
 	}
 	wantError(t, err, client.ErrNoStream)
+}
+
+// Neighbouring appends travel as one op, and each must still learn its own offset or failure.
+func testPipelinedAppends(t *testing.T, c *client.Client) {
+	const count = 5000
+	ctx := t.Context()
+	cancelled, cancel := context.WithCancel(ctx)
+	cancel()
+	streams := []*client.Stream{c.Stream("joined/a"), c.Stream("joined/b"), c.Stream("joined/fenced")}
+	_, err := streams[2].Fence(ctx)
+	check(t, err)
+
+	var pending sync.WaitGroup
+	offsets, errs := make([]uint64, count), make([]error, count)
+	streamOf := func(i int) int { return i / 37 % len(streams) }
+	for i := range count {
+		callCtx := ctx
+		if i%11 == 0 {
+			callCtx = cancelled
+		}
+		done := func(offset uint64, err error) {
+			offsets[i], errs[i] = offset, err
+			pending.Done()
+		}
+		pending.Add(1)
+		if err := streams[streamOf(i)].AppendAsync(callCtx, strconv.AppendInt(nil, int64(i), 10), done); err != nil {
+			done(0, err)
+		}
+	}
+	pending.Wait()
+
+	var stored [2][]string
+	for n := range stored {
+		for record, err := range streams[n].Read(ctx, 0) {
+			check(t, err)
+			stored[n] = append(stored[n], string(record.Data))
+		}
+	}
+	appended := 0
+	for i := range count {
+		switch n := streamOf(i); {
+		case i%11 == 0:
+			wantError(t, errs[i], context.Canceled)
+		case n == 2:
+			wantError(t, errs[i], client.ErrFenced)
+		default:
+			check(t, errs[i])
+			want(t, stored[n][offsets[i]], strconv.Itoa(i))
+			appended++
+		}
+	}
+	want(t, len(stored[0])+len(stored[1]), appended)
 }
 
 func testRetention(t *testing.T, c *client.Client) {

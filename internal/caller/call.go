@@ -33,6 +33,8 @@ type Call struct {
 	// Bulky says that the results may be large, so the ops share an answer's
 	// limit with no other bulky call's.
 	Bulky bool
+	// Joinable says that the call is one append, of one record at any offset.
+	Joinable bool
 	// Cancel, if set, ends the call once it returns an error.
 	Cancel Canceler
 	Done   Handler
@@ -53,6 +55,9 @@ type Results struct {
 	all   wire.Results
 	left  int
 	plain bool
+	// last is the result of the last op. For a joined call, Next makes its own from that.
+	last   wire.Result
+	joined bool
 }
 
 // Plain reports that every result is a bare success, without decoding them.
@@ -64,7 +69,12 @@ func (r *Results) Next() wire.Result {
 		return wire.Result{}
 	}
 	r.left--
-	return r.all.Next()
+	if !r.joined {
+		r.last = r.all.Next()
+	} else if !r.last.Outcome.Failed() {
+		r.last.Number++
+	}
+	return r.last
 }
 
 // Len returns the number of results that Next has yet to return.
@@ -75,7 +85,9 @@ type call struct {
 	Call
 	size int
 	read bool
-	due  moment
+	// joined says that its record was sent in the previous call's op.
+	joined bool
+	due    moment
 }
 
 func (k *call) cancelled(now moment) error {
@@ -138,7 +150,7 @@ func (c *Caller) complete(calls []call, answer []byte, err error) {
 	results.all, results.plain = wire.NewResults(answer), len(answer) == 0
 	for i := range calls {
 		k := &calls[i]
-		results.left = k.Count
+		results.left, results.joined = k.Count, k.joined
 		switch {
 		case k.Done == nil:
 		case err != nil:
@@ -147,7 +159,7 @@ func (c *Caller) complete(calls []call, answer []byte, err error) {
 			k.Done.Complete(results, nil)
 		}
 		k.Done = nil
-		for !results.plain && results.left > 0 {
+		for (!results.plain || k.Joinable) && results.left > 0 {
 			results.Next()
 		}
 	}

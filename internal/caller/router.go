@@ -68,8 +68,10 @@ const anyLogRun = 16
 func (r *router) place(k *call, ops []byte) bool {
 	if k.Mask == 0 {
 		// A run of datagrams for one log makes one entry, and one system call at each hop.
-		if s := &r.sessions[r.anyLog]; len(s.queue) >= anyLogRun && s.openFor(k) == nil {
-			r.anyLog = (r.anyLog + 1) % len(r.sessions)
+		if s := &r.sessions[r.anyLog]; len(s.queue) >= anyLogRun {
+			if open, _ := s.openFor(k, ops); open == nil {
+				r.anyLog = (r.anyLog + 1) % len(r.sessions)
+			}
 		}
 		r.sessions[r.anyLog].add(k, ops, 0)
 		return true

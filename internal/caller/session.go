@@ -10,6 +10,12 @@ import (
 // request is the calls that one datagram carries, or one call in several pieces.
 type request struct {
 	parcel
+	// size is about what body, which is set once it has seqs, will come to.
+	size int
+	body []byte
+	// joinable says that some calls may be joined, in these buffers.
+	joinable        bool
+	packed, records []byte
 	// mask is the logs that it touches, and holds those that it holds for the router.
 	mask, holds wire.Mask
 	gang, bulky bool
@@ -63,26 +69,27 @@ type session struct {
 // maxUnacked bounds the results that the cluster must keep for a session.
 const maxUnacked = 2 * maxWindow
 
-// openFor returns the unsent request that has room for k, if any.
-func (s *session) openFor(k *call) *request {
+// openFor returns the unsent request that has room for k, if any, and how much k takes.
+func (s *session) openFor(k *call, ops []byte) (r *request, cost int) {
 	if len(s.queue) == s.numbered || s.cfg.Unpacked {
-		return nil
+		return nil, 0
 	}
-	r := s.queue[len(s.queue)-1]
-	if len(r.ops)+k.size > wire.MaxBody(s.cfg.MTU) || r.bulky && k.Bulky {
-		return nil
+	r = s.queue[len(s.queue)-1]
+	if cost = r.cost(k, ops); r.size+cost > wire.MaxBody(s.cfg.MTU) || r.bulky && k.Bulky {
+		return nil, 0
 	}
-	return r
+	return r, cost
 }
 
 func (s *session) add(k *call, ops []byte, mask wire.Mask) {
-	r := s.openFor(k)
+	r, cost := s.openFor(k, ops)
 	if r == nil {
 		r = s.newRequest()
-		r.mask = 1 << s.log
+		r.mask, cost = 1<<s.log, r.cost(k, ops)
 		s.queue = append(s.queue, r)
 	}
 	r.add(k, ops)
+	r.size, r.joinable = r.size+cost, r.joinable || k.Joinable
 	r.mask |= mask
 	r.bulky = r.bulky || k.Bulky
 	if !k.Ordered {
@@ -126,9 +133,9 @@ func (s *session) remove(i int) {
 		s.gangs--
 	}
 	s.router.letGo(r.holds)
-	if len(s.spareRequests) < 4*maxWindow && cap(r.ops) <= 2*s.cfg.MTU {
+	if len(s.spareRequests) < 4*maxWindow && cap(r.ops) <= 4*s.cfg.MTU {
 		r.reset()
-		*r = request{parcel: r.parcel}
+		*r = request{parcel: r.parcel, packed: r.packed, records: r.records}
 		s.spareRequests = append(s.spareRequests, r)
 	}
 }
@@ -166,7 +173,7 @@ func (s *session) fillWindow() (next moment) {
 	for i := s.find(s.next); i < len(s.queue) && s.next <= min(s.executed+uint64(s.window.size), s.acked+maxUnacked); {
 		r := s.queue[i]
 		if i == s.numbered {
-			partial := i == len(s.queue)-1 && len(r.ops) < wire.MaxBody(s.cfg.MTU)*3/4 && !s.cfg.Unpacked
+			partial := i == len(s.queue)-1 && r.size < wire.MaxBody(s.cfg.MTU)*3/4 && !s.cfg.Unpacked
 			switch {
 			case !s.cluster.fresh(s.log):
 				return s.refresh()
@@ -209,8 +216,9 @@ func (s *session) number(r *request, partial bool) {
 		s.id, s.birth = wire.Random(), s.cluster.known[s.log]
 	}
 	size := wire.MaxBody(s.cfg.MTU)
+	r.pack()
 	r.first = s.assigned + 1
-	r.last = s.assigned + uint64(max((len(r.ops)+size-1)/size, 1))
+	r.last = s.assigned + uint64(max((len(r.body)+size-1)/size, 1))
 	s.assigned, s.helloAt = r.last, 0
 	s.numbered++
 	if r.partial = partial; partial {
@@ -220,7 +228,7 @@ func (s *session) number(r *request, partial bool) {
 
 func (s *session) sendPiece(r *request, seq uint64) {
 	size := wire.MaxBody(s.cfg.MTU)
-	body := r.ops[int(seq-r.first)*size:]
+	body := r.body[int(seq-r.first)*size:]
 	piece := wire.Request{More: seq < r.last, Session: s.id, Birth: s.birth, Seq: seq, Acked: s.acked, Body: body[:min(size, len(body))]}
 	if !piece.More {
 		if r.mask.Several() {

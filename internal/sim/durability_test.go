@@ -217,12 +217,14 @@ func TestEachDiskFillsInTurn(t *testing.T) {
 func TestAFailedWriteIsNotAcknowledged(t *testing.T) {
 	s := newScene(t, shape{replicas: 1})
 	s.a.mayFail = true
-	for i := range 12 {
-		s.run(1100 * ms) // so that the entry's write is the next
+	for i, recovered := 0, 0; recovered < 12; i++ {
+		s.run(1100 * ms) // so that the entry's write is the next, unless it starts a new file
 		before := s.a.engine()
 		s.a.disk.FailAfter(1)
 		s.write(increment("total", 1)).wait()
-		if s.a.engine() == before {
+		if s.a.engine() != before {
+			recovered++
+		} else if before.Status().Stall == nil || i > 2*recovered {
 			s.failf("the replica went on after a failed write without recovering")
 		}
 		s.a.powerCut()

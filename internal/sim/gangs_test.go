@@ -187,7 +187,7 @@ func TestACausalReaderOfTheNewYNeverSeesTheOldX(t *testing.T) {
 	delayed := s.net.cut(to(s.c.id), onLog(0), amongReplicas)
 	s.write(put(x, "new")).wait()
 	s.write(put(y, "new")).wait()
-	s.run(5 * ms)
+	s.run(20 * ms) // until c has written its open batch
 
 	onlyC := func() *client {
 		c := s.newClient(0)
