@@ -131,7 +131,7 @@ func (l *Log) Room() bool {
 	} else if next > s.last {
 		backlog = 0
 	}
-	return backlog < min(l.cfg.Share/4, maxBacklog) && s.held < l.cfg.Share/2
+	return backlog < min(l.cfg.Share/4, maxBacklog) && s.held < l.cfg.Share/2 && !l.outpacing()
 }
 
 // maxBacklog bounds the datagrams that queue in a leader, and so the wait under overload.
@@ -149,6 +149,7 @@ func (l *Log) propose(spans []nvm.Span, flags uint8) (index uint64, ok bool) {
 	l.proposed = e
 	l.drive()
 	l.proposed = nil
+	l.spend(e)
 	return e.Index, true
 }
 

@@ -134,7 +134,7 @@ func (l *Log) onRaft(p *peer, w wire.Peer, chunk nvm.Span) error {
 func (l *Log) onAck(p *peer, w wire.Peer) {
 	deposed := l.Leads() && w.Term > l.state.Term
 	if l.Leads() && w.Term == l.state.Term && w.Flags&wire.PeerReject == 0 {
-		p.match = max(p.match, w.Index)
+		l.acknowledged(p, w.Index)
 		p.held = max(p.held, min(p.match, l.commit))
 	}
 	l.step(l.decode(p, w))
@@ -154,6 +154,10 @@ func (l *Log) onAppend(p *peer, w wire.Peer, chunk nvm.Span) {
 	}
 	if w.Chunks == 0 {
 		l.step(l.decode(p, w))
+		return
+	}
+	if l.store.last == 0 && w.Commit > longLog && !l.members.Votes(l.cfg.Self) {
+		l.trimmed = 1 // a newcomer copies a checkpoint far faster than it replays a log
 		return
 	}
 	if !l.roomToFollow() {
@@ -178,6 +182,9 @@ func (l *Log) onAppend(p *peer, w wire.Peer, chunk nvm.Span) {
 	m.Entries = []*pb.Entry{{Index: &e.Index, Term: &e.Term, Data: descriptor(len(spans))}}
 	l.step(m)
 }
+
+// longLog is the length above which a newcomer starts from a checkpoint.
+const longLog = 256
 
 // roomToFollow refuses entries only while the disk or the state machine has
 // work that will free buffers. A log with neither may be what a gang waits for.

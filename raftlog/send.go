@@ -34,6 +34,9 @@ type peer struct {
 	// The leader's view, as of the last acknowledgement or tick.
 	match          uint64
 	behind, inStep bool
+	// credit is the bytes that the leader may take on while pacing itself; movedAt is when match last grew.
+	credit  int
+	movedAt time.Time
 
 	ack       *pb.Message
 	notice    *pb.Message
