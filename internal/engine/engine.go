@@ -76,6 +76,8 @@ type Engine struct {
 	// hurried counts the lanes that wait for the flashlog although they have rings.
 	hurried atomic.Int32
 	failure atomic.Pointer[error]
+	// trimmed is set by Close: how far each log is only in the store.
+	trimmed wire.Vector
 	// mendedAtOpen counts the headers that recovery mended.
 	mendedAtOpen int
 }
@@ -156,7 +158,12 @@ func (e *Engine) Close() error {
 		}
 	}
 	hw := e.cfg.Hardware
-	for _, g := range e.groups {
+	for i, g := range e.groups {
+		if first, _ := e.flash.Bounds(i); first != 0 {
+			e.trimmed[i] = first - 1
+		} else {
+			e.trimmed[i] = g.Executed()
+		}
 		hw.pinned = append(hw.pinned, g.close()...)
 	}
 	if err = errors.Join(err, e.flash.Close(), e.meta.file.Close()); err != nil {

@@ -44,11 +44,19 @@ func Format(cfg Config) error {
 	return meta.Create(cfg.FS, path.Join(cfg.Dir, metaDir), cfg.emptyState())
 }
 
-// Installing records that the store is about to be replaced by a checkpoint at
-// these positions, so that Open does not take logs that end earlier for lost.
-// No engine may be open.
-func Installing(cfg Config, at []wire.Position) error {
-	file, state, err := meta.Open(cfg.FS, path.Join(cfg.Dir, metaDir))
+// Installing records that the store of a closed engine is about to be replaced by
+// a checkpoint at these positions, so that Open does not take logs that end earlier
+// for lost. It refuses one that is behind what was trimmed while it was copied: the
+// store that is here may be this replica's only copy of that.
+func (e *Engine) Installing(at []wire.Position) error {
+	least, _ := e.Wants()
+	least.Merge(&e.trimmed)
+	for log, p := range at {
+		if p.Index < least[log] {
+			return fmt.Errorf("the checkpoint has log %d through index %d, but %d is needed", log, p.Index, least[log])
+		}
+	}
+	file, state, err := meta.Open(e.cfg.FS, path.Join(e.cfg.Dir, metaDir))
 	if err != nil {
 		return err
 	}

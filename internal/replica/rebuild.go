@@ -103,19 +103,13 @@ func (r *Replica) checkSource(ctx context.Context, source wire.Member, least *wi
 // fetched, or if the last run ended for damage to the store and a peer has one.
 func (r *Replica) mendStore(closed *engine.Engine, checkpoint []wire.Position, cause error) {
 	var err error
-	least, _ := closed.Wants()
 	if errors.Is(cause, errRebuild) || errors.Is(cause, apply.ErrUnrecalled) || errors.Is(cause, host.ErrDamaged) {
 		r.complain("rebuilding the store", cause)
+		least, _ := closed.Wants()
 		checkpoint, err = r.fetchCheckpoint(r.ctx, closed.Members(), closed.Leader(), &least)
 	}
-	// The store that is here may be this replica's only copy of what it has trimmed.
-	for log, at := range checkpoint {
-		if at.Index < least[log] {
-			err = fmt.Errorf("the checkpoint has log %d through index %d, but %d is needed", log, at.Index, least[log])
-		}
-	}
 	if err == nil && checkpoint != nil {
-		if err = engine.Installing(engineConfig(r.cfg.Dir, &r.file), checkpoint); err == nil {
+		if err = closed.Installing(checkpoint); err == nil {
 			err = r.stores.install()
 		}
 		if err == nil {

@@ -162,11 +162,21 @@ func (w *world) finish() {
 			return r.up() && r.engine().Status().FlashlogBytes <= w.flashBytes+2*w.fileBytes
 		})
 	}
-	w.settle()
+	// A leader may add an entry by itself at any time, for retention.
+	for ; ; w.run(ms) {
+		w.settle()
+		var positions [][]wire.Position
+		for _, r := range w.current() {
+			at, err := r.engine().Applier().Flush()
+			w.must(err)
+			positions = append(positions, at)
+		}
+		if len(slices.CompactFunc(positions, slices.Equal)) == 1 {
+			break
+		}
+	}
 	var want uint64
 	for i, r := range w.current() {
-		_, err := r.engine().Applier().Flush()
-		w.must(err)
 		if got := digest(w, r.store); i == 0 {
 			want = got
 		} else if got != want {

@@ -267,3 +267,19 @@ func TestAFencedWriterIsRefusedAfterReplicasAreReplaced(t *testing.T) {
 	}
 	s.finish()
 }
+
+// The replica would lose entries of its healthy log, and with them its vote.
+func TestACheckpointThatWasOvertakenByATrimIsRefused(t *testing.T) {
+	s := newScene(t, small(shape{}))
+	s.b.transfer = 10 * s.timeout
+	cut := s.net.cut(to(s.b.id), onLog(0))
+	s.churn(0)
+	s.flush(s.a)
+	cut.lift()
+	s.await("a checkpoint to be fetched", func() bool { return s.b.process.fetching })
+	s.write(put(s.keyOn(1, "late"), "after the checkpoint")).wait()
+	s.run(s.timeout)
+	s.flush(s.b)
+	s.flush(s.b)
+	s.finish()
+}

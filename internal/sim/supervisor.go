@@ -169,12 +169,15 @@ func (p *process) fetch(least *wire.Vector) {
 		}
 		p.note("copies a checkpoint from replica %d", m.ID)
 		p.fetching = true
+		unpin := e.Pin()
 		p.later(p.transfer, func() {
 			if !p.running || p.supervisor.engine != e {
 				return
 			}
 			if p.fetching = false; source.process == supplier && w.net.connects(p.id, m.ID) {
-				p.close(func() { p.install(checkpoint) })
+				p.close(func() { p.install(e, checkpoint) })
+			} else {
+				unpin()
 			}
 		})
 		return
@@ -201,10 +204,10 @@ func (p *process) checkpoint(pinned time.Duration) (copied *memstore.Store) {
 	return copied
 }
 
-func (p *process) install(checkpoint *memstore.Store) {
+func (p *process) install(closed *engine.Engine, checkpoint *memstore.Store) {
 	at, err := apply.ReadApplied(checkpoint, p.world.logs)
 	p.world.must(err)
-	err = engine.Installing(p.config(), at)
+	err = closed.Installing(at)
 	if p.step(); err != nil {
 		p.note("cannot install: %v", err)
 	} else {
