@@ -118,7 +118,7 @@ func liveHeap() int64 {
 
 func TestAbandonedSessionsAndHalfSentRequestsTakeBoundedMemory(t *testing.T) {
 	const perClient = 8
-	limits := state.Limits{Sessions: 256, PieceBytes: 16 << 10}
+	limits := state.Limits{Sessions: 256, PieceBytes: 16 << 10, JournalBytes: 64 << 10}
 	s := newScene(t, shape{logs: 1, flashBytes: 512 << 10, limits: apply.Limits{State: limits}})
 	before, sessions, g := s.terms(s.a), scaled(48_000, 1_000_000), s.newGuest()
 	var heap int64
