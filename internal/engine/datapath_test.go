@@ -2,6 +2,7 @@ package engine_test
 
 import (
 	"bytes"
+	"cmp"
 	"log/slog"
 	"net/netip"
 	"runtime"
@@ -73,6 +74,8 @@ type trio struct {
 	hardware  []*engine.Hardware
 	witnesses []*witness
 	client    *caller.Caller
+	// stopped, if set, is the time that the clock stands at.
+	stopped time.Time
 }
 
 func newTrio(t *testing.T, unpacked bool) *trio {
@@ -132,13 +135,18 @@ func check(t *testing.T, err error) {
 }
 
 func (c *trio) until(done func() bool) {
-	for deadline := time.Now().Add(time.Minute); !done(); runtime.Gosched() {
-		if time.Now().After(deadline) {
+	for start := time.Now(); !done(); runtime.Gosched() {
+		waited := time.Since(start)
+		if waited > time.Minute {
 			c.t.Fatal("the cluster made no progress")
 		}
-		c.client.Poll(time.Now())
+		if waited > 200*time.Millisecond && !c.stopped.IsZero() {
+			c.stopped = c.stopped.Add(10 * time.Microsecond) // a client that was told "busy" waits for a timer
+		}
+		now := cmp.Or(c.stopped, time.Now())
+		c.client.Poll(now)
 		for _, e := range c.engines {
-			e.Lanes()[0].Poll(time.Now())
+			e.Lanes()[0].Poll(now)
 		}
 	}
 }
@@ -188,16 +196,19 @@ func TestAllocationsGrowWithBurstsAndNotWithRequests(t *testing.T) {
 	c := newTrio(t, true)
 	payload := make([]byte, 16)
 	const few, many = 2, 40
-	// The least of several tries leaves out ticks, retransmissions and background writes.
-	least := func(requests int) float64 {
+	// The median leaves out background writes.
+	median := func(requests int) float64 {
 		var counts []float64
 		for range 100 {
 			counts = append(counts, testing.AllocsPerRun(1, func() { c.replicate(requests, payload) }))
 		}
-		return slices.Min(counts)
+		slices.Sort(counts)
+		return counts[len(counts)/2]
 	}
+	// With the clock stopped, a slow round gains no ticks, commit notices or retransmissions.
+	c.stopped = time.Now()
 	c.replicate(20*many, payload) // opens the client's window
-	large, small := least(many), least(few)
+	large, small := median(many), median(few)
 	if extra := large - small; extra >= (many-few)/2 {
 		t.Errorf("a burst of %d requests allocates %v times on three replicas, and one of %d, %v times", few, small, many, large)
 	}

@@ -24,16 +24,17 @@ import (
 // Trimming and the watchdogs hang on the lane's tick, which also publishes its counters.
 func TestARoundOfSeveralBurstsStillTicks(t *testing.T) {
 	c := newTrio(t, true)
+	c.stopped = time.Now() // so that no election or timeout intervenes
 	c.replicate(2000, nil) // opens the client's window
 	leader := c.engines[slices.IndexFunc(c.engines, (*engine.Engine).Serving)]
 	call := caller.Call{Done: caller.HandlerFunc(func(*caller.Results, error) {})}
 	for range wire.MaxSpans + 1 {
 		check(t, c.client.WriteOp(&wire.Op{Code: wire.OpReplicate}, call))
 	}
-	c.client.Poll(time.Now())
+	c.client.Poll(c.stopped)
 
 	before := leader.Status().Counters.PacketsIn
-	leader.Lanes()[0].Poll(time.Now().Add(time.Second))
+	leader.Lanes()[0].Poll(c.stopped.Add(time.Second))
 	if after := leader.Status().Counters.PacketsIn; after == before {
 		t.Errorf("the lane still reports %d packets: it did not tick", after)
 	}
