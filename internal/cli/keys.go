@@ -60,7 +60,7 @@ func getCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "get KEY", Short: "Print a key's value", Args: cobra.ExactArgs(1),
 		Long: `Print a key's value exactly, with a newline after it only on a terminal.
-Each run is a new client, so a weak or causal read may miss a recent write.`,
+Each run is a new client, so a causal read may miss a recent write.`,
 	}
 	read := readFlag(cmd)
 	return withClient(cmd, func(cmd *cobra.Command, c *client.Client, args []string) error {

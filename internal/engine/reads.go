@@ -82,6 +82,12 @@ func (g *group) onRead(from apply.Origin, body []byte) error {
 	case epoch == 0:
 		g.lane.notify(from, 0, wire.MaxMTU)
 	case q.Consistency == wire.Weak:
+		// A write is acknowledged before its batch reaches the store.
+		for log, commit := range e.commits() {
+			if q.Mask.Has(log) {
+				read.After[log] = commit
+			}
+		}
 		g.startRead(read)
 	case len(g.reads.waiting) >= maxReads || g.reads.bytes >= maxReadBytes:
 		g.refuseRead(&read)

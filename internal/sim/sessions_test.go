@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/caller"
 	"github.com/eyewall-io/eyewall/internal/state"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/wire"
@@ -164,5 +165,17 @@ func TestAbandonedSessionsAndHalfSentRequestsTakeBoundedMemory(t *testing.T) {
 	s.expect("abandoned", strconv.Itoa(sessions/2))
 	s.write(increment("total", 1)).wait()
 	s.expect("total", "1")
+	s.finish()
+}
+
+// A write is acknowledged while its batch is still open, and a new client has no token.
+func TestAWeakReadSeesWhatTheLeaderAcknowledgedToOthers(t *testing.T) {
+	s := newScene(t, shape{})
+	other := s.newClient(0)
+	other.expect("key", "")
+	s.write(put("key", "value")).wait()
+	if got := other.read(caller.ReadOptions{Consistency: wire.Weak}, get("key")).wait()[0]; string(got.Data) != "value" {
+		s.failf("the read returned %v %q", got.Outcome, got.Data)
+	}
 	s.finish()
 }
