@@ -5,7 +5,7 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unkn
 LDFLAGS := -X github.com/eyewall-io/eyewall/internal/cli.version=$(VERSION)
 
 # The peers' programs are left to `make bench`: their libraries take minutes to compile.
-BENCH_PACKAGES := ./harness ./report ./embedded
+BENCH_PACKAGES := ./harness ./report ./embedded ./abandon
 
 .PHONY: build run test lint soak bench deb clean setup setup-test build/eyewall libs build/libeyewall.so
 

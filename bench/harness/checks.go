@@ -2,56 +2,10 @@ package main
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/eyewall-io/eyewall/bench/report"
 )
-
-// withoutElection runs load, and judges whether the cluster kept its leader meanwhile.
-func (c *cluster) withoutElection(work string, load func() error) error {
-	before, err := c.terms()
-	if err != nil {
-		return err
-	}
-	if err := load(); err != nil {
-		return err
-	}
-	after, err := c.terms()
-	if err != nil {
-		return err
-	}
-	c.lab.verdict(report.Verdict{Work: work, Result: fmt.Sprint(after-before, " new terms"), Target: "none", Status: report.Judge(after == before)})
-	return nil
-}
-
-func overload(l *lab) error {
-	const clients, factor, outstanding = 4, 10, 16384
-	l.note("%d open-loop clients are together scheduled at %d times the rate of the closed loop just before. "+
-		"Each has at most %d operations outstanding; the rest wait, and their latency counts from when they were due.", clients, factor, outstanding)
-	c := l.cluster(cluster{durability: memory})
-	var peak float64
-	closed := c.trial("closed loop", mostInFlight, replicate16)
-	measurePeak := closed.run
-	closed.run = func(duration time.Duration) (report.Sample, error) {
-		s, err := measurePeak(duration)
-		peak = s.OpsPerSec
-		return s, err
-	}
-	open := trial{name: "overloaded", durability: memory, driver: kernelUDP, run: func(duration time.Duration) (report.Sample, error) {
-		g := c.bench(duration, outstanding, fmt.Sprintf("%s --rate %.0f", replicate16, peak*factor/clients))
-		return l.observe(c.servers, duration, slices.Repeat([]generator{g}, clients)...)
-	}}
-	return c.withoutElection("elections when offered ten times the peak", func() error {
-		medians, err := l.alternate(l.target, closed, open)
-		if err != nil {
-			return err
-		}
-		l.verdict(goal{ratio: 0.8}.judge(l.found.Title, "the peak", medians[1], medians[0]))
-		l.note("The replicas alone peaked at %s in the last overload.", report.MiB(c.servers.peak()))
-		return nil
-	})
-}
 
 func elections(l *lab) error {
 	for _, durability := range []string{memory, disk} {
@@ -70,7 +24,7 @@ func elections(l *lab) error {
 }
 
 func flat(l *lab) error {
-	const arena, flashlog, payload, inFlight, growth = 16 << 20, 64 << 20, 8192, 256, 1.25
+	const arena, flashlog, payload, inFlight = 16 << 20, 64 << 20, 8192, 256
 	l.note("Payloads of %d bytes are replicated through an arena of %s and a flashlog that is trimmed at %s, with RocksDB's budget at its least. "+
 		"Each size is the highest so far on any replica.", payload, report.MiB(arena), report.MiB(flashlog))
 	c := l.cluster(cluster{durability: memory, tuning: []string{
@@ -109,18 +63,23 @@ func flat(l *lab) error {
 		}
 	}
 	for _, s := range sizes {
-		early, late := s.Points[early], s.Points[len(s.Points)-1]
-		l.verdict(report.Verdict{
-			Work: fmt.Sprintf("a replica's %s after %.0f arenas of writes", s.Name, late.X), Ours: report.Number(late.Y) + " MiB",
-			Against: fmt.Sprintf("after %.0f, %s MiB", early.X, report.Number(early.Y)), Result: report.Number(late.Y/early.Y) + "x",
-			Target: fmt.Sprintf("flat: at most %gx", growth), Status: report.Judge(late.Y <= growth*early.Y),
-		})
+		l.judgeFlat("a replica's "+s.Name, "arenas of writes", s.Points[early], s.Points[len(s.Points)-1])
 	}
 	l.plot(report.Plot{
 		Name: "flat", Title: "A replica's highest memory and flashlog so far", Setup: "3 replicas, memory mode, kernel UDP", Series: sizes,
 		X: report.Axis{Label: "bytes written, in arenas"}, Y: report.Axis{Label: "MiB"},
 	})
 	return nil
+}
+
+// judgeFlat compares two sizes in MiB.
+func (l *lab) judgeFlat(what, unit string, early, late report.Point) {
+	const growth = 1.25
+	l.verdict(report.Verdict{
+		Work: fmt.Sprintf("%s after %.0f %s", what, late.X, unit), Ours: report.Number(late.Y) + " MiB",
+		Against: fmt.Sprintf("after %.0f, %s MiB", early.X, report.Number(early.Y)), Result: report.Number(late.Y/early.Y) + "x",
+		Target: fmt.Sprintf("flat: at most %gx", growth), Status: report.Judge(late.Y <= growth*early.Y),
+	})
 }
 
 func idle(l *lab) error {

@@ -28,6 +28,8 @@ var experiments = []experiment{
 	{"append", checks, "append 16 B records, memory mode", appendAgainstReplicate},
 	{"gang", checks, "an unloaded batch over 8 logs, memory mode", gangWidths},
 	{"overload", checks, "offered ten times the peak, memory mode", overload},
+	{"abandoned", checks, "a million abandoned sessions, memory mode", abandoned(false)},
+	{"half-sent", checks, "a million half-sent requests, memory mode", abandoned(true)},
 	{"elections", checks, "elections under full load, default timeout", elections},
 	{"flat", checks, "memory and flashlog over a long run", flat},
 	{"idle", checks, "an idle replica's CPU", idle},
