@@ -25,11 +25,10 @@ var libs = sync.OnceValues(func() (string, error) {
 	if path := os.Getenv("EYEWALL_BIN"); path != "" {
 		return filepath.Abs(filepath.Dir(path))
 	}
-	gomod, err := exec.Command("go", "env", "GOMOD").Output()
+	root, err := checkout()
 	if err != nil {
-		return "", fmt.Errorf("finding the checkout: %w", err)
+		return "", err
 	}
-	root := filepath.Dir(strings.TrimSpace(string(gomod)))
 	if out, err := exec.Command("flock", filepath.Join(root, "cmd", "libeyewall"), "make", "-C", root, "libs").CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building the libraries: %w\n%s", err, out)
 	}

@@ -48,15 +48,23 @@ func Binary(t testing.TB) string {
 	return path
 }
 
-var binary = sync.OnceValues(func() (string, error) {
-	if path := os.Getenv("EYEWALL_BIN"); path != "" {
-		return filepath.Abs(path)
-	}
+func checkout() (string, error) {
 	gomod, err := exec.Command("go", "env", "GOMOD").Output()
 	if err != nil {
 		return "", fmt.Errorf("finding the checkout: %w", err)
 	}
-	dir := filepath.Join(filepath.Dir(strings.TrimSpace(string(gomod))), "build", "rig")
+	return filepath.Dir(strings.TrimSpace(string(gomod))), nil
+}
+
+var binary = sync.OnceValues(func() (string, error) {
+	if path := os.Getenv("EYEWALL_BIN"); path != "" {
+		return filepath.Abs(path)
+	}
+	root, err := checkout()
+	if err != nil {
+		return "", err
+	}
+	dir := filepath.Join(root, "build", "rig")
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return "", err
 	}

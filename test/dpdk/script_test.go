@@ -45,11 +45,11 @@ func TestScriptDoesWhatItSuggests(t *testing.T) {
 			run(t, dir+"/eyewall", "get", "greeting", "--timeout", "60s").Want(t, 0, "hello")
 
 			var bench struct {
-				Rate   float64 `json:"ops_per_sec"`
-				Errors int     `json:"errors"`
+				Ops    int `json:"all_ops"`
+				Errors int `json:"errors"`
 			}
 			text := run(t, dir+"/bench", "--workload", "replicate", "--duration", "500ms", "--timeout", "60s", "--json").Want(t, 0)
-			if err := json.Unmarshal([]byte(text), &bench); err != nil || bench.Rate == 0 || bench.Errors != 0 {
+			if err := json.Unmarshal([]byte(text), &bench); err != nil || bench.Ops == 0 || bench.Errors != 0 {
 				t.Errorf("bench over DPDK printed %s (%v)", text, err)
 			}
 
