@@ -30,6 +30,28 @@ func TestFailedCommandKeepsItsReadsAndItsNeighbours(t *testing.T) {
 	want(t, c.query(op(wire.OpGet, "b"), op(wire.OpGet, "c"), op(wire.OpStreamInfo, "s")), "found 7, missing, no such stream")
 }
 
+func part(op wire.Op) wire.Op {
+	op.Chained, op.Flag = true, true
+	return op
+}
+
+func TestAPartFailsAloneUnlessTheResultsOverflow(t *testing.T) {
+	c := newCluster(t, apply.Config{})
+	want(t, c.write(
+		op(wire.OpPresent, "a"), chained(put("b", "lost")),
+		part(put("a", "text")),
+		part(put("b", "lost")), chained(incr("a", 1)), chained(put("b", "skipped")),
+		part(incr("n", 2)),
+	), "condition failed, ok, ok, ok, value is not an integer, ok, ok 2")
+	state := []wire.Op{op(wire.OpGet, "a"), op(wire.OpGet, "b"), op(wire.OpGet, "n")}
+	want(t, c.query(state...), "found text, missing, found 2")
+
+	get := part(op(wire.OpGet, "big"))
+	results := c.write(put("big", strings.Repeat("v", wire.MaxValue)), incr("n", 1), get, part(op(wire.OpDelete, "a")), get, get, part(put("b", "late")))
+	want(t, results[5:], "results too large, ok")
+	want(t, c.query(append(state, op(wire.OpExists, "big"))...), "found text, missing, found 2, found")
+}
+
 func TestInvalidRequestAppliesNothing(t *testing.T) {
 	elsewhere := string(applytest.KeyOn(1, 2, "k"))
 	big := put(string(applytest.KeyOn(0, 2, "big")), strings.Repeat("v", 3<<20))
@@ -45,6 +67,7 @@ func TestInvalidRequestAppliesNothing(t *testing.T) {
 		"limit of 8 MiB":             encode(big, big, big),
 		"limit of 1048576 operation": slices.Repeat(encode(wire.Op{Code: wire.OpReplicate}), wire.MaxOps),
 		"outside the request's mask": encode(put(elsewhere, "")),
+		"cannot name a stream":       encode(op(wire.OpFence, "s"), part(put("k", ""))),
 		"cannot be chained":          encode(chained(op(wire.OpCommand, "k"))),
 	} {
 		t.Run(cause, func(t *testing.T) {

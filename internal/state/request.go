@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -89,22 +90,25 @@ func (s *State) check(ops []byte, size uint64, mask wire.Mask) (wire.Summary, er
 // run executes checked ops, command by command.
 func (s *State) run(ops []byte) error {
 	var (
-		op               wire.Op
-		failed, overflow bool
-		counts           = &s.progress.logs[s.entry.log].counts
-		countsBefore     wire.Counts
-		before           = s.batch.Mark()
+		op            wire.Op
+		last          wire.Outcome // in the current command or part
+		overflow      bool
+		counts        = &s.progress.logs[s.entry.log].counts
+		command, part savepoint
 	)
 	for i := 0; len(ops) > 0; i++ {
 		ops, _ = op.Cut(ops)
 		switch {
 		case !op.Chained:
 			// An op that fails has changed nothing, so only a chain needs a way back.
-			failed = false
+			last = wire.OK
 			if s.streams.beginCommand(wire.StartsChained(ops)) {
-				before, countsBefore = s.batch.Mark(), *counts
+				command = savepoint{s.batch.Mark(), *counts}
+				part = command
 			}
-		case failed:
+		case op.StartsPart() && last != wire.TooLarge:
+			last, part = wire.OK, savepoint{s.batch.Mark(), *counts}
+		case last.Failed():
 			continue
 		}
 		if blindOps.Has(op.Code) {
@@ -127,14 +131,24 @@ func (s *State) run(ops []byte) error {
 		}
 		s.results.Add(i, result)
 		overflow = result.Outcome == wire.TooLarge || s.results.Len() > wire.MaxResults
-		if failed = result.Outcome.Failed(); failed && op.Chained {
-			s.batch.Truncate(before)
+		if last = result.Outcome; last.Failed() && op.Chained {
+			back := part
+			if last == wire.TooLarge {
+				back = command
+			}
+			s.batch.Truncate(back.batch)
 			s.overlay.truncate(s.batch)
 			s.streams.undoCommand()
-			*counts = countsBefore
+			*counts = back.counts
 		}
 	}
 	return nil
+}
+
+// savepoint is where a failure goes back to.
+type savepoint struct {
+	batch  store.Mark
+	counts wire.Counts
 }
 
 // step executes an op that may read, fail or have a result.

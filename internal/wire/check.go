@@ -85,12 +85,18 @@ func checkOps(ops []byte, logs int, place traits, placeName string) (Summary, er
 		op       Op
 		ok       bool
 		previous = alone
+		command  traits // those of the command's ops so far
 	)
 	for i := 1; len(ops) > 0; i++ {
 		if ops, ok = op.Cut(ops); !ok {
 			return Summary{}, fmt.Errorf("operation %d (%v) is malformed or unknown", i, op.Code)
 		}
 		t := op.Code.traits()
+		if !op.Chained {
+			command = t
+		} else if command |= t; op.StartsPart() {
+			command |= parted
+		}
 		switch {
 		case i > MaxOps:
 			return Summary{}, fmt.Errorf("a batch is over the limit of %d operations", MaxOps)
@@ -98,6 +104,8 @@ func checkOps(ops []byte, logs int, place traits, placeName string) (Summary, er
 			return Summary{}, fmt.Errorf("operation %d (%v) is not allowed in %s", i, op.Code, placeName)
 		case op.Chained && (t|previous)&alone != 0:
 			return Summary{}, fmt.Errorf("operation %d (%v) cannot be chained to what precedes it", i, op.Code)
+		case command&(parted|named) == parted|named:
+			return Summary{}, fmt.Errorf("operation %d (%v): a command with parts cannot name a stream", i, op.Code)
 		}
 		previous = t
 		sum.Codes |= 1 << op.Code

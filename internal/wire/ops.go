@@ -56,7 +56,8 @@ type Op struct {
 	Code Code
 	// Chained makes the op part of the previous op's command, which is all or nothing.
 	Chained bool
-	Flag    bool
+	// Flag means what the code's comment says. For chained writes of keys, see StartsPart.
+	Flag bool
 
 	Key, Value []byte
 
@@ -90,6 +91,7 @@ const (
 	ranged   // Key and Value are bounds
 	named    // Key names a stream
 	everyLog // else Key's log, if it has a Key
+	parted   // of a command, never of a code: it has parts
 
 	hasNumbers = hasDelta | hasEpoch | hasOffset | hasCount | hasBytes | hasMillis | hasID
 	onRange    = hasKey | hasValue | ranged | everyLog
@@ -269,6 +271,14 @@ func cutBytes(p []byte) (field, rest []byte, ok bool) {
 
 // StartsChained reports whether the first of some encoded ops continues a command.
 func StartsChained(ops []byte) bool { return len(ops) > 0 && ops[0]&chainedBit != 0 }
+
+// StartsPart reports whether op begins a part of its command. A part that fails
+// is undone alone, and the next one runs; only TooLarge undoes the whole command.
+// A command with parts cannot name a stream.
+func (op *Op) StartsPart() bool { return op.Chained && op.Flag && op.Code.traits()&named == 0 }
+
+// MakePart turns an encoded command on keys into a part of the command before it.
+func MakePart(ops []byte) { ops[0] |= chainedBit | flagBit }
 
 // Logs returns the logs that must order op. It is empty if any log will do.
 func (op *Op) Logs(logs int) Mask {

@@ -8,7 +8,7 @@ import (
 // Outcome is how one op ended. The numbers are stored.
 type Outcome uint8
 
-// The outcomes. From ConditionFailed on, the op's whole command had no effect
+// The outcomes. From ConditionFailed on, the op's command, or part, had no effect
 // and its later ops did not run; of its earlier results only reads mean anything.
 const (
 	OK Outcome = iota
