@@ -4,6 +4,7 @@ import (
 	"errors"
 	"testing"
 
+	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/internal/host"
 )
 
@@ -17,7 +18,7 @@ type onDisk struct {
 
 func newOnDisk(b *testing.B) *onDisk {
 	d := &onDisk{bench: bench{TB: b}, wake: make(chan struct{}, 1)}
-	d.cfg = Config{FS: host.OS, Dir: b.TempDir(), Runner: &d.jobs, Logs: 1, Notify: func() {
+	d.cfg = flash.Config{FS: host.OS, Dir: b.TempDir(), Runner: &d.jobs, Logs: 1, Notify: func() {
 		select {
 		case d.wake <- struct{}{}:
 		default:
@@ -30,9 +31,9 @@ func newOnDisk(b *testing.B) *onDisk {
 }
 
 func (d *onDisk) open() {
-	var err error
-	d.Log, _, err = Open(d.cfg)
+	l, _, err := Open(d.cfg)
 	d.must(err)
+	d.flashLog = l.(*flashLog)
 }
 
 func (d *onDisk) close() {

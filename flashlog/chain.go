@@ -3,6 +3,8 @@ package flashlog
 import (
 	"cmp"
 	"slices"
+
+	"github.com/eyewall-io/eyewall/internal/flash"
 )
 
 // gap is a run of acknowledged segments that cannot be read. It is named by the
@@ -92,15 +94,15 @@ type replay struct {
 	// unsure marks the logs that have had no record since a gap.
 	unsure  []bool
 	damaged []damage
-	found   Recovery
+	found   flash.Recovery
 }
 
 type damage struct {
-	Record
+	flash.Record
 	at place
 }
 
-func (c *chain) replay(into *catalog) (Recovery, []gap) {
+func (c *chain) replay(into *catalog) (flash.Recovery, []gap) {
 	r := replay{catalog: into, oldest: c.oldest, unsure: make([]bool, len(into.logs))}
 	r.found.Commit = make([]uint64, len(into.logs))
 	for _, l := range c.links {

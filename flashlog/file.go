@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strconv"
 
+	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/internal/host"
 )
 
@@ -32,6 +33,23 @@ const (
 
 var frame = host.Frame{Magic: "EYEWFLOG", Version: 1}
 
+// folder names, makes and recycles the files of a flashlog.
+type folder struct{ flash.Config }
+
+func newFolder(cfg flash.Config) (folder, error) {
+	const maxLogs, maxFileSize = 255, 1 << 30
+	if cfg.FileSize == 0 {
+		cfg.FileSize = 16 << 20
+	}
+	if cfg.Notify == nil {
+		cfg.Notify = func() {}
+	}
+	if cfg.Logs < 1 || cfg.Logs > maxLogs || cfg.FileSize < 0 || cfg.FileSize > maxFileSize {
+		return folder{}, fmt.Errorf("%d logs and files of %d bytes: the limits are %d logs and %d bytes", cfg.Logs, cfg.FileSize, maxLogs, maxFileSize)
+	}
+	return folder{cfg}, nil
+}
+
 type file struct {
 	handle   host.File
 	number   uint32
@@ -46,9 +64,9 @@ type file struct {
 	trimmed bool
 }
 
-func (c *Config) newFile(handle host.File, number, capacity uint32) *file {
-	f := &file{handle: handle, number: number, capacity: capacity, next: headerPages, ends: make([]uint64, c.Logs)}
-	f.seed = host.Checksum(0, c.headerBody(f)[:fileHeaderSize-4])
+func (d *folder) newFile(handle host.File, number, capacity uint32) *file {
+	f := &file{handle: handle, number: number, capacity: capacity, next: headerPages, ends: make([]uint64, d.Logs)}
+	f.seed = host.Checksum(0, d.headerBody(f)[:fileHeaderSize-4])
 	return f
 }
 
@@ -56,12 +74,12 @@ func (c *Config) newFile(handle host.File, number, capacity uint32) *file {
 // closing segment, which must not need new space on a full disk.
 func (f *file) room() uint32 { return f.capacity - min(f.capacity, 2+f.capacity/256) }
 
-func (c *Config) filePages() uint32 {
-	return uint32(max((c.FileSize+pageSize-1)/pageSize, minFilePages))
+func (d *folder) filePages() uint32 {
+	return uint32(max((d.FileSize+pageSize-1)/pageSize, minFilePages))
 }
 
-func (c *Config) path(number uint32, ext string) string {
-	return filepath.Join(c.Dir, fmt.Sprintf("%010d%s", number, ext))
+func (d *folder) path(number uint32, ext string) string {
+	return filepath.Join(d.Dir, fmt.Sprintf("%010d%s", number, ext))
 }
 
 func parseName(name string) (number uint32, ext string, ok bool) {
@@ -73,21 +91,21 @@ func parseName(name string) (number uint32, ext string, ok bool) {
 	return uint32(n), name[digits:], err == nil
 }
 
-func (c *Config) headerBody(f *file) []byte {
-	b := le.AppendUint16(le.AppendUint16(le.AppendUint64(nil, c.Cluster), c.Replica), uint16(c.Logs))
+func (d *folder) headerBody(f *file) []byte {
+	b := le.AppendUint16(le.AppendUint16(le.AppendUint64(nil, d.Cluster), d.Replica), uint16(d.Logs))
 	return le.AppendUint32(le.AppendUint32(b, f.number), f.capacity)
 }
 
 // headerImage returns both header pages.
-func (c *Config) headerImage(f *file) []byte {
+func (d *folder) headerImage(f *file) []byte {
 	image := host.Aligned(headerPages * pageSize)
-	frame.Put(image[:pageSize], c.headerBody(f))
+	frame.Put(image[:pageSize], d.headerBody(f))
 	copy(image[pageSize:], image[:pageSize])
 	return image
 }
 
 // parseFileHeader returns the capacity, or 0 if neither copy describes this file.
-func (c *Config) parseFileHeader(image []byte, number uint32) (capacity uint32, err error) {
+func (d *folder) parseFileHeader(image []byte, number uint32) (capacity uint32, err error) {
 	for i := range headerPages {
 		body, err := frame.Get(image[i*pageSize:][:pageSize])
 		if errors.Is(err, host.ErrNewerFormat) {
@@ -97,9 +115,9 @@ func (c *Config) parseFileHeader(image []byte, number uint32) (capacity uint32, 
 			continue
 		}
 		cluster, replica, logs := le.Uint64(body), le.Uint16(body[8:]), int(le.Uint16(body[10:]))
-		if cluster != c.Cluster || replica != c.Replica || logs != c.Logs {
+		if cluster != d.Cluster || replica != d.Replica || logs != d.Logs {
 			return 0, fmt.Errorf("%w: replica %d of cluster %016x with %d logs, not replica %d of cluster %016x with %d",
-				host.ErrForeign, replica, cluster, logs, c.Replica, c.Cluster, c.Logs)
+				host.ErrForeign, replica, cluster, logs, d.Replica, d.Cluster, d.Logs)
 		}
 		if le.Uint32(body[12:]) == number {
 			capacity = le.Uint32(body[16:])
@@ -109,8 +127,8 @@ func (c *Config) parseFileHeader(image []byte, number uint32) (capacity uint32, 
 }
 
 // mendHeader rewrites each header page that is not as it should be.
-func (c *Config) mendHeader(f *file) (mended int, err error) {
-	want, have := c.headerImage(f)[:pageSize], host.Aligned(headerPages*pageSize)
+func (d *folder) mendHeader(f *file) (mended int, err error) {
+	want, have := d.headerImage(f)[:pageSize], host.Aligned(headerPages*pageSize)
 	if err := host.ReadPages(f.handle, have, 0); err != nil {
 		return 0, err
 	}
@@ -133,15 +151,15 @@ func (c *Config) mendHeader(f *file) (mended int, err error) {
 // makeFile writes every page of a new file: a synchronous write to a block that
 // is merely allocated would also have to commit the file system's journal.
 // before, which may be nil, runs ahead of each write and can call it off.
-func (c *Config) makeFile(number, capacity uint32, first []byte, before func() error) (*file, error) {
-	path := c.path(number, extNew)
-	handle, err := c.FS.Create(path)
+func (d *folder) makeFile(number, capacity uint32, first []byte, before func() error) (*file, error) {
+	path := d.path(number, extNew)
+	handle, err := d.FS.Create(path)
 	if err != nil {
 		return nil, err
 	}
-	f := c.newFile(handle, number, capacity)
+	f := d.newFile(handle, number, capacity)
 	chunk := host.Aligned(int(min(capacity, fillPages)) * pageSize)
-	copy(chunk[copy(chunk, c.headerImage(f)):], first)
+	copy(chunk[copy(chunk, d.headerImage(f)):], first)
 	for page := uint32(0); page < capacity && err == nil; page += fillPages {
 		if before != nil {
 			if err = before(); err != nil {
@@ -151,36 +169,36 @@ func (c *Config) makeFile(number, capacity uint32, first []byte, before func() e
 		_, err = handle.WriteAt(chunk[:min(capacity-page, fillPages)*pageSize], int64(page)*pageSize)
 		clear(chunk[:headerPages*pageSize+len(first)])
 	}
-	return c.publish(f, path, err)
+	return d.publish(f, path, err)
 }
 
 // recycleFile gives a trimmed file a new number. That voids its segments, whose
 // checksums are seeded with the old one.
-func (c *Config) recycleFile(old, number uint32) (*file, error) {
-	path := c.path(old, extFree)
-	handle, err := c.FS.Open(path)
+func (d *folder) recycleFile(old, number uint32) (*file, error) {
+	path := d.path(old, extFree)
+	handle, err := d.FS.Open(path)
 	if err != nil {
 		return nil, err
 	}
-	f := c.newFile(handle, number, c.filePages())
+	f := d.newFile(handle, number, d.filePages())
 	size, err := handle.Size()
 	if err == nil && size != int64(f.capacity)*pageSize {
 		err = fmt.Errorf("%s is not of the configured size", path)
 	}
 	if err == nil {
-		_, err = handle.WriteAt(c.headerImage(f), 0)
+		_, err = handle.WriteAt(d.headerImage(f), 0)
 	}
-	return c.publish(f, path, err)
+	return d.publish(f, path, err)
 }
 
 // publish durably gives f its name, or removes it if writing it has failed.
-func (c *Config) publish(f *file, path string, err error) (*file, error) {
+func (d *folder) publish(f *file, path string, err error) (*file, error) {
 	if err == nil {
-		err = c.FS.Rename(path, c.path(f.number, extLog))
+		err = d.FS.Rename(path, d.path(f.number, extLog))
 	}
 	if err != nil {
-		_ = c.FS.Remove(path) // Open clears up if this fails too
-	} else if err = c.FS.SyncDir(c.Dir); err == nil {
+		_ = d.FS.Remove(path) // Open clears up if this fails too
+	} else if err = d.FS.SyncDir(d.Dir); err == nil {
 		return f, nil
 	}
 	return nil, errors.Join(err, f.handle.Close())

@@ -1,52 +1,25 @@
 // Package flashlog is the second level of the log: checksummed records in
 // preallocated files, shared by all logs so that one synchronous write serves
 // them all. It starts no goroutines and reads no clock.
+//
+// It exports only constructors. Their contract is package internal/flash, so
+// only Eyewall itself can call them; programs embed a replica with package node.
 package flashlog
 
 import (
 	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
 
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 
-// Config says where a flashlog is and whose.
-type Config struct {
-	FS      host.FS
-	Dir     string
-	Runner  host.Runner
-	Cluster uint64
-	Replica uint16
-	Logs    int
-	// FileSize is the size of each file, at least 32 KiB. Zero means 16 MiB.
-	FileSize int64
-	// Notify, if set, is called from any thread after a write or the preparation
-	// of a file has completed or failed.
-	Notify func()
-}
+var errClosed = errors.New("flashlog is closed")
 
-// Record is the identity of an entry.
-type Record struct {
-	Log                 int
-	Index, Term, Commit uint64
-	// Sum is the CRC32C that the payload should have, and Size its length.
-	Sum, Size uint32
-	Flags     uint8
-}
-
-var (
-	// ErrTrimmed reports a record that is not, or no longer, in the flashlog.
-	ErrTrimmed = errors.New("record is not in the flashlog")
-	errClosed  = errors.New("flashlog is closed")
-)
-
-// Log is an open flashlog. It is safe for concurrent use. Only Read, Scrub, Sync
-// and Close touch the disk on the caller's thread.
-type Log struct {
-	cfg   Config
+// flashLog implements flash.Log, where its methods are described.
+type flashLog struct {
+	dir   folder
 	nonce uint64
 
 	durable atomic.Uint64
@@ -67,37 +40,25 @@ type Log struct {
 	headers sync.Mutex
 }
 
-// Append copies a record into a segment and returns a ticket for Durable.
-// Tickets never decrease, and records may share one. It returns false if all 32
-// segments are in flight, no file is ready, or a write has failed.
-//
-// The record supersedes any of its index and all after it; one that leaves a
-// gap supersedes the whole log. Size is taken from the payload, which is at most
-// 576,000 bytes. Sum is stored as given.
-func (l *Log) Append(r Record, payload []nvm.Span) (ticket uint64, ok bool) {
+func (l *flashLog) Append(r flash.Record, payload []nvm.Span) (ticket uint64, ok bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.add(item{Record: r, kind: kindAppend}, payload)
 }
 
-// Mend stores a good copy of a live record, and supersedes nothing. It has no
-// effect unless the live record of that index has r's term.
-func (l *Log) Mend(r Record, payload []byte) (ticket uint64, ok bool) {
+func (l *flashLog) Mend(r flash.Record, payload []byte) (ticket uint64, ok bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.add(item{Record: r, kind: kindMend}, []nvm.Span{{Data: payload}})
 }
 
-// Reset forgets every record of a log.
-func (l *Log) Reset(log int) (ticket uint64, ok bool) {
+func (l *flashLog) Reset(log int) (ticket uint64, ok bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.add(item{Record: Record{Log: log}, kind: kindReset}, nil)
+	return l.add(item{Record: flash.Record{Log: log}, kind: kindReset}, nil)
 }
 
-// Submit starts writing whatever waits: at once if the device is nearly idle,
-// and otherwise, with all that has joined it, when a write completes.
-func (l *Log) Submit() {
+func (l *flashLog) Submit() {
 	if !l.unsubmitted.Load() && l.stall.Load() == nil {
 		return
 	}
@@ -109,26 +70,20 @@ func (l *Log) Submit() {
 	l.advance(nil)
 }
 
-// Seal follows the last record with an empty segment that proves it was whole,
-// so that not even the loss of its sectors can pass for a torn write. It does
-// nothing if the tail is sealed.
-func (l *Log) Seal() {
+func (l *flashLog) Seal() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.seal()
 }
 
-func (l *Log) seal() {
+func (l *flashLog) seal() {
 	l.held, l.submitted, l.sealing = false, l.open != nil, true
 	l.advance(nil)
 }
 
-// Durable returns a ticket such that it and all below it are on the device.
-func (l *Log) Durable() uint64 { return l.durable.Load() }
+func (l *flashLog) Durable() uint64 { return l.durable.Load() }
 
-// Sync writes and seals everything on the caller's thread, and prepares a file
-// if Append was refused for want of one. It needs no progress from the Runner.
-func (l *Log) Sync() error {
+func (l *flashLog) Sync() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err := l.drain(); err != nil {
@@ -143,13 +98,9 @@ func (l *Log) Sync() error {
 	return l.drain()
 }
 
-// Err returns the first failed write. Nothing is written after one: the
-// flashlog must be closed and recovered.
-func (l *Log) Err() error { return load(&l.failure) }
+func (l *flashLog) Err() error { return load(&l.failure) }
 
-// Stalled returns why the next file could not be prepared, usually a full disk.
-// Later calls of Submit try again.
-func (l *Log) Stalled() error { return load(&l.stall) }
+func (l *flashLog) Stalled() error { return load(&l.stall) }
 
 func load(p *atomic.Pointer[error]) error {
 	if err := p.Load(); err != nil {
@@ -158,8 +109,7 @@ func load(p *atomic.Pointer[error]) error {
 	return nil
 }
 
-// Bounds returns a log's first and last index, or zeros if it is empty.
-func (l *Log) Bounds(log int) (first, last uint64) {
+func (l *flashLog) Bounds(log int) (first, last uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if x := &l.logs[log]; x.count > 0 {
@@ -168,40 +118,35 @@ func (l *Log) Bounds(log int) (first, last uint64) {
 	return 0, 0
 }
 
-// Lookup returns a live record's identity from memory, durable or not.
-func (l *Log) Lookup(log int, index uint64) (Record, bool) {
+func (l *flashLog) Lookup(log int, index uint64) (flash.Record, bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if s := l.logs[log].at(index); s != nil {
 		return s.record(log, index), true
 	}
-	return Record{}, false
+	return flash.Record{}, false
 }
 
-// Size returns the bytes in use in the files that have not been trimmed.
-func (l *Log) Size() int64 {
+func (l *flashLog) Size() int64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.size()
 }
 
-func (l *Log) size() (bytes int64) {
+func (l *flashLog) size() (bytes int64) {
 	for _, f := range l.files {
 		bytes += int64(f.next) * pageSize
 	}
 	return bytes
 }
 
-// Mended counts the file headers that Scrub has mended.
-func (l *Log) Mended() int {
+func (l *flashLog) Mended() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.mended
 }
 
-// Close writes and seals what waits, unless a write has failed, and closes the
-// files. Jobs that the Runner has yet to start will do nothing.
-func (l *Log) Close() error {
+func (l *flashLog) Close() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.closed {
@@ -218,7 +163,7 @@ func (l *Log) Close() error {
 	return errors.Join(err, l.closeFiles())
 }
 
-func (l *Log) closeFiles() (err error) {
+func (l *flashLog) closeFiles() (err error) {
 	for _, files := range [][]*file{l.files, l.retired, {l.spare}} {
 		for _, f := range files {
 			if f != nil {
@@ -227,18 +172,4 @@ func (l *Log) closeFiles() (err error) {
 		}
 	}
 	return err
-}
-
-func (c *Config) check() error {
-	const maxLogs, maxFileSize = 255, 1 << 30
-	if c.FileSize == 0 {
-		c.FileSize = 16 << 20
-	}
-	if c.Notify == nil {
-		c.Notify = func() {}
-	}
-	if c.Logs < 1 || c.Logs > maxLogs || c.FileSize < 0 || c.FileSize > maxFileSize {
-		return fmt.Errorf("%d logs and files of %d bytes: the limits are %d logs and %d bytes", c.Logs, c.FileSize, maxLogs, maxFileSize)
-	}
-	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/internal/host"
 )
 
@@ -159,7 +160,7 @@ func TestScrubFindsDamageAndMendCuresIt(t *testing.T) {
 
 	paced := 0
 	damaged, n, err := b.Scrub(func(n int) error { paced += n; return nil })
-	if err != nil || !slices.Equal(damaged, []Record{bad}) || n < 2*maxPart || int64(paced) != n || b.Mended() != 1 {
+	if err != nil || !slices.Equal(damaged, []flash.Record{bad}) || n < 2*maxPart || int64(paced) != n || b.Mended() != 1 {
 		t.Fatalf("scrub of %d bytes (%d paced) found %v, mended %d: %v", n, paced, damaged, b.Mended(), err)
 	}
 	b.Mend(bad, payloadOf(bad))
@@ -210,7 +211,7 @@ func testRealFiles(t *testing.T, dir string) {
 	for log := range wake {
 		wake[log] = make(chan struct{}, 1)
 	}
-	b := &bench{TB: t, cfg: Config{FS: host.OS, Dir: dir, Runner: &jobs, Logs: testLogs, FileSize: 1 << 20, Notify: func() {
+	b := &bench{TB: t, cfg: flash.Config{FS: host.OS, Dir: dir, Runner: &jobs, Logs: testLogs, FileSize: 1 << 20, Notify: func() {
 		for _, c := range wake {
 			select {
 			case c <- struct{}{}:
@@ -221,8 +222,8 @@ func testRealFiles(t *testing.T, dir string) {
 	b.must(Create(b.cfg))
 	l, _, err := Open(b.cfg)
 	b.must(err)
-	check := func(l *Log, log int, index uint64) {
-		if r, payload, err := l.Read(log, index); !errors.Is(err, ErrTrimmed) && (err != nil || r.Index != index || !bytes.Equal(payload, payloadOf(r))) {
+	check := func(l flash.Log, log int, index uint64) {
+		if r, payload, err := l.Read(log, index); !errors.Is(err, flash.ErrTrimmed) && (err != nil || r.Index != index || !bytes.Equal(payload, payloadOf(r))) {
 			t.Errorf("log %d, index %d: %+v, %v", log, index, r, err)
 		}
 	}

@@ -3,6 +3,8 @@ package flashlog
 import (
 	"slices"
 	"sort"
+
+	"github.com/eyewall-io/eyewall/internal/flash"
 )
 
 // place is where a record's payload starts.
@@ -20,8 +22,8 @@ type slot struct {
 	flags uint8
 }
 
-func (s *slot) record(log int, index uint64) Record {
-	return Record{Log: log, Index: index, Term: s.term, Commit: s.commit, Sum: s.sum, Size: s.size, Flags: s.flags}
+func (s *slot) record(log int, index uint64) flash.Record {
+	return flash.Record{Log: log, Index: index, Term: s.term, Commit: s.commit, Sum: s.sum, Size: s.size, Flags: s.flags}
 }
 
 const chunkSlots = 256

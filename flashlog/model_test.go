@@ -9,6 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/simdisk"
 	"github.com/eyewall-io/eyewall/nvm"
@@ -18,9 +19,9 @@ const testLogs = 2
 
 // state is what each log should hold, ignoring trims. A record's Commit is
 // unique, and seeds its payload.
-type state [testLogs][]Record
+type state [testLogs][]flash.Record
 
-func payloadOf(r Record) []byte {
+func payloadOf(r flash.Record) []byte {
 	p := make([]byte, r.Size)
 	if r.Commit%4 != 0 { // zeros are what a torn write is most easily mistaken for
 		var seed [32]byte
@@ -30,8 +31,8 @@ func payloadOf(r Record) []byte {
 	return p
 }
 
-func newRecord(log int, index, term, serial uint64, size int) (Record, []nvm.Span) {
-	r := Record{Log: log, Index: index, Term: term, Commit: serial, Size: uint32(size), Flags: uint8(serial % 7 / 6)}
+func newRecord(log int, index, term, serial uint64, size int) (flash.Record, []nvm.Span) {
+	r := flash.Record{Log: log, Index: index, Term: term, Commit: serial, Size: uint32(size), Flags: uint8(serial % 7 / 6)}
 	p := payloadOf(r)
 	r.Sum = host.Checksum(0, p)
 	return r, []nvm.Span{{Data: p[:size/3]}, {Data: p[size/3:]}}
@@ -39,17 +40,17 @@ func newRecord(log int, index, term, serial uint64, size int) (Record, []nvm.Spa
 
 // model drives a flashlog and remembers every state that a crash may leave.
 type model struct {
-	cfg   Config
+	cfg   flash.Config
 	disk  *simdisk.Disk
 	queue *simdisk.Queue
-	log   *Log
+	log   flash.Log
 
 	history            []version // the first is durable
 	through            []uint64
 	term               uint64
 	serial             uint64
 	flipped, destroyed bool
-	damaged            []Record
+	damaged            []flash.Record
 }
 
 type version struct {
@@ -82,7 +83,7 @@ func (m *model) append(t *rapid.T) {
 			return
 		}
 		s := m.now()
-		s[log] = append(slices.DeleteFunc(slices.Clone(s[log]), func(old Record) bool { return old.Index >= index }), r)
+		s[log] = append(slices.DeleteFunc(slices.Clone(s[log]), func(old flash.Record) bool { return old.Index >= index }), r)
 		if n := len(s[log]); n > 1 && s[log][n-2].Index != index-1 {
 			s[log] = s[log][n-1:]
 		}
@@ -142,7 +143,7 @@ func (m *model) crash(t *rapid.T) {
 		m.disk.FlipRandom("")
 		m.flipped = true
 	}
-	var found Recovery
+	var found flash.Recovery
 	for m.log = nil; m.log == nil; {
 		m.queue = new(simdisk.Queue)
 		m.cfg.Runner = m.queue
@@ -162,7 +163,7 @@ func (m *model) crash(t *rapid.T) {
 		t.Fatalf("recovered %v, which is none of %v", have, m.history)
 	}
 	m.history, m.damaged = []version{{state: have}}, found.Damaged
-	flagged := slices.DeleteFunc(slices.Concat(m.now()[0], m.now()[1]), func(r Record) bool { return r.Flags == 0 })
+	flagged := slices.DeleteFunc(slices.Concat(m.now()[0], m.now()[1]), func(r flash.Record) bool { return r.Flags == 0 })
 	if !slices.Equal(found.Flagged, flagged) {
 		t.Fatalf("flagged %v, want %v", found.Flagged, flagged)
 	}
@@ -182,13 +183,13 @@ func (m *model) destroy(t *rapid.T) {
 	}
 	paths := m.disk.Paths("")
 	path := rapid.SampledFrom(paths).Draw(t, "file")
-	if data := m.disk.Bytes(path); len(data) > 0 && (len(m.log.files) == 1 || rapid.Bool().Draw(t, "page")) {
+	if data := m.disk.Bytes(path); len(data) > 0 && (len(m.log.(*flashLog).files) == 1 || rapid.Bool().Draw(t, "page")) {
 		clear(data[rapid.IntRange(0, min(len(data)/pageSize-1, 12)).Draw(t, "at")*pageSize:][:pageSize])
 		m.disk.SetBytes(path, data)
 	} else {
 		m.disk.Wipe(path)
 	}
-	var found Recovery
+	var found flash.Recovery
 	var err error
 	if m.log, found, err = Open(m.cfg); err != nil {
 		t.Fatal(err)
@@ -202,7 +203,7 @@ func (m *model) destroy(t *rapid.T) {
 	m.sync(t)
 }
 
-func contents(l *Log) (s state) {
+func contents(l flash.Log) (s state) {
 	for log := range s {
 		first, last := l.Bounds(log)
 		for i := first; i <= last && last > 0; i++ {
@@ -242,7 +243,7 @@ func (m *model) readAll(t *rapid.T) {
 
 func (m *model) scrub(t *rapid.T) {
 	damaged, _, err := m.log.Scrub(nil)
-	if errors.Is(err, host.ErrDamaged) || slices.ContainsFunc(damaged, func(r Record) bool { return !slices.Contains(m.damaged, r) }) {
+	if errors.Is(err, host.ErrDamaged) || slices.ContainsFunc(damaged, func(r flash.Record) bool { return !slices.Contains(m.damaged, r) }) {
 		t.Fatalf("scrub found %v, %v; recovery found %v", damaged, err, m.damaged)
 	}
 }
@@ -267,7 +268,7 @@ func (m *model) sync(t *rapid.T) {
 func TestCrashesAndFlipsLoseNothingAcknowledged(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m := &model{disk: simdisk.New(rapid.Uint64().Draw(t, "seed")), history: []version{{}}, through: make([]uint64, testLogs)}
-		m.cfg = Config{FS: m.disk, Dir: "/flashlog", Cluster: 7, Replica: 1, Logs: testLogs,
+		m.cfg = flash.Config{FS: m.disk, Dir: "/flashlog", Cluster: 7, Replica: 1, Logs: testLogs,
 			FileSize: rapid.SampledFrom([]int64{32 << 10, 64 << 10, 320 << 10}).Draw(t, "file size")}
 		if err := Create(m.cfg); err != nil {
 			t.Fatal(err)

@@ -1,55 +1,33 @@
 package flashlog
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
 	"slices"
 
+	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
-// Recovery is what Open found.
-type Recovery struct {
-	// Lost says that acknowledged records are gone or cannot be identified. What
-	// remains of each log is consecutive, but may start late or end early.
-	//
-	// Open reports a loss again until something has been written. So record it
-	// durably before calling Append, Mend, Reset, Submit, Seal, Sync or Trim.
-	Lost bool
-	// Damaged are the live records whose payloads fail their sums.
-	Damaged []Record
-	// Flagged are the live records with Flags set.
-	Flagged []Record
-	// Commit is the highest Commit that each log's records carry.
-	Commit []uint64
-	// Mended counts bad copies of headers that their twins stood in for.
-	Mended int
-}
-
-func newNonce() uint64 {
-	var b [8]byte
-	_, _ = rand.Read(b[:]) // it never fails
-	return le.Uint64(b[:])
-}
-
 // Create makes an empty flashlog. It fails with fs.ErrExist if there is one.
-func Create(cfg Config) error {
-	if err := create(&cfg); err != nil {
+func Create(cfg flash.Config) error {
+	if err := create(cfg); err != nil {
 		return fmt.Errorf("create %s: %w", cfg.Dir, err)
 	}
 	return nil
 }
 
-func create(cfg *Config) error {
-	if err := cfg.check(); err != nil {
+func create(cfg flash.Config) error {
+	d, err := newFolder(cfg)
+	if err != nil {
 		return err
 	}
-	if err := cfg.FS.MkdirAll(cfg.Dir); err != nil {
+	if err := d.FS.MkdirAll(d.Dir); err != nil {
 		return err
 	}
-	numbers, err := cfg.list()
+	numbers, err := d.list()
 	if err != nil {
 		return err
 	}
@@ -57,14 +35,14 @@ func create(cfg *Config) error {
 		return fs.ErrExist
 	}
 	// Files of an earlier flashlog would hold segments that fit the new numbers.
-	if err := cfg.remove(numbers[extFree], extFree); err != nil {
+	if err := d.remove(numbers[extFree], extFree); err != nil {
 		return err
 	}
 	// One sealed, empty segment tells a new flashlog from one that lost everything.
 	first := make([]byte, pageSize)
-	h := header{stamp: newNonce(), number: 1, durable: 1, oldest: 1, extent: extent{page: headerPages, pages: 1}}
-	encodeSegment(first, &h, cfg.newFile(nil, 1, 0).seed, nil, nil)
-	f, err := cfg.makeFile(1, min(cfg.filePages(), starterPages), first, nil)
+	h := header{stamp: wire.Random(), number: 1, durable: 1, oldest: 1, extent: extent{page: headerPages, pages: 1}}
+	encodeSegment(first, &h, d.newFile(nil, 1, 0).seed, nil, nil)
+	f, err := d.makeFile(1, min(d.filePages(), starterPages), first, nil)
 	if err != nil {
 		return err
 	}
@@ -72,8 +50,8 @@ func create(cfg *Config) error {
 }
 
 // list returns the folder's file numbers, ascending, by extension.
-func (c *Config) list() (map[string][]uint32, error) {
-	names, err := c.FS.List(c.Dir)
+func (d *folder) list() (map[string][]uint32, error) {
+	names, err := d.FS.List(d.Dir)
 	numbers := map[string][]uint32{}
 	for _, name := range names {
 		if number, ext, ok := parseName(name); ok {
@@ -83,9 +61,9 @@ func (c *Config) list() (map[string][]uint32, error) {
 	return numbers, err
 }
 
-func (c *Config) remove(numbers []uint32, ext string) error {
+func (d *folder) remove(numbers []uint32, ext string) error {
 	for _, number := range numbers {
-		if err := c.FS.Remove(c.path(number, ext)); err != nil {
+		if err := d.FS.Remove(d.path(number, ext)); err != nil {
 			return err
 		}
 	}
@@ -94,43 +72,44 @@ func (c *Config) remove(numbers []uint32, ext string) error {
 
 // Open recovers a flashlog. It fails with fs.ErrNotExist if there is none, and
 // with host.ErrNewerFormat or host.ErrForeign before it has changed anything.
-func Open(cfg Config) (*Log, Recovery, error) {
-	if err := cfg.check(); err != nil {
-		return nil, Recovery{}, fmt.Errorf("open %s: %w", cfg.Dir, err)
+func Open(cfg flash.Config) (flash.Log, flash.Recovery, error) {
+	dir, err := newFolder(cfg)
+	if err != nil {
+		return nil, flash.Recovery{}, fmt.Errorf("open %s: %w", cfg.Dir, err)
 	}
-	l := &Log{cfg: cfg, nonce: newNonce()}
+	l := &flashLog{dir: dir, nonce: wire.Random()}
 	l.settled.L, l.logs, l.maxFree = &l.mu, make([]index, cfg.Logs), maxFree
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	found, err := l.recover()
 	if err != nil {
 		l.closed = true
-		return nil, Recovery{}, errors.Join(err, l.closeFiles())
+		return nil, flash.Recovery{}, errors.Join(err, l.closeFiles())
 	}
 	l.startChores()
 	return l, found, nil
 }
 
-func (l *Log) recover() (Recovery, error) {
-	numbers, err := l.cfg.list()
+func (l *flashLog) recover() (flash.Recovery, error) {
+	numbers, err := l.dir.list()
 	if err != nil {
-		return Recovery{}, err
+		return flash.Recovery{}, err
 	}
 	if len(numbers[extLog]) == 0 {
-		return Recovery{}, fmt.Errorf("%s holds no flashlog: %w", l.cfg.Dir, fs.ErrNotExist)
+		return flash.Recovery{}, fmt.Errorf("%s holds no flashlog: %w", l.dir.Dir, fs.ErrNotExist)
 	}
 	var all []*scanned
 	sound := map[uint32]bool{}
-	sc := scanner{logs: l.cfg.Logs}
+	sc := scanner{logs: l.dir.Logs}
 	for _, number := range numbers[extLog] {
 		segments, ok, err := l.load(&sc, number)
 		if err != nil {
-			return Recovery{}, fmt.Errorf("%s: %w", l.cfg.path(number, extLog), err)
+			return flash.Recovery{}, fmt.Errorf("%s: %w", l.dir.path(number, extLog), err)
 		}
 		all, sound[number] = append(all, segments...), ok
 	}
-	if err := l.cfg.FS.SyncDir(l.cfg.Dir); err != nil {
-		return Recovery{}, err
+	if err := l.dir.FS.SyncDir(l.dir.Dir); err != nil {
+		return flash.Recovery{}, err
 	}
 
 	c := follow(all)
@@ -145,36 +124,36 @@ func (l *Log) recover() (Recovery, error) {
 	for _, f := range l.files {
 		if err == nil && (len(f.extents) > 0 || f == l.current()) {
 			var mended int
-			mended, err = l.cfg.mendHeader(f)
+			mended, err = l.dir.mendHeader(f)
 			found.Mended += mended
 		}
 	}
 	if err == nil && l.spare != nil {
-		_, err = l.cfg.mendHeader(l.spare)
+		_, err = l.dir.mendHeader(l.spare)
 	}
 	if err != nil {
-		return Recovery{}, fmt.Errorf("recover %s: %w", l.cfg.Dir, err)
+		return flash.Recovery{}, fmt.Errorf("recover %s: %w", l.dir.Dir, err)
 	}
 	// A free file with a number still to come would hold segments that fit it.
 	stale := slices.IndexFunc(append(numbers[extFree], l.current().number), func(n uint32) bool { return n >= l.current().number })
 	l.free = numbers[extFree][:stale]
-	return found, errors.Join(l.cfg.remove(numbers[extFree][stale:], extFree), l.cfg.remove(numbers[extNew], extNew))
+	return found, errors.Join(l.dir.remove(numbers[extFree][stale:], extFree), l.dir.remove(numbers[extNew], extNew))
 }
 
 // load adds a file to the catalog and scans it. A file is sound if something
 // vouches for it, a header or a segment, and it has not been cut short.
-func (l *Log) load(sc *scanner, number uint32) (segments []*scanned, sound bool, err error) {
-	handle, err := l.cfg.FS.Open(l.cfg.path(number, extLog))
+func (l *flashLog) load(sc *scanner, number uint32) (segments []*scanned, sound bool, err error) {
+	handle, err := l.dir.FS.Open(l.dir.path(number, extLog))
 	if err != nil {
 		return nil, false, err
 	}
-	f := l.cfg.newFile(handle, number, 0)
+	f := l.dir.newFile(handle, number, 0)
 	l.files = append(l.files, f)
 	image := host.Aligned(headerPages * pageSize)
 	if err := host.ReadPages(handle, image, 0); err != nil {
 		return nil, false, err
 	}
-	if f.capacity, err = l.cfg.parseFileHeader(image, number); err != nil {
+	if f.capacity, err = l.dir.parseFileHeader(image, number); err != nil {
 		return nil, false, err
 	}
 	// A killed process may have left what we are about to trust in a cache.
@@ -218,7 +197,7 @@ func (c *chain) tailFile(sound map[uint32]bool) (number uint32, ok bool) {
 
 // resume numbers new segments above the torn tail and links them to the last
 // that counts. The tail is left as it is, and no later recovery can reach it.
-func (l *Log) resume(c *chain) {
+func (l *flashLog) resume(c *chain) {
 	l.number = 1
 	if c.newest != nil {
 		l.number = c.newest.number + 1
@@ -237,12 +216,12 @@ func (l *Log) resume(c *chain) {
 }
 
 // continueIn makes a file the current one. Those after it hold no segment.
-func (l *Log) continueIn(current uint32, sound map[uint32]bool) error {
+func (l *flashLog) continueIn(current uint32, sound map[uint32]bool) error {
 	for f := l.current(); f.number > current; f = l.current() {
 		l.files = l.files[:len(l.files)-1]
 		if f.number == current+1 && sound[f.number] && f.highest == 0 {
 			l.spare = f
-		} else if err := errors.Join(f.handle.Close(), l.cfg.FS.Remove(l.cfg.path(f.number, extLog))); err != nil {
+		} else if err := errors.Join(f.handle.Close(), l.dir.FS.Remove(l.dir.path(f.number, extLog))); err != nil {
 			return err
 		}
 	}
@@ -252,11 +231,11 @@ func (l *Log) continueIn(current uint32, sound map[uint32]bool) error {
 // restart goes on in another file after a loss, and leaves the old ones as they
 // are until they are trimmed. The first write pardons the gaps, so that they are
 // reported once while any new one is still noticed.
-func (l *Log) restart(c *chain, gaps []gap, sound map[uint32]bool) error {
+func (l *flashLog) restart(c *chain, gaps []gap, sound map[uint32]bool) error {
 	// An empty file must not take the name of a missing one: that would hide the loss.
 	f := l.current()
 	if !sound[f.number] || f.highest != 0 || c.newest != nil && f.number < c.newest.file.number+2 {
-		fresh, err := l.cfg.makeFile(f.number+2, min(l.cfg.filePages(), starterPages), nil, nil)
+		fresh, err := l.dir.makeFile(f.number+2, min(l.dir.filePages(), starterPages), nil, nil)
 		if err != nil {
 			return err
 		}
@@ -269,7 +248,7 @@ func (l *Log) restart(c *chain, gaps []gap, sound map[uint32]bool) error {
 	l.unsubmitted.Store(true)
 	for _, g := range gaps {
 		// A pardon that finds no room only has its gap reported once more.
-		l.add(item{kind: kindPardon, Record: Record{Index: g.after, Term: g.before}}, nil)
+		l.add(item{kind: kindPardon, Record: flash.Record{Index: g.after, Term: g.before}}, nil)
 	}
 	return nil
 }

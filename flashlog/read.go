@@ -6,21 +6,20 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/internal/host"
 )
 
-// Read returns a live record, or ErrTrimmed. If the payload fails its Sum, Read
-// returns it as found, with an error that matches host.ErrDamaged.
-func (l *Log) Read(log int, index uint64) (Record, []byte, error) {
+func (l *flashLog) Read(log int, index uint64) (flash.Record, []byte, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for {
 		if l.closed {
-			return Record{}, nil, errClosed
+			return flash.Record{}, nil, errClosed
 		}
 		live := l.logs[log].at(index)
 		if live == nil {
-			return Record{}, nil, fmt.Errorf("log %d, index %d: %w", log, index, ErrTrimmed)
+			return flash.Record{}, nil, fmt.Errorf("log %d, index %d: %w", log, index, flash.ErrTrimmed)
 		}
 		r, at := live.record(log, index), live.place
 		f := l.file(at.file)
@@ -36,14 +35,14 @@ func (l *Log) Read(log int, index uint64) (Record, []byte, error) {
 			})
 		}
 		if err != nil {
-			err = fmt.Errorf("%s: log %d, index %d: %w", l.cfg.path(f.number, extLog), log, index, err)
+			err = fmt.Errorf("%s: log %d, index %d: %w", l.dir.path(f.number, extLog), log, index, err)
 		}
 		return r, payload, err
 	}
 }
 
 // fetch gathers a payload's parts from memory or, with the lock released, from disk.
-func (l *Log) fetch(f *file, at place, size int) (payload []byte, err error) {
+func (l *flashLog) fetch(f *file, at place, size int) (payload []byte, err error) {
 	payload = make([]byte, size)
 	ordinal := at.extent
 	for part := range slices.Chunk(payload, maxPart) {
@@ -60,7 +59,7 @@ func (l *Log) fetch(f *file, at place, size int) (payload []byte, err error) {
 	return payload, nil
 }
 
-func (l *Log) pending(f *file, ordinal uint32) *segment {
+func (l *flashLog) pending(f *file, ordinal uint32) *segment {
 	if s := l.open; s != nil && s.file == f && s.ordinal == ordinal {
 		return s
 	}
@@ -83,31 +82,23 @@ func readPart(f *file, e extent, offset int, part []byte) error {
 	return nil
 }
 
-// Scrub reads every durable segment and returns the live records that are
-// damaged. It mends file headers. pace, if set, is told of each read and can
-// end the scrub with an error.
-//
-// A segment's own headers are never rewritten, since they share pages with
-// acknowledged records. If both copies are bad or a file is missing, the next
-// Open would report a loss unless that file is trimmed first; Scrub then
-// finishes its round and returns an error that matches host.ErrDamaged.
-func (l *Log) Scrub(pace func(bytes int) error) (damaged []Record, bytes int64, err error) {
+func (l *flashLog) Scrub(pace func(bytes int) error) (damaged []flash.Record, bytes int64, err error) {
 	l.mu.Lock()
 	files := slices.Clone(l.files)
 	l.mu.Unlock()
-	names, err := l.cfg.FS.List(l.cfg.Dir)
+	names, err := l.dir.FS.List(l.dir.Dir)
 	if err != nil {
 		return nil, 0, err
 	}
 	var lost error
-	sc := scanner{logs: l.cfg.Logs, pace: func(n int) error {
+	sc := scanner{logs: l.dir.Logs, pace: func(n int) error {
 		if bytes += int64(n); pace != nil {
 			return pace(n)
 		}
 		return nil
 	}}
 	for _, f := range files {
-		path := l.cfg.path(f.number, extLog)
+		path := l.dir.path(f.number, extLog)
 		found, unreadable, err := l.scrubFile(&sc, f)
 		if err != nil {
 			return damaged, bytes, fmt.Errorf("scrub %s: %w", path, err)
@@ -123,7 +114,7 @@ func (l *Log) Scrub(pace func(bytes int) error) (damaged []Record, bytes int64, 
 }
 
 // durableExtents returns nothing once the file is trimmed.
-func (l *Log) durableExtents(f *file) []extent {
+func (l *flashLog) durableExtents(f *file) []extent {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if f.trimmed {
@@ -137,12 +128,12 @@ func (l *Log) durableExtents(f *file) []extent {
 	return f.extents
 }
 
-func (l *Log) scrubFile(sc *scanner, f *file) (damaged []Record, unreadable int, err error) {
+func (l *flashLog) scrubFile(sc *scanner, f *file) (damaged []flash.Record, unreadable int, err error) {
 	var mended int
 	l.headers.Lock()
 	extents := l.durableExtents(f)
 	if len(extents) > 0 {
-		mended, err = l.cfg.mendHeader(f)
+		mended, err = l.dir.mendHeader(f)
 	}
 	l.headers.Unlock()
 	var segments []*scanned

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/simdisk"
 )
@@ -15,8 +16,8 @@ import (
 // bench is a flashlog on a simulated disk.
 type bench struct {
 	testing.TB
-	*Log
-	cfg    Config
+	*flashLog
+	cfg    flash.Config
 	disk   *simdisk.Disk
 	queue  *simdisk.Queue
 	serial uint64
@@ -24,7 +25,7 @@ type bench struct {
 
 func newBench(tb testing.TB, fileSize int64) *bench {
 	b := &bench{TB: tb, disk: simdisk.New(1)}
-	b.cfg = Config{FS: b.disk, Dir: "/flashlog", Cluster: 7, Replica: 1, Logs: testLogs, FileSize: fileSize}
+	b.cfg = flash.Config{FS: b.disk, Dir: "/flashlog", Cluster: 7, Replica: 1, Logs: testLogs, FileSize: fileSize}
 	b.must(Create(b.cfg))
 	b.reboot()
 	b.queue.Drain()
@@ -38,19 +39,19 @@ func (b *bench) must(err error) {
 	}
 }
 
-func (b *bench) reboot() (found Recovery) {
+func (b *bench) reboot() flash.Recovery {
 	b.Helper()
 	b.disk.PowerCut()
 	b.queue = new(simdisk.Queue)
 	b.cfg.Runner = b.queue
-	var err error
-	b.Log, found, err = Open(b.cfg)
+	l, found, err := Open(b.cfg)
 	b.must(err)
+	b.flashLog = l.(*flashLog)
 	return found
 }
 
 // submit starts a write of one record to log 0.
-func (b *bench) submit(index, term uint64, size int) Record {
+func (b *bench) submit(index, term uint64, size int) flash.Record {
 	b.Helper()
 	b.serial++
 	r, spans := newRecord(0, index, term, b.serial, size)
@@ -88,7 +89,7 @@ func (b *bench) wantRecovery(lost bool, damaged int) {
 func (b *bench) locate(index uint64) (path string, from, to int) {
 	at := b.logs[0].at(index).place
 	e := b.file(at.file).extents[at.extent]
-	return b.cfg.path(at.file, extLog), int(e.page) * pageSize, int(e.end()) * pageSize
+	return b.dir.path(at.file, extLog), int(e.page) * pageSize, int(e.end()) * pageSize
 }
 
 func (b *bench) zero(path string, from, to int) {
@@ -157,7 +158,7 @@ func TestAnyFlippedBitLeavesEveryRecordIdentified(t *testing.T) {
 	b := newBench(t, 32<<10)
 	b.fill(1, 1, 20)
 	b.fill(2, 2, 4100)
-	want, pristine, path := contents(b.Log), b.disk.Snapshot(), b.cfg.path(1, extLog)
+	want, pristine, path := contents(b.flashLog), b.disk.Snapshot(), b.dir.path(1, extLog)
 	damaged := 0
 	for at, value := range b.disk.Bytes(path)[:6*pageSize] {
 		// Every byte near a page's ends, where the headers are, and a sample between.
@@ -167,7 +168,7 @@ func TestAnyFlippedBitLeavesEveryRecordIdentified(t *testing.T) {
 		b.disk.Restore(pristine, "")
 		b.disk.FlipBit(path, int64(at*8+at%8))
 		found := b.reboot()
-		if have := contents(b.Log); found.Lost || !slices.Equal(have[0], want[0]) {
+		if have := contents(b.flashLog); found.Lost || !slices.Equal(have[0], want[0]) {
 			t.Fatalf("byte %d: recovered %v, %+v", at, have, found)
 		}
 		for _, r := range want[0] {
@@ -196,7 +197,7 @@ func TestLossIsReportedUntilSomethingIsWritten(t *testing.T) {
 		{"oldest file", wipe(1), 12, 40},
 		{"middle file", wipe(12), 24, 40},
 		{"newest file", wipe(40), 1, 35},
-		{"newest and spare", func(b *bench) { wipe(40)(b); b.disk.Wipe(b.cfg.path(5, extLog)) }, 1, 35},
+		{"newest and spare", func(b *bench) { wipe(40)(b); b.disk.Wipe(b.dir.path(5, extLog)) }, 1, 35},
 		{"all but the spare", func(b *bench) { wipe(1)(b); wipe(12)(b); wipe(24)(b); wipe(40)(b) }, 0, 0},
 		{"newest file zeroed", func(b *bench) { path, _, _ := b.locate(40); b.zero(path, 0, 64<<10) }, 1, 35},
 		{"newest file cut short", func(b *bench) {
@@ -264,7 +265,7 @@ func TestAGapNeverJoinsSupersededRecordsToLaterOnes(t *testing.T) {
 func TestAMissingSpareIsNoLoss(t *testing.T) {
 	b := newBench(t, 64<<10)
 	b.fill(1, 3, 100)
-	b.disk.Wipe(b.cfg.path(2, extLog))
+	b.disk.Wipe(b.dir.path(2, extLog))
 	b.wantRecovery(false, 0)
 	b.wantBounds(1, 3)
 }
@@ -280,10 +281,10 @@ func TestRecycledFilesKeepNoOldRecords(t *testing.T) {
 		b.queue.Drain()
 		b.wantBounds(first, last)
 	}
-	if _, _, err := b.Read(0, 1); !errors.Is(err, ErrTrimmed) {
+	if _, _, err := b.Read(0, 1); !errors.Is(err, flash.ErrTrimmed) {
 		t.Fatalf("read of a trimmed record: %v", err)
 	}
-	stale := b.disk.Bytes(b.cfg.path(b.spare.number, extLog))[headerPages*pageSize:]
+	stale := b.disk.Bytes(b.dir.path(b.spare.number, extLog))[headerPages*pageSize:]
 	if b.disk.Used() > 4*64<<10 || !slices.ContainsFunc(stale, func(c byte) bool { return c != 0 }) {
 		t.Fatalf("files are not being recycled: %v", b.disk.Paths(""))
 	}
@@ -301,7 +302,7 @@ func TestRefusalsTouchNothing(t *testing.T) {
 		{"no folder", func(b *bench) { b.cfg.Dir = "/elsewhere" }, fs.ErrNotExist},
 		{"no files", func(b *bench) { b.cfg.Dir = "/" }, fs.ErrNotExist},
 		{"newer", func(b *bench) {
-			path := b.cfg.path(2, extLog)
+			path := b.dir.path(2, extLog)
 			data := b.disk.Bytes(path)
 			host.Frame{Magic: frame.Magic, Version: frame.Version + 1}.Put(data[:pageSize], nil)
 			b.disk.SetBytes(path, data)
@@ -310,7 +311,7 @@ func TestRefusalsTouchNothing(t *testing.T) {
 		t.Run(row.name, func(t *testing.T) {
 			b := newBench(t, 64<<10)
 			b.fill(1, 3, 100)
-			b.disk.FlipBit(b.cfg.path(1, extLog), 0) // which Open would like to mend
+			b.disk.FlipBit(b.dir.path(1, extLog), 0) // which Open would like to mend
 			row.change(b)
 			all := func() (data []byte) {
 				for _, path := range b.disk.Paths("") {
@@ -347,16 +348,16 @@ func FuzzOpen(f *testing.F) {
 		b.TB = t
 		b.disk.Restore(pristine, "")
 		number := uint32(which%3 + 1)
-		data := b.disk.Bytes(b.cfg.path(number, extLog))
+		data := b.disk.Bytes(b.dir.path(number, extLog))
 		at %= uint32(len(data))
 		copy(data[at:], patch)
 		if h := data[at/pageSize*pageSize+stampSize:]; reseal {
-			le.PutUint32(h, host.Checksum(b.cfg.newFile(nil, number, 0).seed, h[4:headerSize]))
+			le.PutUint32(h, host.Checksum(b.dir.newFile(nil, number, 0).seed, h[4:headerSize]))
 			le.PutUint32(h[headerSize:], host.Checksum(le.Uint32(h[4:]), h[headerSize+4:][:itemSize-4]))
 		}
-		b.disk.SetBytes(b.cfg.path(number, extLog), data)
+		b.disk.SetBytes(b.dir.path(number, extLog), data)
 		found := b.reboot()
-		for _, r := range contents(b.Log)[0] {
+		for _, r := range contents(b.flashLog)[0] {
 			_, payload, err := b.Read(0, r.Index)
 			if !reseal && !bytes.Equal(payload, payloadOf(r)) && (err == nil || !slices.Contains(found.Damaged, r)) {
 				t.Fatalf("record %d is wrong, with %v and %+v", r.Index, err, found)

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"math/bits"
 
+	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/internal/host"
 )
 
@@ -112,7 +113,7 @@ const (
 //	4  kind u8 | log u8 | flags u8 | part u8 | size u32 | sum u32
 //	16 index u64 | term u64 | commit u64
 type item struct {
-	Record
+	flash.Record
 	kind kind
 	part uint8
 }
@@ -135,7 +136,7 @@ func (it *item) put(b []byte, seed uint32) {
 }
 
 func parseItem(b []byte, seed uint32, logs int) (item, bool) {
-	it := item{kind: kind(b[4]), part: b[7], Record: Record{
+	it := item{kind: kind(b[4]), part: b[7], Record: flash.Record{
 		Log: int(b[5]), Flags: b[6], Size: le.Uint32(b[8:]), Sum: le.Uint32(b[12:]),
 		Index: le.Uint64(b[16:]), Term: le.Uint64(b[24:]), Commit: le.Uint64(b[32:]),
 	}}

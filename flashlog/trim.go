@@ -31,11 +31,7 @@ type keeper struct {
 	retryIn    int
 }
 
-// Trim drops the oldest files while Size exceeds keep, as long as their live
-// records are all at or below through[log]. With keep 0 that includes the
-// current file, and the space goes back to the file system. If that file is
-// still needed, writing moves on from it, so that the next Trim can drop it.
-func (l *Log) Trim(through []uint64, keep int64) {
+func (l *flashLog) Trim(through []uint64, keep int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.closed || l.failure.Load() != nil {
@@ -62,7 +58,7 @@ func covered(f *file, through []uint64) bool {
 
 // retire takes files strictly from the old end. Whatever superseded a record is
 // newer than it, so nothing can come back.
-func (l *Log) retire(through []uint64, keep int64) {
+func (l *flashLog) retire(through []uint64, keep int64) {
 	for size := l.size(); len(l.files) > 1 && size > keep && covered(l.files[0], through); {
 		f := l.files[0]
 		for log, end := range f.ends {
@@ -76,7 +72,7 @@ func (l *Log) retire(through []uint64, keep int64) {
 }
 
 // rollIfWanted finishes a Trim with keep 0, once a file and a segment are free.
-func (l *Log) rollIfWanted() {
+func (l *flashLog) rollIfWanted() {
 	through := l.rollWanted
 	if through == nil {
 		return
@@ -90,19 +86,21 @@ func (l *Log) rollIfWanted() {
 	}
 }
 
-func (l *Log) disposable() bool { return len(l.retired) > 0 && l.retired[0].highest < l.oldestDurable }
+func (l *flashLog) disposable() bool {
+	return len(l.retired) > 0 && l.retired[0].highest < l.oldestDurable
+}
 
-func (l *Log) hasChores() bool {
+func (l *flashLog) hasChores() bool {
 	return !l.closed && !l.held && l.failure.Load() == nil &&
 		(l.disposable() || l.spare == nil && l.retryIn == 0 || len(l.free) > l.maxFree)
 }
 
-func (l *Log) startChores() {
+func (l *flashLog) startChores() {
 	if l.scheduled || l.working || !l.hasChores() {
 		return
 	}
 	l.scheduled = true
-	l.cfg.Runner.Go(func() {
+	l.dir.Runner.Go(func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		if l.scheduled = false; !l.working {
@@ -111,14 +109,14 @@ func (l *Log) startChores() {
 	})
 }
 
-func (l *Log) retryStalled() {
+func (l *flashLog) retryStalled() {
 	if l.retryIn > 0 {
 		l.retryIn--
 		l.startChores()
 	}
 }
 
-func (l *Log) finishChores() {
+func (l *flashLog) finishChores() {
 	for l.working {
 		l.settled.Wait()
 	}
@@ -127,7 +125,7 @@ func (l *Log) finishChores() {
 }
 
 // doChores releases the lock around each step that touches the disk.
-func (l *Log) doChores() {
+func (l *flashLog) doChores() {
 	l.working = true
 	for l.hasChores() {
 		switch {
@@ -136,28 +134,28 @@ func (l *Log) doChores() {
 		case l.spare == nil && l.retryIn == 0:
 			l.prepare()
 		default:
-			path := l.cfg.path(l.takeFree(), extFree)
-			l.unlocked(func() { _ = l.cfg.FS.Remove(path) }) // Open finds it again if this fails
+			path := l.dir.path(l.takeFree(), extFree)
+			l.unlocked(func() { _ = l.dir.FS.Remove(path) }) // Open finds it again if this fails
 		}
 	}
 	l.working = false
 	l.settled.Broadcast()
 }
 
-func (l *Log) unlocked(step func()) {
+func (l *flashLog) unlocked(step func()) {
 	l.mu.Unlock()
 	defer l.mu.Lock()
 	step()
 }
 
-func (l *Log) takeFree() uint32 {
+func (l *flashLog) takeFree() uint32 {
 	number := l.free[0]
 	l.free = slices.Delete(l.free, 0, 1)
 	return number
 }
 
 // dispose needs no sync: if a crash brings the file back, it is below oldest.
-func (l *Log) dispose() {
+func (l *flashLog) dispose() {
 	f := l.retired[0]
 	l.retired = slices.Delete(l.retired, 0, 1)
 	var err error
@@ -165,27 +163,27 @@ func (l *Log) dispose() {
 		l.headers.Lock()
 		defer l.headers.Unlock()
 		_ = f.handle.Close() // its writes were synchronous
-		err = l.cfg.FS.Rename(l.cfg.path(f.number, extLog), l.cfg.path(f.number, extFree))
+		err = l.dir.FS.Rename(l.dir.path(f.number, extLog), l.dir.path(f.number, extFree))
 	})
 	if err == nil {
 		l.free, l.retryIn = append(l.free, f.number), 0
 	}
 }
 
-func (l *Log) prepare() {
+func (l *flashLog) prepare() {
 	number := l.current().number + 1
 	var f *file
 	var err error
 	if len(l.free) > 0 {
 		old := l.takeFree()
-		if l.unlocked(func() { f, err = l.cfg.recycleFile(old, number) }); err != nil {
+		if l.unlocked(func() { f, err = l.dir.recycleFile(old, number) }); err != nil {
 			return // that file is gone; the next round takes another or makes one
 		}
 	} else {
-		l.unlocked(func() { f, err = l.cfg.makeFile(number, l.cfg.filePages(), nil, l.stillOpen) })
+		l.unlocked(func() { f, err = l.dir.makeFile(number, l.dir.filePages(), nil, l.stillOpen) })
 	}
 	if err != nil {
-		err = fmt.Errorf("prepare %s: %w", l.cfg.path(number, extLog), err)
+		err = fmt.Errorf("prepare %s: %w", l.dir.path(number, extLog), err)
 		l.stall.Store(&err)
 		l.retryIn = retryEvery
 	} else {
@@ -194,10 +192,10 @@ func (l *Log) prepare() {
 		l.rollIfWanted()
 		l.advance(nil)
 	}
-	l.unlocked(l.cfg.Notify)
+	l.unlocked(l.dir.Notify)
 }
 
-func (l *Log) stillOpen() error {
+func (l *flashLog) stillOpen() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.closed {

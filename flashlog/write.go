@@ -59,7 +59,7 @@ type writer struct {
 	held bool
 }
 
-func (l *Log) add(it item, payload []nvm.Span) (ticket uint64, ok bool) {
+func (l *flashLog) add(it item, payload []nvm.Span) (ticket uint64, ok bool) {
 	size := 0
 	for _, span := range payload {
 		size += len(span.Data)
@@ -104,7 +104,7 @@ func (l *Log) add(it item, payload []nvm.Span) (ticket uint64, ok bool) {
 }
 
 // fits reports whether the open segment can take one more record.
-func (l *Log) fits(size int) bool {
+func (l *flashLog) fits(size int) bool {
 	s := l.open
 	if s == nil || len(s.list) == maxItems {
 		return false
@@ -115,7 +115,7 @@ func (l *Log) fits(size int) bool {
 
 // makeRoom opens a segment for a record, if every segment that it needs is to
 // be had. A record never spans files: one too big for an unused file extends it.
-func (l *Log) makeRoom(size int) bool {
+func (l *flashLog) makeRoom(size int) bool {
 	f, segments := l.current(), parts(size)
 	end := int(f.next) + (segments-1)*segmentPages + pagesFor(1, size-(segments-1)*maxPart)
 	if s := l.open; s != nil {
@@ -138,7 +138,7 @@ func (l *Log) makeRoom(size int) bool {
 	return true
 }
 
-func (l *Log) available() int {
+func (l *flashLog) available() int {
 	if l.open != nil {
 		return maxSegments - len(l.queue) - 1
 	}
@@ -146,7 +146,7 @@ func (l *Log) available() int {
 }
 
 // roll closes the current file and moves on to the spare one.
-func (l *Log) roll() {
+func (l *flashLog) roll() {
 	if l.open == nil {
 		l.openSegment()
 	}
@@ -156,7 +156,7 @@ func (l *Log) roll() {
 	l.startChores()
 }
 
-func (l *Log) openSegment() *segment {
+func (l *flashLog) openSegment() *segment {
 	var s *segment
 	if n := len(l.idle); n > 0 {
 		s, l.idle = l.idle[n-1], l.idle[:n-1]
@@ -172,7 +172,7 @@ func (l *Log) openSegment() *segment {
 	return s
 }
 
-func (l *Log) closeSegment() {
+func (l *flashLog) closeSegment() {
 	s, f := l.open, l.open.file
 	s.extent = extent{page: f.next, pages: uint8(pagesFor(len(s.list), len(s.payloads))), items: uint8(len(s.list))}
 	s.stage, s.oldest, l.oldestQueued = waiting, l.oldest, l.oldest
@@ -182,7 +182,7 @@ func (l *Log) closeSegment() {
 
 // advance starts every write that may start. A job that has just finished one
 // passes next, to be handed the first of them and save a thread's wake-up.
-func (l *Log) advance(next **segment) {
+func (l *flashLog) advance(next **segment) {
 	if l.held || l.closed || l.failure.Load() != nil {
 		return
 	}
@@ -209,7 +209,7 @@ func (l *Log) advance(next **segment) {
 			case next != nil && *next == nil:
 				*next = s
 			default:
-				l.cfg.Runner.Go(s.job)
+				l.dir.Runner.Go(s.job)
 			}
 			run++
 		}
@@ -221,7 +221,7 @@ func (l *Log) advance(next **segment) {
 	}
 }
 
-func (l *Log) runWrites(s *segment) {
+func (l *flashLog) runWrites(s *segment) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.write(s)
@@ -229,7 +229,7 @@ func (l *Log) runWrites(s *segment) {
 
 // write writes s, unless another thread has, and then whatever that lets start.
 // It releases the lock meanwhile.
-func (l *Log) write(s *segment) {
+func (l *flashLog) write(s *segment) {
 	for s != nil && s.stage == started && !s.follows && !l.closed && l.failure.Load() == nil {
 		run := append(make([]*segment, 0, gathered), s)
 		for _, next := range l.queue[slices.Index(l.queue, s)+1:] {
@@ -249,7 +249,7 @@ func (l *Log) write(s *segment) {
 		s = l.complete(run, err)
 		l.settled.Broadcast()
 		l.mu.Unlock()
-		l.cfg.Notify()
+		l.dir.Notify()
 		l.mu.Lock()
 	}
 }
@@ -267,9 +267,9 @@ func store(run []*segment) error {
 	return err
 }
 
-func (l *Log) complete(run []*segment, err error) (next *segment) {
+func (l *flashLog) complete(run []*segment, err error) (next *segment) {
 	if s := run[0]; err != nil {
-		failure := fmt.Errorf("write %s at page %d: %w", l.cfg.path(s.file.number, extLog), s.page, err)
+		failure := fmt.Errorf("write %s at page %d: %w", l.dir.path(s.file.number, extLog), s.page, err)
 		l.failure.CompareAndSwap(nil, &failure)
 		return nil
 	}
@@ -292,7 +292,7 @@ func (l *Log) complete(run []*segment, err error) (next *segment) {
 
 // drain writes and seals everything. It takes over the writes that the Runner
 // has not begun, and waits only for those that another thread is inside.
-func (l *Log) drain() error {
+func (l *flashLog) drain() error {
 	for {
 		if l.closed {
 			return errClosed

@@ -1,13 +1,13 @@
 package nvm
 
 import (
-	"bytes"
 	"errors"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"syscall"
 	"testing"
+
+	"github.com/eyewall-io/eyewall/internal/mapped"
 )
 
 func must(t *testing.T, err error) {
@@ -23,7 +23,7 @@ func TestARingOutlivesItsMapping(t *testing.T) {
 	defer func() { must(t, os.RemoveAll(shm)) }()
 	for _, dir := range []string{t.TempDir(), shm} {
 		path, layout := filepath.Join(dir, "nvm"), Layout{Logs: 4, Buffers: 1000, MTU: 9000}
-		m, err := MapFile(path, layout.Size(), false)
+		m, err := mapped.Open(path, layout.Size(), false)
 		must(t, err)
 		var st syscall.Stat_t
 		if must(t, syscall.Stat(path, &st)); st.Blocks*512 < int64(layout.Size()) {
@@ -45,7 +45,7 @@ func TestARingOutlivesItsMapping(t *testing.T) {
 		}
 		must(t, m.Close())
 
-		m, err = MapFile(path, 0, false)
+		m, err = mapped.Open(path, 0, false)
 		must(t, err)
 		found, err := Recover(m.Bytes())
 		must(t, errors.Join(err, m.Close()))
@@ -53,26 +53,5 @@ func TestARingOutlivesItsMapping(t *testing.T) {
 		if last := entries[len(entries)-1]; found.Epoch != 5 || len(entries) != 1023 || last.Index != 1023 || last.Payload[64*9000-1] != 63 {
 			t.Errorf("recovered %d entries of epoch %d, the last %+v", len(entries), found.Epoch, last.Slot)
 		}
-	}
-}
-
-func TestAFailedMappingLeavesNoFile(t *testing.T) {
-	shm, err := os.MkdirTemp("/dev/shm", "nvm-test") //nolint:usetesting // tmpfs is never DAX
-	must(t, err)
-	defer func() { must(t, os.RemoveAll(shm)) }()
-	path := filepath.Join(shm, "nvm")
-	if _, err := MapFile(path, 1<<20, true); !errors.Is(err, errors.ErrUnsupported) {
-		t.Errorf("MAP_SYNC on tmpfs: %v", err)
-	}
-	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {
-		t.Errorf("the failed call left a file: %v", err)
-	}
-	if _, err := MapFile(path, 0, false); !errors.Is(err, fs.ErrNotExist) {
-		t.Errorf("mapping a missing file: %v", err)
-	}
-	must(t, os.WriteFile(path, []byte("kept"), 0o600))
-	_, mapErr := MapFile(path, 1<<20, true)
-	if data, err := os.ReadFile(path); mapErr == nil || err != nil || !bytes.Equal(data, []byte("kept")) {
-		t.Errorf("after %v an existing file holds %q, %v", mapErr, data, err)
 	}
 }

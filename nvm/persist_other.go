@@ -5,8 +5,8 @@ package nvm
 import "sync/atomic"
 
 // CPU returns a Persister that orders stores but flushes nothing. That survives
-// a process crash, which is all that memory mode promises. MapFile refuses
-// MAP_SYNC on these processors, so pmem mode is never chosen.
+// a process crash, which is all that memory mode promises. A replica never
+// chooses pmem mode on these processors.
 func CPU() Persister { return new(barrier) }
 
 type barrier struct{ n atomic.Uint32 }

@@ -5,7 +5,9 @@ import (
 
 	pb "go.etcd.io/raft/v3/raftpb"
 
-	"github.com/eyewall-io/eyewall/flashlog"
+	"github.com/eyewall-io/eyewall/internal/consensus"
+	"github.com/eyewall-io/eyewall/internal/flash"
+	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 )
@@ -13,17 +15,10 @@ import (
 // flagMembers marks, in the ring and the flashlog, an entry that changes the membership.
 const flagMembers = 1
 
-// Entry is a committed entry. Its spans hold whole items, and stay valid until
-// Host.Executed reaches it.
-type Entry struct {
-	Index, Term uint64
-	Spans       []nvm.Span
-}
-
 // entry is a payload in memory. The window and the journal each hold it, and
 // its buffers go back to the arena when neither does.
 type entry struct {
-	Entry
+	consensus.Entry
 	commit uint64
 	sum    uint32
 	flags  uint8
@@ -44,35 +39,35 @@ var descriptors [wire.MaxSpans]byte
 func descriptor(datagrams int) []byte { return descriptors[:datagrams:datagrams] }
 
 // hold makes an entry that takes over the references to spans.
-func (l *Log) hold(spans []nvm.Span, sum uint32, flags uint8) *entry {
+func (l *raftLog) hold(spans []nvm.Span, sum uint32, flags uint8) *entry {
 	l.store.held += max(len(spans), 1)
-	return &entry{Entry: Entry{Spans: spans}, owned: spans, sum: sum, flags: flags, holders: 1}
+	return &entry{Entry: consensus.Entry{Spans: spans}, owned: spans, sum: sum, flags: flags, holders: 1}
 }
 
-func (l *Log) drop(e *entry) {
+func (l *raftLog) drop(e *entry) {
 	if e.holders--; e.holders == 0 {
 		l.store.held -= max(len(e.owned), 1)
 		l.release(e.owned)
 	}
 }
 
-func (l *Log) release(spans []nvm.Span) {
+func (l *raftLog) release(spans []nvm.Span) {
 	for _, span := range spans {
 		l.cfg.Arena.Release(span.Buffer)
 	}
 }
 
-func (e *entry) record(log int) flashlog.Record {
+func (e *entry) record(log int) flash.Record {
 	size := 0
 	for _, span := range e.Spans {
 		size += len(span.Data)
 	}
-	return flashlog.Record{Log: log, Index: e.Index, Term: e.Term, Commit: e.commit, Sum: e.sum, Size: uint32(size), Flags: e.flags}
+	return flash.Record{Log: log, Index: e.Index, Term: e.Term, Commit: e.commit, Sum: e.sum, Size: uint32(size), Flags: e.flags}
 }
 
 func checksum(spans []nvm.Span) (sum uint32) {
 	for _, span := range spans {
-		sum = wire.Checksum(sum, span.Data)
+		sum = host.Checksum(sum, span.Data)
 	}
 	return sum
 }
@@ -120,10 +115,9 @@ func countDatagrams(spans []nvm.Span, limit int) (n int) {
 	return n
 }
 
-// Room reports whether a leader should take another burst. A quarter of the
-// share may wait to be executed, and a half to be drained. The rest is for gang
-// parts, which are never refused, and for following.
-func (l *Log) Room() bool {
+// Room lets a quarter of the share wait to be executed, and a half to be drained.
+// The rest is for gang parts, which are never refused, and for following.
+func (l *raftLog) Room() bool {
 	s, next := &l.store, l.cfg.Host.Executed()+1
 	backlog := s.held
 	if e := s.hot(next); e != nil {
@@ -137,11 +131,9 @@ func (l *Log) Room() bool {
 // maxBacklog bounds the datagrams that queue in a leader, and so the wait under overload.
 const maxBacklog = 2048
 
-// Propose appends an entry of at most wire.MaxSpans arena spans, and takes over
-// their references if it succeeds. It fails unless the log is led from here.
-func (l *Log) Propose(spans []nvm.Span) (index uint64, ok bool) { return l.propose(spans, 0) }
+func (l *raftLog) Propose(spans []nvm.Span) (index uint64, ok bool) { return l.propose(spans, 0) }
 
-func (l *Log) propose(spans []nvm.Span, flags uint8) (index uint64, ok bool) {
+func (l *raftLog) propose(spans []nvm.Span, flags uint8) (index uint64, ok bool) {
 	if l.raft.Propose(descriptor(countDatagrams(spans, wire.MaxChunk(l.cfg.MTU)))) != nil {
 		return 0, false
 	}
@@ -153,19 +145,18 @@ func (l *Log) propose(spans []nvm.Span, flags uint8) (index uint64, ok bool) {
 	return e.Index, true
 }
 
-// Next returns the next committed entry, if it is at hand.
-func (l *Log) Next() (Entry, bool) {
+func (l *raftLog) Next() (consensus.Entry, bool) {
 	index := l.delivered + 1
 	if index > l.stable || index <= l.store.base() {
-		return Entry{}, false
+		return consensus.Entry{}, false
 	}
 	// Entries read back from the flashlog are on the heap, and must not pile up there.
 	if index < l.store.firstHot() && l.delivered-l.cfg.Host.Executed() >= maxReplayLead {
-		return Entry{}, false
+		return consensus.Entry{}, false
 	}
 	e := l.load(&l.replay, index)
 	if e == nil {
-		return Entry{}, false
+		return consensus.Entry{}, false
 	}
 	l.delivered = index
 	return e.Entry, true

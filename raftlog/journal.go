@@ -8,6 +8,7 @@ import (
 	"go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
 
+	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 
@@ -41,7 +42,7 @@ type promise struct {
 const maxMuted = 256
 
 // drive runs Raft and the journal until neither can move.
-func (l *Log) drive() {
+func (l *raftLog) drive() {
 	for {
 		l.persist()
 		if !l.raft.HasReady() {
@@ -56,7 +57,7 @@ func (l *Log) drive() {
 	l.staged = l.staged[:0]
 }
 
-func (l *Log) handle(rd raft.Ready) {
+func (l *raftLog) handle(rd raft.Ready) {
 	if rd.HardState != nil {
 		if term, vote := rd.GetTerm(), uint16(rd.GetVote()); term != l.state.Term || vote != l.state.Vote {
 			l.state.Term, l.state.Vote, l.unsaved = term, vote, true
@@ -105,14 +106,14 @@ func (j *journal) promise(messages []*pb.Message) {
 	}
 }
 
-func (l *Log) save() {
+func (l *raftLog) save() {
 	if l.unsaved {
 		l.journal.saving, l.unsaved = l.cfg.Host.Save(l.state), false
 	}
 }
 
 // append finds the payload of an entry that Raft has accepted, and logs it.
-func (l *Log) append(described *pb.Entry, newest bool) {
+func (l *raftLog) append(described *pb.Entry, newest bool) {
 	index, term := described.GetIndex(), described.GetTerm()
 	var e *entry
 	switch i := slices.IndexFunc(l.staged, func(e *entry) bool { return e.Index == index && e.Term == term }); {
@@ -128,7 +129,7 @@ func (l *Log) append(described *pb.Entry, newest bool) {
 	}
 	e.Index, e.Term, e.commit, e.raft = index, term, min(l.commit, index), described
 	if index <= l.store.last {
-		l.changes = slices.DeleteFunc(l.changes, func(c change) bool { return c.index >= index })
+		l.changes = slices.DeleteFunc(l.changes, func(c consensus.Change) bool { return c.Index >= index })
 		l.forgetWounds(func(w *wound) bool { return w.index >= index })
 	}
 	l.store.append(e)
@@ -140,7 +141,7 @@ func (l *Log) append(described *pb.Entry, newest bool) {
 }
 
 // persist moves entries down the two levels, and keeps the promises that are due.
-func (l *Log) persist() {
+func (l *raftLog) persist() {
 	j := &l.journal
 	// Nothing may show a term or a vote that a crash could take back.
 	if j.saving != 0 {
@@ -165,13 +166,13 @@ func (l *Log) persist() {
 }
 
 // drain frees what has landed in the flashlog, and moves the first n entries on.
-func (l *Log) drain(n int) {
-	j, ring, flash := &l.journal, l.cfg.Ring, l.cfg.Flash
+func (l *raftLog) drain(n int) {
+	j, ring := &l.journal, l.cfg.Ring
 	if len(j.entries) == 0 {
 		return
 	}
 	landed := 0
-	for durable := flash.Durable(); landed < j.copied && j.entries[landed].ticket <= durable; {
+	for durable := l.cfg.Flash.Durable(); landed < j.copied && j.entries[landed].ticket <= durable; {
 		landed++
 	}
 	if landed > 0 {
@@ -199,7 +200,7 @@ func (l *Log) drain(n int) {
 	}
 	for ; j.copied < n; j.copied++ {
 		e := j.entries[j.copied]
-		ticket, ok := flash.Append(e.record(l.cfg.Log), e.Spans)
+		ticket, ok := l.cfg.Flash.Append(e.record(l.cfg.Log), e.Spans)
 		if !ok {
 			break
 		}
@@ -207,8 +208,7 @@ func (l *Log) drain(n int) {
 	}
 }
 
-// Drain blocks until the ring is empty. It is for shutdown, once no job is running.
-func (l *Log) Drain() error {
+func (l *raftLog) Drain() error {
 	for j := &l.journal; j.ringed > 0; {
 		done := j.done
 		l.drain(j.ringed)
@@ -222,21 +222,18 @@ func (l *Log) Drain() error {
 	return nil
 }
 
-// Undrained returns how many entries are not yet in the flashlog, and whether
-// anything is waiting for them to get there.
-func (l *Log) Undrained() (entries int, urgent bool) {
+func (l *raftLog) Undrained() (entries int, urgent bool) {
 	const comfortable = 512
 	j := &l.journal
 	entries = len(j.entries)
 	return entries, entries > j.ringed || entries > comfortable || entries > 0 && l.store.held > l.cfg.Share/4 || l.mending.writing
 }
 
-func (l *Log) watchJournal() {
+func (l *raftLog) watchJournal() {
 	j := &l.journal
 	if len(j.entries) == 0 && j.saving == 0 || j.done != j.progress || j.movedAt.IsZero() {
 		j.progress, j.movedAt = j.done, l.now
 	}
 }
 
-// Stuck returns how long the disk has had work from this log and finished none.
-func (l *Log) Stuck() time.Duration { return l.now.Sub(l.journal.movedAt) }
+func (l *raftLog) Stuck() time.Duration { return l.now.Sub(l.journal.movedAt) }

@@ -2,7 +2,7 @@ package raftlog
 
 import "fmt"
 
-// quietLogger drops the Raft library's chatter; a Log reports what matters itself.
+// quietLogger drops the Raft library's chatter; a log reports what matters itself.
 type quietLogger struct{}
 
 func (quietLogger) Debug(...any)            {}

@@ -6,6 +6,7 @@ import (
 	"go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
 
+	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 )
@@ -16,36 +17,25 @@ import (
 // committed, and every entry is stored with the commit index, so a restarted
 // replica that holds a change knows that the one before it took effect.
 
-// change is a membership entry that has not taken effect. Its version is 0
-// while the entry is damaged.
-type change struct {
-	index   uint64
-	members wire.Members
-}
-
-func changeOf(index uint64, payload []byte) change {
+func changeOf(index uint64, payload []byte) consensus.Change {
 	for {
 		kind, fields, rest, err := wire.CutItem(payload)
 		if err != nil {
-			return change{index: index}
+			return consensus.Change{Index: index}
 		}
 		if kind == wire.ItemMembers {
 			members, _ := wire.ParseMembers(fields) // the checksum has vouched for it
-			return change{index, members}
+			return consensus.Change{Index: index, Members: members}
 		}
 		payload = rest
 	}
 }
 
-// Members returns the newest membership known to have committed in this log.
-func (l *Log) Members() wire.Members { return l.members }
+func (l *raftLog) Members() wire.Members { return l.members }
 
-// SetSaved reports the version of the membership that would outlive a restart.
-func (l *Log) SetSaved(version uint32) { l.saved = version }
+func (l *raftLog) SetSaved(version uint32) { l.saved = version }
 
-// MembersSaved reports whether a quorum of other replicas has saved the
-// membership. Until then a restart could leave them all counting on this one.
-func (l *Log) MembersSaved() bool {
+func (l *raftLog) MembersSaved() bool {
 	saved := 0
 	for _, p := range l.peers {
 		if l.members.Votes(p.id) && p.saved >= l.members.Version {
@@ -55,20 +45,18 @@ func (l *Log) MembersSaved() bool {
 	return saved > l.members.Voters()/2
 }
 
-// CanChange reports whether ProposeMembers may be called.
-func (l *Log) CanChange() bool { return l.Established() && len(l.changes) == 0 }
+func (l *raftLog) CanChange() bool { return l.Established() && len(l.changes) == 0 }
 
-// ProposeMembers is Propose for an entry that holds the next version of the membership.
-func (l *Log) ProposeMembers(spans []nvm.Span) (index uint64, ok bool) {
+func (l *raftLog) ProposeMembers(spans []nvm.Span) (index uint64, ok bool) {
 	if !l.CanChange() {
 		return 0, false
 	}
 	return l.propose(spans, flagMembers)
 }
 
-func (l *Log) commitChanges() {
-	for len(l.changes) > 0 && l.changes[0].index <= l.commit && l.changes[0].members.Version != 0 {
-		next := l.changes[0].members
+func (l *raftLog) commitChanges() {
+	for len(l.changes) > 0 && l.changes[0].Index <= l.commit && l.changes[0].Members.Version != 0 {
+		next := l.changes[0].Members
 		l.changes = l.changes[1:]
 		l.adopt(next)
 	}
@@ -76,13 +64,13 @@ func (l *Log) commitChanges() {
 
 // hearMembers takes a committed membership from another replica. A leader or a
 // candidate must not: it would count old answers under new rules.
-func (l *Log) hearMembers(members wire.Members) {
+func (l *raftLog) hearMembers(members wire.Members) {
 	if (l.role == raft.StateFollower || l.role == raft.StatePreCandidate) && members.Voters() > 0 {
 		l.adopt(members)
 	}
 }
 
-func (l *Log) adopt(next wire.Members) {
+func (l *raftLog) adopt(next wire.Members) {
 	if next.Version <= l.members.Version {
 		return
 	}
@@ -108,7 +96,7 @@ func (l *Log) adopt(next wire.Members) {
 	l.setMembers(next)
 }
 
-func (l *Log) setMembers(members wire.Members) {
+func (l *raftLog) setMembers(members wire.Members) {
 	l.members = members
 	for _, m := range members.List {
 		if m.ID == l.cfg.Self {
@@ -123,6 +111,6 @@ func (l *Log) setMembers(members wire.Members) {
 
 // unreadChange reports whether a committed change is damaged, so that the
 // membership known here may be out of date.
-func (l *Log) unreadChange() bool {
-	return slices.ContainsFunc(l.changes, func(c change) bool { return c.members.Version == 0 })
+func (l *raftLog) unreadChange() bool {
+	return slices.ContainsFunc(l.changes, func(c consensus.Change) bool { return c.Members.Version == 0 })
 }

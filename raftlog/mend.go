@@ -5,7 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/eyewall-io/eyewall/flashlog"
+	"github.com/eyewall-io/eyewall/internal/flash"
+	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 )
@@ -41,7 +42,7 @@ type mending struct {
 
 type wound struct {
 	index  uint64
-	record flashlog.Record
+	record flash.Record
 	since  time.Time
 	turn   int
 	copies []*transcript
@@ -61,12 +62,11 @@ type transcript struct {
 // lookup is the flashlog's answer to a fetch.
 type lookup struct {
 	to      uint16
-	record  flashlog.Record
+	record  flash.Record
 	payload []byte
 }
 
-// Damaged reports that an entry's stored payload is damaged.
-func (l *Log) Damaged(index uint64) {
+func (l *raftLog) Damaged(index uint64) {
 	m := &l.mending
 	if index <= l.store.base() || l.wound(index) != nil {
 		return
@@ -88,26 +88,26 @@ func (m *mending) find(index uint64) (int, bool) {
 	return slices.BinarySearchFunc(m.wounds, index, func(w *wound, index uint64) int { return int(int64(w.index - index)) })
 }
 
-func (l *Log) wound(index uint64) *wound {
+func (l *raftLog) wound(index uint64) *wound {
 	if at, ok := l.mending.find(index); ok {
 		return l.mending.wounds[at]
 	}
 	return nil
 }
 
-func (l *Log) forgetWounds(match func(*wound) bool) {
+func (l *raftLog) forgetWounds(match func(*wound) bool) {
 	l.mending.wounds = slices.DeleteFunc(l.mending.wounds, match)
 }
 
 // woundedTail reports whether an uncommitted entry is damaged. No other replica
 // may have it, so this one must not lead: it could neither send it nor drop it.
-func (l *Log) woundedTail() bool {
+func (l *raftLog) woundedTail() bool {
 	wounds := l.mending.wounds
 	return len(wounds) > 0 && wounds[len(wounds)-1].index > l.commit
 }
 
 // mend runs each tick.
-func (l *Log) mend() {
+func (l *raftLog) mend() {
 	m := &l.mending
 	m.hopeless = 0
 	l.forgetWounds(func(w *wound) bool { return w.index <= l.store.base() })
@@ -135,7 +135,7 @@ func (l *Log) mend() {
 }
 
 // fetch asks the next replica in turn for its copy.
-func (l *Log) fetch(w *wound) {
+func (l *raftLog) fetch(w *wound) {
 	turn := w.turn % (len(l.peers) + 1)
 	w.turn++
 	if turn == 0 {
@@ -145,7 +145,7 @@ func (l *Log) fetch(w *wound) {
 	l.send(l.peers[turn-1], wire.KindFetch, wire.Peer{Index: w.index, Term: w.record.Term}, nil)
 }
 
-func (l *Log) onFetch(p *peer, w wire.Peer) {
+func (l *raftLog) onFetch(p *peer, w wire.Peer) {
 	if w.Index <= l.store.base() || l.store.term(w.Index) != w.Term {
 		return
 	}
@@ -156,7 +156,7 @@ func (l *Log) onFetch(p *peer, w wire.Peer) {
 	l.lookUp(p.id, w.Index)
 }
 
-func (l *Log) lookUp(to uint16, index uint64) {
+func (l *raftLog) lookUp(to uint16, index uint64) {
 	m, cfg := &l.mending, &l.cfg
 	if m.lookups >= maxLookups {
 		return
@@ -173,7 +173,7 @@ func (l *Log) lookUp(to uint16, index uint64) {
 }
 
 // collectCopies takes finished lookups, and writes mended entries.
-func (l *Log) collectCopies() {
+func (l *raftLog) collectCopies() {
 	m := &l.mending
 	if m.lookups > 0 {
 		m.mu.Lock()
@@ -196,7 +196,7 @@ func (l *Log) collectCopies() {
 	}
 }
 
-func (l *Log) sendCopy(p *peer, r flashlog.Record, payload []byte) {
+func (l *raftLog) sendCopy(p *peer, r flash.Record, payload []byte) {
 	var spans []nvm.Span
 	for chunk := range slices.Chunk(payload, wire.MaxChunk(l.cfg.MTU)) {
 		spans = append(spans, nvm.Span{Data: chunk})
@@ -204,7 +204,7 @@ func (l *Log) sendCopy(p *peer, r flashlog.Record, payload []byte) {
 	l.sendChunks(p, wire.KindCopy, wire.Peer{Index: r.Index, Term: r.Term, Chunks: 1}, spans)
 }
 
-func (l *Log) onCopy(p *peer, c wire.Peer, chunk []byte) {
+func (l *raftLog) onCopy(p *peer, c wire.Peer, chunk []byte) {
 	w := l.wound(c.Index)
 	if w == nil || w.mended || w.record.Term != c.Term || c.Chunks == 0 {
 		return
@@ -232,7 +232,7 @@ func (w *wound) transcript(from uint16) *transcript {
 }
 
 // judge looks for a sound payload among a wound's copies.
-func (l *Log) judge(w *wound) {
+func (l *raftLog) judge(w *wound) {
 	var copies [][]byte
 	for _, t := range w.copies {
 		if len(t.payload) == int(w.record.Size) {
@@ -243,7 +243,7 @@ func (l *Log) judge(w *wound) {
 		copies = append(copies, majority(copies))
 	}
 	for _, payload := range copies {
-		if wire.Checksum(0, payload) == w.record.Sum {
+		if host.Checksum(0, payload) == w.record.Sum {
 			w.good, w.mended, w.copies = payload, true, nil
 			return
 		}
@@ -271,7 +271,7 @@ func majority(copies [][]byte) []byte {
 }
 
 // heal stores a mended payload, and reports whether the wound is closed.
-func (l *Log) heal(w *wound) bool {
+func (l *raftLog) heal(w *wound) bool {
 	if !w.mended {
 		return false
 	}
@@ -294,7 +294,7 @@ func (l *Log) heal(w *wound) bool {
 	l.cfg.Logger.Info("entry mended", "index", w.index, "bytes", len(w.good))
 	l.mending.mended++
 	for i, c := range l.changes {
-		if c.index == w.index {
+		if c.Index == w.index {
 			l.changes[i] = changeOf(w.index, w.good)
 		}
 	}

@@ -8,12 +8,12 @@ package raftlog
 const maxDebt = 256 << 10
 
 // paced reports whether the leader should slow down for a follower.
-func (l *Log) paced(p *peer) bool {
+func (l *raftLog) paced(p *peer) bool {
 	return p.match != 0 && p.match+inflightEntries/4 < l.commit && (p.catchingUp || !l.members.Votes(p.id))
 }
 
 // acknowledged notes that a follower has the log through index.
-func (l *Log) acknowledged(p *peer, index uint64) {
+func (l *raftLog) acknowledged(p *peer, index uint64) {
 	if index <= p.match {
 		return
 	}
@@ -29,7 +29,7 @@ func (l *Log) acknowledged(p *peer, index uint64) {
 }
 
 // spend charges an entry to the followers that set the pace.
-func (l *Log) spend(e *entry) {
+func (l *raftLog) spend(e *entry) {
 	for _, p := range l.peers {
 		if l.paced(p) {
 			p.credit = max(p.credit-int(e.record(l.cfg.Log).Size), -maxDebt)
@@ -38,7 +38,7 @@ func (l *Log) spend(e *entry) {
 }
 
 // outpacing ignores a newcomer that stands still, so that it cannot stop the writes.
-func (l *Log) outpacing() bool {
+func (l *raftLog) outpacing() bool {
 	for _, p := range l.peers {
 		if p.credit < 0 && l.paced(p) && l.now.Sub(p.movedAt) < l.cfg.ElectionTimeout/2 {
 			return true

@@ -4,7 +4,8 @@ import (
 	"errors"
 	"sync/atomic"
 
-	"github.com/eyewall-io/eyewall/flashlog"
+	"github.com/eyewall-io/eyewall/internal/consensus"
+	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -29,7 +30,7 @@ const (
 
 // load returns a sound entry between the base and the end of the log. If it is
 // not in memory load returns nil, and starts to read or mend it.
-func (l *Log) load(r *reader, index uint64) *entry {
+func (l *raftLog) load(r *reader, index uint64) *entry {
 	if l.wound(index) != nil {
 		return nil
 	}
@@ -62,39 +63,23 @@ func (l *Log) load(r *reader, index uint64) *entry {
 	return nil
 }
 
-func (l *Log) read(lo, hi uint64) *batch {
+func (l *raftLog) read(lo, hi uint64) *batch {
 	b, cfg := &batch{}, &l.cfg
 	cfg.Runner.Go(func() {
 		defer cfg.Host.Wake()
 		defer b.done.Store(true)
 		for index, size := lo, 0; index < hi && size < batchBytes; index++ {
-			e, err := readEntry(cfg.Flash, cfg.Log, index, cfg.MTU)
+			r, payload, err := cfg.Flash.Read(cfg.Log, index)
 			if err != nil {
-				if !errors.Is(err, flashlog.ErrTrimmed) {
+				if !errors.Is(err, flash.ErrTrimmed) {
 					b.failed = index
 				}
 				return
 			}
-			size += int(e.record(cfg.Log).Size)
-			b.entries = append(b.entries, e)
+			size += len(payload)
+			e := consensus.Entry{Index: index, Term: r.Term, Spans: split(payload, wire.MaxChunk(cfg.MTU))}
+			b.entries = append(b.entries, &entry{Entry: e, sum: r.Sum, flags: r.Flags})
 		}
 	})
 	return b
-}
-
-func readEntry(flash *flashlog.Log, log int, index uint64, mtu int) (*entry, error) {
-	r, payload, err := flash.Read(log, index)
-	if err != nil {
-		return nil, err
-	}
-	return &entry{Entry: Entry{Index: index, Term: r.Term, Spans: split(payload, wire.MaxChunk(mtu))}, sum: r.Sum, flags: r.Flags}, nil
-}
-
-// Read returns an entry from the flashlog, for a tool that works on a stopped replica.
-func Read(flash *flashlog.Log, log int, index uint64, mtu int) (Entry, error) {
-	e, err := readEntry(flash, log, index, mtu)
-	if err != nil {
-		return Entry{}, err
-	}
-	return e.Entry, nil
 }

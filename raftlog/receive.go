@@ -20,9 +20,7 @@ type assembly struct {
 	missing     int
 }
 
-// Receive takes an authenticated datagram from another replica, and retains
-// body's buffer if it keeps the bytes. The error is for a malformed one.
-func (l *Log) Receive(now time.Time, from netip.AddrPort, h wire.Header, body nvm.Span) error {
+func (l *raftLog) Receive(now time.Time, from netip.AddrPort, h wire.Header, body nvm.Span) error {
 	l.now = now
 	if h.From == 0 || h.From == l.cfg.Self {
 		return wire.ErrMalformed
@@ -52,8 +50,7 @@ func (l *Log) Receive(now time.Time, from netip.AddrPort, h wire.Header, body nv
 	return nil
 }
 
-// ReceiveBundled is Receive for one message of a bundle, whose chunk lies in buffer.
-func (l *Log) ReceiveBundled(now time.Time, from uint16, m *wire.Bundled, buffer nvm.Buffer) error {
+func (l *raftLog) ReceiveBundled(now time.Time, from uint16, m *wire.Bundled, buffer nvm.Buffer) error {
 	// A bundle comes from another log's port, and so cannot introduce a stranger.
 	p := l.peer(from)
 	if p == nil {
@@ -72,7 +69,7 @@ type message struct {
 	fields   wire.Peer
 }
 
-func (l *Log) decode(p *peer, w wire.Peer) *pb.Message {
+func (l *raftLog) decode(p *peer, w wire.Peer) *pb.Message {
 	m := &message{kind: pb.MessageType(w.Type), from: uint64(p.id), to: uint64(l.cfg.Self), reject: w.Flags&wire.PeerReject != 0, fields: w}
 	m.Type, m.From, m.To, m.Reject = &m.kind, &m.from, &m.to, &m.reject
 	m.Term, m.Index, m.LogTerm, m.Commit, m.RejectHint = &m.fields.Term, &m.fields.Index, &m.fields.LogTerm, &m.fields.Commit, &m.fields.Aux
@@ -85,7 +82,7 @@ func (l *Log) decode(p *peer, w wire.Peer) *pb.Message {
 	return &m.Message
 }
 
-func (l *Log) onRaft(p *peer, w wire.Peer, chunk nvm.Span) error {
+func (l *raftLog) onRaft(p *peer, w wire.Peer, chunk nvm.Span) error {
 	if w.Term == 0 {
 		return wire.ErrMalformed // Raft would take it for a local message
 	}
@@ -110,7 +107,7 @@ func (l *Log) onRaft(p *peer, w wire.Peer, chunk nvm.Span) error {
 			return nil
 		}
 	case pb.MsgVote, pb.MsgPreVote:
-		if l.Forgetful() {
+		if l.forgetful() {
 			return nil
 		}
 	case pb.MsgTimeoutNow:
@@ -131,7 +128,7 @@ func (l *Log) onRaft(p *peer, w wire.Peer, chunk nvm.Span) error {
 	return nil
 }
 
-func (l *Log) onAck(p *peer, w wire.Peer) {
+func (l *raftLog) onAck(p *peer, w wire.Peer) {
 	deposed := l.Leads() && w.Term > l.state.Term
 	if l.Leads() && w.Term == l.state.Term && w.Flags&wire.PeerReject == 0 {
 		l.acknowledged(p, w.Index)
@@ -146,7 +143,7 @@ func (l *Log) onAck(p *peer, w wire.Peer) {
 	}
 }
 
-func (l *Log) onAppend(p *peer, w wire.Peer, chunk nvm.Span) {
+func (l *raftLog) onAppend(p *peer, w wire.Peer, chunk nvm.Span) {
 	if w.Flags&wire.PeerTrimmed != 0 {
 		if l.drive(); w.Term >= l.state.Term && l.store.term(w.Index) != w.LogTerm {
 			l.trimmed = w.Index
@@ -188,13 +185,13 @@ const longLog = 256
 
 // roomToFollow refuses entries only while the disk or the state machine has
 // work that will free buffers. A log with neither may be what a gang waits for.
-func (l *Log) roomToFollow() bool {
+func (l *raftLog) roomToFollow() bool {
 	return l.store.held < l.cfg.Share*3/4 ||
 		len(l.journal.entries) == 0 && len(l.staged) == 0 && l.cfg.Host.Executed() >= l.commit
 }
 
 // assemble adds a chunk, and returns the entry's spans once it has them all.
-func (l *Log) assemble(w wire.Peer, chunk nvm.Span) (spans []nvm.Span, whole bool) {
+func (l *raftLog) assemble(w wire.Peer, chunk nvm.Span) (spans []nvm.Span, whole bool) {
 	if w.Chunks == 1 && len(chunk.Data) == 0 {
 		return nil, true
 	}
@@ -226,7 +223,7 @@ func (l *Log) assemble(w wire.Peer, chunk nvm.Span) (spans []nvm.Span, whole boo
 
 // makeRoomToAssemble gives up the oldest assembly, unless that is the entry
 // which the log needs next.
-func (l *Log) makeRoomToAssemble() {
+func (l *raftLog) makeRoomToAssemble() {
 	const most = 3
 	if len(l.inbound) < most {
 		return

@@ -5,46 +5,15 @@ import (
 	"fmt"
 	"sort"
 
-	"github.com/eyewall-io/eyewall/flashlog"
+	"github.com/eyewall-io/eyewall/internal/consensus"
+	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/meta"
 	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 
-// Found is what a replica's folder says about one log, beside the flashlog itself.
-type Found struct {
-	State meta.LogState
-	// Applied is where the state machine stands, and Members what it knows.
-	Applied wire.Position
-	Members wire.Members
-	Flash   flashlog.Recovery
-	Ring    nvm.RecoveredLog
-	// Lost says that something is already known to be missing.
-	Lost bool
-}
-
-// Start is where a log resumes.
-type Start struct {
-	// State must be saved before the log runs.
-	State meta.LogState
-
-	terms                 []wire.Position
-	last, commit, applied uint64
-	members               wire.Members
-	changes               []change
-	damaged               []uint64
-}
-
-// Commit returns the last entry known to have committed.
-func (s *Start) Commit() uint64 { return s.commit }
-
-// Forget makes the log rejoin as one that has lost state.
-func (s *Start) Forget() { s.State.Asking, s.State.Held = true, 0 }
-
 // Recover moves a log's ring into the flashlog, and reconciles that with the
-// state machine. It blocks, and may be repeated after a crash. On a sign of lost
-// state it calls lost, which must record that durably, before it goes on.
+// state machine. It blocks, and may be repeated after a crash.
 //
 //	flashlog against the applied entry      log resumes from     state lost?
 //	empty                                   the applied entry    no
@@ -55,34 +24,34 @@ func (s *Start) Forget() { s.State.Asking, s.State.Held = true, 0 }
 //
 // State is also lost if the log ends before an index that the ring or meta/
 // remembers, or has a term that meta/ does not.
-func Recover(log int, flash *flashlog.Log, found Found, lost func(cause string) error) (Start, error) {
-	r := recovery{log: log, flash: flash, record: lost, lost: found.Lost, Start: Start{State: found.State, applied: found.Applied.Index, members: found.Members}}
-	r.commit = found.Flash.Commit[log]
-	for _, d := range found.Flash.Damaged {
-		if d.Log == log {
-			r.damaged = append(r.damaged, d.Index)
+func Recover(found consensus.Found) (consensus.Start, error) {
+	r := recovery{log: found.Log, flash: found.Flash, record: found.RecordLoss, lost: found.Lost}
+	r.Start = consensus.Start{State: found.State, Commit: found.InFlash.Commit[r.log], Applied: found.Applied.Index, Members: found.Members}
+	for _, d := range found.InFlash.Damaged {
+		if d.Log == r.log {
+			r.Damaged = append(r.Damaged, d.Index)
 		}
 	}
 	var flagged []uint64
-	for _, f := range found.Flash.Flagged {
-		if f.Log == log {
+	for _, f := range found.InFlash.Flagged {
+		if f.Log == r.log {
 			flagged = append(flagged, f.Index)
 		}
 	}
-	if err := r.replay(found.Ring, &flagged); err != nil {
-		return Start{}, err
+	if err := r.replay(found.InRing, &flagged); err != nil {
+		return consensus.Start{}, err
 	}
 	if r.lost {
-		r.commit = 0 // the entries that it was about may be the lost ones
+		r.Commit = 0 // the entries that it was about may be the lost ones
 	}
 	if err := r.reconcile(found.Applied); err != nil {
-		return Start{}, err
+		return consensus.Start{}, err
 	}
-	if held := max(found.State.Held, found.Ring.Held); r.last < held {
-		r.lose("it ends at index %d, but once held %d", r.last, held)
+	if held := max(found.State.Held, found.InRing.Held); r.Last < held {
+		r.lose("it ends at index %d, but once held %d", r.Last, held)
 	}
-	if term := r.terms[len(r.terms)-1].Term; term > r.State.Term {
-		if r.last > r.State.Installed {
+	if term := r.Terms[len(r.Terms)-1].Term; term > r.State.Term {
+		if r.Last > r.State.Installed {
 			r.lose("it has term %d, but meta/ has only %d", term, r.State.Term)
 		}
 		r.State.Term, r.State.Vote = term, 0
@@ -92,9 +61,9 @@ func Recover(log int, flash *flashlog.Log, found Found, lost func(cause string) 
 }
 
 type recovery struct {
-	Start
+	consensus.Start
 	log    int
-	flash  *flashlog.Log
+	flash  flash.Log
 	record func(cause string) error
 	lost   bool
 	err    error
@@ -123,12 +92,12 @@ func (r *recovery) write(put func() (uint64, bool)) error {
 	return nil
 }
 
-func noRoom(flash *flashlog.Log) error {
-	return errors.Join(errors.New("the flashlog has no room"), flash.Stalled())
+func noRoom(f flash.Log) error {
+	return errors.Join(errors.New("the flashlog has no room"), f.Stalled())
 }
 
 func (r *recovery) reset() error {
-	r.damaged = nil
+	r.Damaged = nil
 	return r.write(func() (uint64, bool) { return r.flash.Reset(r.log) })
 }
 
@@ -144,14 +113,14 @@ func (r *recovery) replay(ring nvm.RecoveredLog, flagged *[]uint64) error {
 				return err
 			}
 		}
-		record := flashlog.Record{Log: r.log, Index: e.Index, Term: e.Term, Commit: e.Commit, Sum: e.Sum, Size: uint32(len(e.Payload)), Flags: e.Flags}
+		record := flash.Record{Log: r.log, Index: e.Index, Term: e.Term, Commit: e.Commit, Sum: e.Sum, Size: uint32(len(e.Payload)), Flags: e.Flags}
 		if err := r.write(func() (uint64, bool) { return r.flash.Append(record, []nvm.Span{{Data: e.Payload}}) }); err != nil {
 			return err
 		}
-		r.commit = max(r.commit, e.Commit)
-		r.damaged, *flagged = below(r.damaged, e.Index), below(*flagged, e.Index)
-		if wire.Checksum(0, e.Payload) != e.Sum {
-			r.damaged = append(r.damaged, e.Index)
+		r.Commit = max(r.Commit, e.Commit)
+		r.Damaged, *flagged = below(r.Damaged, e.Index), below(*flagged, e.Index)
+		if host.Checksum(0, e.Payload) != e.Sum {
+			r.Damaged = append(r.Damaged, e.Index)
 		}
 		if e.Flags != 0 {
 			*flagged = append(*flagged, e.Index)
@@ -179,7 +148,7 @@ func (r *recovery) reconcile(applied wire.Position) error {
 	case first == applied.Index+1:
 		base = applied
 	case first > applied.Index:
-		if keep = r.commit >= first; !keep {
+		if keep = r.Commit >= first; !keep {
 			r.lose("the flashlog starts at index %d, but the store has applied only %d", first, applied.Index)
 		}
 	case r.term(applied.Index) != applied.Term:
@@ -190,7 +159,7 @@ func (r *recovery) reconcile(applied wire.Position) error {
 		base = wire.Position{}
 	}
 	if !keep {
-		base, last, r.commit = applied, applied.Index, 0
+		base, last, r.Commit = applied, applied.Index, 0
 		if err := r.reset(); err != nil {
 			return err
 		}
@@ -198,12 +167,12 @@ func (r *recovery) reconcile(applied wire.Position) error {
 			return err
 		}
 	}
-	r.last, r.commit = last, max(min(r.commit, last), applied.Index)
-	r.terms = []wire.Position{base}
+	r.Last, r.Commit = last, max(min(r.Commit, last), applied.Index)
+	r.Terms = []wire.Position{base}
 	for from := base.Index + 1; from <= last; {
 		term := r.term(from)
-		if term != r.terms[len(r.terms)-1].Term {
-			r.terms = append(r.terms, wire.Position{Index: from, Term: term})
+		if term != r.Terms[len(r.Terms)-1].Term {
+			r.Terms = append(r.Terms, wire.Position{Index: from, Term: term})
 		}
 		from += uint64(sort.Search(int(last-from+1), func(i int) bool { return r.term(from+uint64(i)) != term }))
 	}
@@ -212,15 +181,15 @@ func (r *recovery) reconcile(applied wire.Position) error {
 
 func (r *recovery) readChanges(indexes []uint64) {
 	for _, index := range indexes {
-		if index <= r.applied || index > r.last {
+		if index <= r.Applied || index > r.Last {
 			continue
 		}
 		_, payload, err := r.flash.Read(r.log, index)
 		switch {
 		case err == nil:
-			r.changes = append(r.changes, changeOf(index, payload))
-		case errors.Is(err, host.ErrDamaged) && index > r.terms[0].Index:
-			r.changes, r.damaged = append(r.changes, change{index: index}), append(r.damaged, index)
+			r.Changes = append(r.Changes, changeOf(index, payload))
+		case errors.Is(err, host.ErrDamaged) && index > r.Terms[0].Index:
+			r.Changes, r.Damaged = append(r.Changes, consensus.Change{Index: index}), append(r.Damaged, index)
 		}
 	}
 }

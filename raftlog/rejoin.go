@@ -1,12 +1,12 @@
 package raftlog
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 
 	pb "go.etcd.io/raft/v3/raftpb"
 
+	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -19,9 +19,6 @@ import (
 //     its old acknowledgements and the leader's idea of its log. It follows, but
 //     does not vote until it holds a committed entry from above the floor. That
 //     entry's leader was elected without it, and so had all that was committed.
-
-// ErrAmnesia reports that too many replicas have lost state for any to rejoin safely.
-var ErrAmnesia = errors.New("too many replicas have lost state to rejoin safely")
 
 type rejoin struct {
 	// nonce tells fresh answers from those to an earlier life.
@@ -36,17 +33,16 @@ type answer struct {
 	forgetful bool
 }
 
-// Forgetful reports whether the replica is yet to make up for lost state.
-func (l *Log) Forgetful() bool { return l.state.Asking || l.state.Floor != 0 }
+// forgetful reports whether the replica is yet to make up for lost state.
+func (l *raftLog) forgetful() bool { return l.state.Asking || l.state.Floor != 0 }
 
-// Forget makes the log rejoin, unless it is doing so.
-func (l *Log) Forget() {
-	if !l.Forgetful() {
+func (l *raftLog) Forget() {
+	if !l.forgetful() {
 		l.ask()
 	}
 }
 
-func (l *Log) ask() {
+func (l *raftLog) ask() {
 	l.drive()
 	l.state.Asking, l.state.Held, l.unsaved = true, 0, true
 	l.rejoin = rejoin{nonce: wire.Random()}
@@ -54,13 +50,13 @@ func (l *Log) ask() {
 }
 
 // raise moves Raft to a higher term, as a follower of nobody.
-func (l *Log) raise(term uint64) {
+func (l *raftLog) raise(term uint64) {
 	l.step(&pb.Message{Type: pb.MsgForgetLeader.Enum(), Term: &term})
 	l.drive()
 }
 
 // lacks reports whether index is beyond the log, counting what Raft has just accepted.
-func (l *Log) lacks(index uint64) bool {
+func (l *raftLog) lacks(index uint64) bool {
 	if index > l.store.last {
 		l.drive()
 	}
@@ -68,19 +64,19 @@ func (l *Log) lacks(index uint64) bool {
 }
 
 // holds reports whether the log has an entry, counting what Raft has just accepted.
-func (l *Log) holds(index, term uint64) bool {
+func (l *raftLog) holds(index, term uint64) bool {
 	l.drive()
 	return l.store.term(index) == term
 }
 
 // checkHeard notices a folder that was rolled back as a whole, which looks sound from inside.
-func (l *Log) checkHeard(p *peer, heard uint64) {
-	if !l.Forgetful() && l.lacks(heard) {
+func (l *raftLog) checkHeard(p *peer, heard uint64) {
+	if !l.forgetful() && l.lacks(heard) {
 		l.forget(p, heard)
 	}
 }
 
-func (l *Log) forget(witness *peer, index uint64) {
+func (l *raftLog) forget(witness *peer, index uint64) {
 	l.cfg.Logger.Warn("this replica has lost entries that it acknowledged; it will not vote until it has caught up",
 		"witness", witness.id, "acknowledged", index, "last", l.store.last)
 	l.ask()
@@ -88,7 +84,7 @@ func (l *Log) forget(witness *peer, index uint64) {
 }
 
 // pulse runs each tick.
-func (l *Log) pulse() {
+func (l *raftLog) pulse() {
 	if l.state.Asking {
 		l.weighAnswers()
 	}
@@ -101,7 +97,7 @@ func (l *Log) pulse() {
 	}
 }
 
-func (l *Log) sendPulse(p *peer, asking bool) {
+func (l *raftLog) sendPulse(p *peer, asking bool) {
 	pulse := wire.Pulse{
 		Asking: asking, Forgetful: l.state.Asking, Nonce: l.rejoin.nonce, Echo: p.nonce,
 		Term: l.state.Term, Held: l.stable, Heard: p.held, Members: l.members, Saved: l.saved >= l.members.Version,
@@ -111,7 +107,7 @@ func (l *Log) sendPulse(p *peer, asking bool) {
 	l.transmit(p, wire.KindPulse, nil)
 }
 
-func (l *Log) onPulse(p *peer, pulse wire.Pulse) {
+func (l *raftLog) onPulse(p *peer, pulse wire.Pulse) {
 	l.drive()
 	p.nonce, p.held = pulse.Nonce, max(p.held, pulse.Held)
 	p.lanes = int(pulse.Lanes)
@@ -133,7 +129,7 @@ func (l *Log) onPulse(p *peer, pulse wire.Pulse) {
 	}
 }
 
-func (l *Log) weighAnswers() {
+func (l *raftLog) weighAnswers() {
 	r := &l.rejoin
 	floor, sound := l.state.Term, 0
 	for _, m := range l.members.List {
@@ -154,7 +150,7 @@ func (l *Log) weighAnswers() {
 	voters := l.members.Voters()
 	if r.stuck = sound < voters-voters/2; r.stuck {
 		if voters == 1 && l.members.Votes(l.cfg.Self) {
-			l.err = fmt.Errorf("log %d: %w", l.cfg.Log, ErrAmnesia)
+			l.err = fmt.Errorf("log %d: %w", l.cfg.Log, consensus.ErrAmnesia)
 		}
 		return
 	}
@@ -162,7 +158,7 @@ func (l *Log) weighAnswers() {
 	l.raise(l.state.Floor + 1)
 }
 
-func (l *Log) checkCaughtUp() {
+func (l *raftLog) checkCaughtUp() {
 	if l.state.Floor != 0 && !l.state.Asking && l.store.term(l.stable) > l.state.Floor {
 		l.cfg.Logger.Info("caught up; voting again", "index", l.stable)
 		l.state.Floor, l.unsaved = 0, true

@@ -46,7 +46,7 @@ type peer struct {
 	reader  reader
 }
 
-func (l *Log) peer(id uint16) *peer {
+func (l *raftLog) peer(id uint16) *peer {
 	for _, p := range l.peers {
 		if p.id == id {
 			return p
@@ -57,7 +57,7 @@ func (l *Log) peer(id uint16) *peer {
 
 // meet returns the peer that sent a datagram. It may be one that joined after
 // the membership known here, or one that was removed and does not know.
-func (l *Log) meet(id uint16, addr netip.AddrPort) *peer {
+func (l *raftLog) meet(id uint16, addr netip.AddrPort) *peer {
 	p := l.peer(id)
 	if p == nil {
 		if len(l.peers) >= 2*wire.MaxMembers {
@@ -70,20 +70,20 @@ func (l *Log) meet(id uint16, addr netip.AddrPort) *peer {
 	return p
 }
 
-func (l *Log) dropStrangers() {
+func (l *raftLog) dropStrangers() {
 	l.peers = slices.DeleteFunc(l.peers, func(p *peer) bool {
 		_, member := l.members.Find(p.id)
 		return !member
 	})
 }
 
-func (l *Log) step(m *pb.Message) {
+func (l *raftLog) step(m *pb.Message) {
 	// Raft refuses only messages that it is right to lose, such as a stranger's response.
 	_ = l.raft.Step(m)
 }
 
 // dispatch routes a message from Raft.
-func (l *Log) dispatch(m *pb.Message) {
+func (l *raftLog) dispatch(m *pb.Message) {
 	if m.GetTo() == uint64(l.cfg.Self) {
 		l.step(m)
 		return
@@ -121,7 +121,7 @@ func (l *Log) dispatch(m *pb.Message) {
 	}
 }
 
-func (l *Log) flushPeer(p *peer) {
+func (l *raftLog) flushPeer(p *peer) {
 	for len(p.stalled) > 0 && l.sendEntry(p, p.stalled[0]) {
 		p.stalled = p.stalled[1:]
 	}
@@ -138,7 +138,7 @@ func (l *Log) flushPeer(p *peer) {
 	}
 }
 
-func (l *Log) encode(p *peer, m *pb.Message) wire.Peer {
+func (l *raftLog) encode(p *peer, m *pb.Message) wire.Peer {
 	w := wire.Peer{
 		Type: uint8(m.GetType()), Term: m.GetTerm(), Index: m.GetIndex(), LogTerm: m.GetLogTerm(),
 		Commit: m.GetCommit(), Aux: m.GetRejectHint(), Heard: p.held,
@@ -149,7 +149,7 @@ func (l *Log) encode(p *peer, m *pb.Message) wire.Peer {
 	if m.GetReject() {
 		w.Flags |= wire.PeerReject
 	}
-	if l.Forgetful() {
+	if l.forgetful() {
 		w.Flags |= wire.PeerCatchUp
 	}
 	if string(m.Context) == transferContext {
@@ -161,7 +161,7 @@ func (l *Log) encode(p *peer, m *pb.Message) wire.Peer {
 }
 
 // sendEntry sends an append, or reports false if its entry is not at hand yet.
-func (l *Log) sendEntry(p *peer, m *pb.Message) bool {
+func (l *raftLog) sendEntry(p *peer, m *pb.Message) bool {
 	index, term := m.Entries[0].GetIndex(), m.Entries[0].GetTerm()
 	if m.GetTerm() != l.state.Term || index <= l.store.base() || l.store.term(index) != term {
 		return true // overtaken while it waited
@@ -179,7 +179,7 @@ func (l *Log) sendEntry(p *peer, m *pb.Message) bool {
 	return true
 }
 
-func (l *Log) sendAppend(p *peer, w wire.Peer, spans []nvm.Span) {
+func (l *raftLog) sendAppend(p *peer, w wire.Peer, spans []nvm.Span) {
 	// A bundle goes to another port, so it could overtake an append that is still on its way.
 	if p.match == w.Index {
 		l.sendSmall(p, w, spans)
@@ -190,14 +190,14 @@ func (l *Log) sendAppend(p *peer, w wire.Peer, spans []nvm.Span) {
 
 // sendSmall lets a message join a bundle, so that a gang costs as few datagrams
 // as one entry. Heartbeats never do: they are what tests each log's own link.
-func (l *Log) sendSmall(p *peer, w wire.Peer, spans []nvm.Span) {
+func (l *raftLog) sendSmall(p *peer, w wire.Peer, spans []nvm.Span) {
 	if p.lanes == 0 || !l.cfg.Host.Bundle(p.addr, p.id, p.lanes, w, spans) {
 		l.sendChunks(p, wire.KindRaft, w, spans)
 	}
 }
 
 // sendChunks sends spans in as few datagrams as hold them, each behind a header of its own.
-func (l *Log) sendChunks(p *peer, kind wire.Kind, w wire.Peer, spans []nvm.Span) {
+func (l *raftLog) sendChunks(p *peer, kind wire.Kind, w wire.Peer, spans []nvm.Span) {
 	limit := wire.MaxChunk(l.cfg.MTU)
 	w.Chunks = max(uint8(countDatagrams(spans, limit)), w.Chunks)
 	for ; w.Chunk < max(w.Chunks, 1); w.Chunk++ {
@@ -207,11 +207,11 @@ func (l *Log) sendChunks(p *peer, kind wire.Kind, w wire.Peer, spans []nvm.Span)
 	}
 }
 
-func (l *Log) send(p *peer, kind wire.Kind, w wire.Peer, spans []nvm.Span) {
+func (l *raftLog) send(p *peer, kind wire.Kind, w wire.Peer, spans []nvm.Span) {
 	l.head = w.Append(wire.Begin(l.head))
 	l.transmit(p, kind, spans)
 }
 
-func (l *Log) transmit(p *peer, kind wire.Kind, spans []nvm.Span) {
+func (l *raftLog) transmit(p *peer, kind wire.Kind, spans []nvm.Span) {
 	l.cfg.Host.Send(p.addr, wire.Header{Kind: kind, Log: l.cfg.Log, From: l.cfg.Self, To: p.id}, l.head, spans)
 }

@@ -12,7 +12,7 @@ import (
 // storage is the log as Raft sees it. It answers from memory alone, so Raft
 // never waits for the disk; payloads are fetched when a message is sent.
 type storage struct {
-	log *Log
+	log *raftLog
 	// terms holds where each term starts. The first is the base: the last trimmed entry.
 	terms []wire.Position
 	last  uint64
@@ -132,14 +132,14 @@ func (s *storage) Snapshot() (*pb.Snapshot, error) {
 
 // evict lets go of the oldest entries once they are drained and executed. A
 // leader keeps a few for a follower that is only just behind.
-func (l *Log) evict() {
+func (l *raftLog) evict() {
 	s := &l.store
 	if len(s.window) == 0 || !s.window[0].drained {
 		return
 	}
 	executed := l.cfg.Host.Executed()
 	// A log that waits for a checkpoint still serves the quorum, from the flashlog.
-	stranded := l.Wants() != 0 && l.cfg.Flash.Size() < l.cfg.MaxFlash
+	stranded := l.wants() != 0 && l.cfg.Flash.Size() < l.cfg.MaxFlash
 	wanted := s.last + 1
 	if l.Leads() {
 		wanted = l.slowest() + 1
@@ -156,7 +156,7 @@ func (l *Log) evict() {
 }
 
 // followTrim moves the base up to where the flashlog now starts.
-func (l *Log) followTrim() {
+func (l *raftLog) followTrim() {
 	base := min(l.cfg.Host.Flushed(), l.store.firstHot()-1)
 	if first, _ := l.cfg.Flash.Bounds(l.cfg.Log); first != 0 {
 		base = min(base, first-1)
@@ -164,9 +164,9 @@ func (l *Log) followTrim() {
 	l.store.compact(base)
 }
 
-// Wants returns an index that this replica cannot reach by replaying the log,
+// wants returns an index that this replica cannot reach by replaying the log,
 // so that it needs a checkpoint at or past it; or 0.
-func (l *Log) Wants() uint64 {
+func (l *raftLog) wants() uint64 {
 	want := l.mending.hopeless
 	if l.trimmed > l.commit {
 		want = max(want, l.trimmed)

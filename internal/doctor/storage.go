@@ -10,7 +10,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/nvm"
+	"github.com/eyewall-io/eyewall/internal/mapped"
 )
 
 func probePath(dir string) string {
@@ -41,12 +41,7 @@ func (h *Host) dax() Finding {
 		return found(OK, "not needed in %s mode", mode)
 	}
 	dir := h.nvmDir()
-	path := probePath(dir)
-	defer func() { _ = os.Remove(path) }() // absent if the probe failed
-	mapping, err := nvm.MapFile(path, os.Getpagesize(), true)
-	if err == nil {
-		err = mapping.Close()
-	}
+	err := mapped.ProbeDAX(dir)
 	const advice = "mount NVM with -o dax=always, and set nvm in " + config.ReplicaFile + " to a file on it"
 	f := found(Note, "%s is not on DAX", dir)
 	switch {

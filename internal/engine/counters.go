@@ -9,9 +9,6 @@ import (
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
-// Counters is what the lanes count.
-type Counters = status.Counters
-
 func countDrop(d *status.Drops, err error) {
 	switch {
 	case errors.Is(err, wire.ErrForeign):

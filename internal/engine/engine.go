@@ -12,11 +12,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/eyewall-io/eyewall/flashlog"
 	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/consensus"
+	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/status"
 	"github.com/eyewall-io/eyewall/internal/wire"
-	"github.com/eyewall-io/eyewall/raftlog"
 )
 
 // ErrRemoved reports that the cluster has removed this replica.
@@ -59,7 +60,7 @@ type Config struct {
 type Engine struct {
 	cfg     Config
 	meta    *metaWriter
-	flash   *flashlog.Log
+	flash   flash.Log
 	applier *apply.Applier
 	lanes   []*Lane
 	groups  []*group
@@ -190,14 +191,14 @@ func (e *Engine) Scrub(pace func(bytes int) error) (damaged int, bytes int64, er
 
 // LogStatus is one log's part of a Status.
 type LogStatus struct {
-	raftlog.Status
+	consensus.Status
 	Executed uint64
 }
 
 // Status is an engine's state, at most a tick old.
 type Status struct {
 	Logs          []LogStatus
-	Counters      Counters
+	Counters      status.Counters
 	FlashlogBytes int64
 	FreeBuffers   int
 	Buffers       int

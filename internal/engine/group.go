@@ -8,18 +8,18 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/meta"
 	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
-	"github.com/eyewall-io/eyewall/raftlog"
 )
 
-// group is one log with the clients' work that waits on it. It is its log's raftlog.Host.
+// group is one log with the clients' work that waits on it. It is its log's consensus.Host.
 type group struct {
 	engine *Engine
 	lane   *Lane
 	index  int
-	log    *raftlog.Log
+	log    consensus.Log
 	now    time.Time
 	ticked bool
 
@@ -46,7 +46,7 @@ type group struct {
 	parts    []part // under office.mu
 
 	mu      sync.Mutex
-	status  raftlog.Status
+	status  consensus.Status
 	members wire.Members
 	damaged []uint64
 }
@@ -173,7 +173,7 @@ func (g *group) report() {
 	}
 }
 
-func (g *group) snapshot() raftlog.Status {
+func (g *group) snapshot() consensus.Status {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	s := g.status

@@ -8,6 +8,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/status"
 	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 )
@@ -45,10 +46,10 @@ type Lane struct {
 	drainAt time.Time
 	// hurried says that something waits for the flashlog, though there are rings.
 	hurried  bool
-	counters Counters
+	counters status.Counters
 
 	mu        sync.Mutex
-	published Counters
+	published status.Counters
 }
 
 func randomize(key *wire.Key) {

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/wire"
-	"github.com/eyewall-io/eyewall/raftlog"
 )
 
 // The membership changes one member at a time. Log 0 decides each step, every
@@ -165,10 +165,10 @@ func (g *group) nextStep(members wire.Members) (next wire.Members, due bool) {
 	return next, false
 }
 
-func follower(s raftlog.Status, id uint16) (raftlog.Follower, bool) {
-	i := slices.IndexFunc(s.Followers, func(f raftlog.Follower) bool { return f.ID == id })
+func follower(s consensus.Status, id uint16) (consensus.Follower, bool) {
+	i := slices.IndexFunc(s.Followers, func(f consensus.Follower) bool { return f.ID == id })
 	if i < 0 {
-		return raftlog.Follower{}, false
+		return consensus.Follower{}, false
 	}
 	return s.Followers[i], true
 }

@@ -11,6 +11,8 @@ import (
 
 	"github.com/eyewall-io/eyewall/flashlog"
 	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/consensus"
+	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/meta"
 	"github.com/eyewall-io/eyewall/internal/wire"
@@ -23,8 +25,8 @@ const (
 	flashlogDir = "flashlog"
 )
 
-func (cfg *Config) flashlog(notify func()) flashlog.Config {
-	return flashlog.Config{
+func (cfg *Config) flashlog(notify func()) flash.Config {
+	return flash.Config{
 		FS: cfg.FS, Dir: path.Join(cfg.Dir, flashlogDir), Runner: cfg.Runner, Notify: notify,
 		Cluster: cfg.Cluster, Replica: cfg.Self, Logs: cfg.Logs, FileSize: cfg.FileBytes,
 	}
@@ -38,7 +40,7 @@ func (cfg *Config) emptyState() meta.State {
 
 // Format makes the meta/ and flashlog/ of a replica that has never run.
 func Format(cfg Config) error {
-	if err := flashlog.Create(cfg.flashlog(func() {})); err != nil {
+	if err := flashlog.Create(cfg.flashlog(nil)); err != nil {
 		return err
 	}
 	return meta.Create(cfg.FS, path.Join(cfg.Dir, metaDir), cfg.emptyState())
@@ -86,8 +88,8 @@ type opening struct {
 	file   *meta.File
 	state  meta.State
 	rings  nvm.Recovered
-	found  flashlog.Recovery
-	starts []raftlog.Start
+	found  flash.Recovery
+	starts []consensus.Start
 	// loss is the first sign that the replica has lost state.
 	loss string
 }
@@ -149,7 +151,7 @@ func (o *opening) recover() error {
 		}
 	}
 	if o.flash == nil {
-		if err := flashlog.Create(o.cfg.flashlog(func() {})); err != nil {
+		if err := flashlog.Create(o.cfg.flashlog(nil)); err != nil {
 			return err
 		}
 		if err := o.openFlashlog(); err != nil {
@@ -250,14 +252,18 @@ func (o *opening) recoverLogs() error {
 	}
 	lost := o.loss != ""
 	for i, applied := range o.applier.Applied() {
-		found := raftlog.Found{State: o.state.Logs[i], Applied: applied, Members: known, Flash: o.found, Ring: o.rings.Logs[i], Lost: lost}
+		found := consensus.Found{
+			Log: i, State: o.state.Logs[i], Applied: applied, Members: known,
+			Flash: o.flash, InFlash: o.found, InRing: o.rings.Logs[i], Lost: lost,
+			RecordLoss: func(cause string) error {
+				o.lose("%s", cause)
+				return o.recordLoss()
+			},
+		}
 		if members, ok := o.applier.Members(i); ok && members.Version > known.Version {
 			found.Members = members
 		}
-		start, err := raftlog.Recover(i, o.flash, found, func(loss string) error {
-			o.lose("%s", loss)
-			return o.recordLoss()
-		})
+		start, err := raftlog.Recover(found)
 		if err != nil {
 			return fmt.Errorf("recovering log %d: %w", i, err)
 		}
@@ -305,7 +311,7 @@ func (o *opening) assemble(now time.Time) error {
 	for i, start := range o.starts {
 		lane := e.lanes[i%len(e.lanes)]
 		g := &group{engine: e, lane: lane, index: i, now: now}
-		logCfg := raftlog.Config{
+		logCfg := consensus.Config{
 			Log: i, Self: cfg.Self, MTU: cfg.MTU, Lanes: len(e.lanes), ElectionTimeout: cfg.ElectionTimeout,
 			Arena: hw.arena, Share: hw.share(cfg.Logs), Flash: e.flash, MaxFlash: cfg.FlashlogBytes * maxOverdraft,
 			Host: g, Runner: cfg.Runner, Logger: cfg.Logger,

@@ -6,7 +6,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/apply"
 	"github.com/eyewall-io/eyewall/internal/wire"
-	"github.com/eyewall-io/eyewall/raftlog"
+	"github.com/eyewall-io/eyewall/nvm"
 )
 
 // Salvaged says what Salvage made of one log.
@@ -45,7 +45,7 @@ func Salvage(cfg Config) (logs []Salvaged, loss string, err error) {
 		return nil, "", err
 	}
 	for i, at := range o.applier.Applied() {
-		logs = append(logs, Salvaged{Applied: at.Index, Commit: o.starts[i].Commit(), Last: at.Index})
+		logs = append(logs, Salvaged{Applied: at.Index, Commit: o.starts[i].Commit, Last: at.Index})
 	}
 	ended := wire.Mask(0)
 	for moved := true; moved; {
@@ -76,9 +76,13 @@ func Salvage(cfg Config) (logs []Salvaged, loss string, err error) {
 
 // salvageNext hands on a log's next entry, and reports whether there was one.
 func (o *opening) salvageNext(log int, s *Salvaged) bool {
-	e, err := raftlog.Read(o.flash, log, s.Last+1, o.cfg.MTU)
+	r, payload, err := o.flash.Read(log, s.Last+1)
 	if err == nil {
-		o.applier.Commit(log, apply.Entry{Index: e.Index, Term: e.Term, Spans: e.Spans})
+		e := apply.Entry{Index: r.Index, Term: r.Term}
+		if len(payload) > 0 {
+			e.Spans = []nvm.Span{{Data: payload}}
+		}
+		o.applier.Commit(log, e)
 		s.Last++
 		return true
 	}

@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
-	"github.com/eyewall-io/eyewall/raftlog"
 )
 
 // burst is the requests that one round received for one log, in the buffers
@@ -150,7 +150,7 @@ func (g *group) proposeAs(propose func([]nvm.Span) (uint64, bool), b *burst, ite
 }
 
 // originsOf returns whom to answer for a committed entry, if it was proposed here.
-func (g *group) originsOf(e raftlog.Entry) []apply.Origin {
+func (g *group) originsOf(e consensus.Entry) []apply.Origin {
 	for len(g.proposals) > 0 && g.proposals[0].index <= e.Index {
 		p := g.proposals[0]
 		g.proposals[0], g.proposals = proposal{}, g.proposals[1:]

@@ -9,7 +9,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/durable"
-	"github.com/eyewall-io/eyewall/nvm"
+	"github.com/eyewall-io/eyewall/internal/mapped"
 )
 
 const nvmName = "nvm"
@@ -20,7 +20,7 @@ type nvmFile struct {
 	mode config.Durability
 	// link is the name in the replica's folder, and target where the file belongs.
 	link, target string
-	mapping      *nvm.Mapping
+	mapping      *mapped.File
 	// discard says that the last run left nothing in the file.
 	discard bool
 }
@@ -45,7 +45,7 @@ func findNVM(dir string, file *config.Replica) (*nvmFile, error) {
 	if f.mode == config.Disk {
 		return f, nil
 	}
-	switch err := probeDAX(filepath.Dir(f.target)); {
+	switch err := mapped.ProbeDAX(filepath.Dir(f.target)); {
 	case err == nil:
 		f.mode = config.Pmem
 	case f.mode == config.Auto:
@@ -54,15 +54,6 @@ func findNVM(dir string, file *config.Replica) (*nvmFile, error) {
 		return nil, fmt.Errorf("durability is pmem, but %w; set nvm in %s, or use auto", err, config.ReplicaFile)
 	}
 	return f, nil
-}
-
-func probeDAX(dir string) error {
-	path := filepath.Join(dir, fmt.Sprintf(".eyewall-probe-%d", os.Getpid()))
-	m, err := nvm.MapFile(path, os.Getpagesize(), true)
-	if err != nil {
-		return err
-	}
-	return errors.Join(m.Close(), os.Remove(path))
 }
 
 // Map is engine.Hardware's MapNVM.
@@ -76,9 +67,9 @@ func (f *nvmFile) Map(size int) (_ []byte, err error) {
 		if !exists(path) {
 			path = f.target
 		}
-		f.mapping, err = nvm.MapFile(path, 0, false)
+		f.mapping, err = mapped.Open(path, 0, false)
 	} else if err = f.relink(); err == nil {
-		f.mapping, err = nvm.MapFile(f.target, size, f.mode == config.Pmem)
+		f.mapping, err = mapped.Open(f.target, size, f.mode == config.Pmem)
 	}
 	if err != nil {
 		return nil, err

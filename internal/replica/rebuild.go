@@ -9,11 +9,11 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/wire"
-	"github.com/eyewall-io/eyewall/raftlog"
 )
 
 const (
@@ -49,7 +49,7 @@ func (r *Replica) serveCheckpoint(context.Context) (dir string, release func(), 
 func (r *Replica) fetchCheckpoint(ctx context.Context, members wire.Members, leader uint16, least *wire.Vector) ([]wire.Position, error) {
 	sources := members.Without(r.file.ID).List
 	if len(sources) == 0 {
-		return nil, fmt.Errorf("its store needs log entries that are gone, and it has no peer: %w", raftlog.ErrAmnesia)
+		return nil, fmt.Errorf("its store needs log entries that are gone, and it has no peer: %w", consensus.ErrAmnesia)
 	}
 	if i := slices.IndexFunc(sources, func(m wire.Member) bool { return m.ID == leader }); i > 0 {
 		sources[0], sources[i] = sources[i], sources[0]

@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/status"
-	"github.com/eyewall-io/eyewall/raftlog"
 )
 
 // Status describes the replica.
@@ -69,7 +69,7 @@ func describe(s *status.Replica, e *engine.Engine) {
 	}
 	switch {
 	case amnesia(&now):
-		s.Problem = raftlog.ErrAmnesia.Error() + "; " + amnesiaAdvice
+		s.Problem = consensus.ErrAmnesia.Error() + "; " + amnesiaAdvice
 	case now.Stall != nil:
 		s.Problem = "the disk is not taking the log: " + now.Stall.Error()
 	case forgetful && s.Problem == "":

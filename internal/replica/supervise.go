@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/wire"
-	"github.com/eyewall-io/eyewall/raftlog"
 )
 
 const (
@@ -47,7 +47,7 @@ func (r *Replica) supervise(current *run) {
 		current, err = r.reopen(cause, &backoff)
 	}
 	r.stop()
-	if errors.Is(err, raftlog.ErrAmnesia) {
+	if errors.Is(err, consensus.ErrAmnesia) {
 		err = fmt.Errorf("%w; %s", err, amnesiaAdvice)
 	}
 	if err = errors.Join(err, r.release()); err != nil {
@@ -57,7 +57,7 @@ func (r *Replica) supervise(current *run) {
 }
 
 func fatal(err error) bool {
-	for _, target := range []error{engine.ErrRemoved, raftlog.ErrAmnesia, host.ErrNewerFormat, host.ErrForeign} {
+	for _, target := range []error{engine.ErrRemoved, consensus.ErrAmnesia, host.ErrNewerFormat, host.ErrForeign} {
 		if errors.Is(err, target) {
 			return true
 		}
@@ -80,13 +80,13 @@ func (r *Replica) watch(current *run) (checkpoint []wire.Position, cause error) 
 		s := current.engine.Status()
 		if stuck := amnesia(&s); stuck != warned {
 			if warned = stuck; stuck {
-				r.log.Error(raftlog.ErrAmnesia.Error() + "; " + amnesiaAdvice)
+				r.log.Error(consensus.ErrAmnesia.Error() + "; " + amnesiaAdvice)
 			}
 		}
 		if least, wanted := current.engine.Wants(); wanted {
 			unpin := current.engine.Pin() // the other logs must not be trimmed past the checkpoint
 			at, err := r.fetchCheckpoint(ctx, current.engine.Members(), current.engine.Leader(), &least)
-			if err == nil || errors.Is(err, raftlog.ErrAmnesia) {
+			if err == nil || errors.Is(err, consensus.ErrAmnesia) {
 				return at, err
 			}
 			unpin()

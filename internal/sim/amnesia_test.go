@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/eyewall-io/eyewall/raftlog"
+	"github.com/eyewall-io/eyewall/internal/consensus"
 )
 
 // writeOnAAndB gets a write acknowledged that c has not heard of.
@@ -135,7 +135,7 @@ func TestALoneReplicaThatLostStateStops(t *testing.T) {
 	s.write(put("key", "acknowledged")).wait()
 	s.a.powerCut()
 	s.a.start()
-	if s.never(10*s.timeout, "it serves", s.anyServes); !errors.Is(s.a.exit, raftlog.ErrAmnesia) {
+	if s.never(10*s.timeout, "it serves", s.anyServes); !errors.Is(s.a.exit, consensus.ErrAmnesia) {
 		t.Fatalf("it ended with %v", s.a.exit)
 	}
 }

@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/memstore"
 	"github.com/eyewall-io/eyewall/internal/wire"
-	"github.com/eyewall-io/eyewall/raftlog"
 )
 
 // supervisor does with events what internal/replica does with goroutines: it
@@ -52,7 +52,7 @@ func (p *process) open() {
 func (p *process) recoverFrom(cause error) {
 	p.note("stopped: %v", cause)
 	switch {
-	case errors.Is(cause, engine.ErrRemoved), errors.Is(cause, raftlog.ErrAmnesia):
+	case errors.Is(cause, engine.ErrRemoved), errors.Is(cause, consensus.ErrAmnesia):
 		p.exit = cause
 		p.world.reach(replicaRemoved, errors.Is(cause, engine.ErrRemoved))
 		p.end()

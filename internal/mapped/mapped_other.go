@@ -1,6 +1,6 @@
 //go:build !linux
 
-package nvm
+package mapped
 
 import (
 	"errors"
@@ -11,6 +11,6 @@ import (
 // Only clients run here, and they need no mapped file.
 var errNotLinux = fmt.Errorf("a mapped arena needs Linux: %w", errors.ErrUnsupported)
 
-func mapSync(*os.File, int) (*Mapping, error) { return nil, errNotLinux }
+func mapSync(*os.File, int) (*File, error) { return nil, errNotLinux }
 
 func allocate(*os.File, int) error { return errNotLinux }

@@ -1,4 +1,5 @@
-package nvm
+// Package mapped maps the NVM file into memory.
+package mapped
 
 import (
 	"errors"
@@ -12,18 +13,18 @@ import (
 	"github.com/eyewall-io/eyewall/internal/host"
 )
 
-// Mapping is a file mapped into memory, shared and writable.
-type Mapping struct {
+// File is a file mapped into memory, shared and writable.
+type File struct {
 	mem   []byte
 	unmap func([]byte) error
 }
 
-// MapFile maps the first size bytes of a file, creating or growing it as needed;
+// Open maps the first size bytes of a file, creating or growing it as needed;
 // size 0 maps an existing file as it is. All blocks are allocated first, so a
 // full volume is an error here and never a SIGBUS later. With sync the mapping
 // uses MAP_SYNC, and fails with errors.ErrUnsupported unless the file is on DAX.
 // A file that a failed call created is removed.
-func MapFile(path string, size int, sync bool) (*Mapping, error) {
+func Open(path string, size int, sync bool) (*File, error) {
 	f, err := os.OpenFile(path, os.O_RDWR, 0)
 	created := errors.Is(err, fs.ErrNotExist) && size > 0
 	if created {
@@ -50,14 +51,14 @@ func MapFile(path string, size int, sync bool) (*Mapping, error) {
 	return nil, fmt.Errorf("map %s: %w", path, err)
 }
 
-func mapOpen(f *os.File, size int, sync bool) (*Mapping, error) {
+func mapOpen(f *os.File, size int, sync bool) (*File, error) {
 	if size == 0 {
 		info, err := f.Stat()
 		if err != nil {
 			return nil, err
 		}
 		if size = int(info.Size()); size == 0 {
-			return nil, errUnformatted
+			return nil, fmt.Errorf("the file is empty: %w", fs.ErrNotExist)
 		}
 	}
 	if sync {
@@ -67,14 +68,25 @@ func mapOpen(f *os.File, size int, sync bool) (*Mapping, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Mapping{mem: mem, unmap: func([]byte) error { return mem.Unmap() }}, nil
+	return &File{mem: mem, unmap: func([]byte) error { return mem.Unmap() }}, nil
+}
+
+// ProbeDAX returns nil if a folder is on persistent memory, and an error that
+// matches errors.ErrUnsupported if it is not.
+func ProbeDAX(dir string) error {
+	path := filepath.Join(dir, fmt.Sprintf(".eyewall-probe-%d", os.Getpid()))
+	m, err := Open(path, os.Getpagesize(), true)
+	if err != nil {
+		return err
+	}
+	return errors.Join(m.Close(), os.Remove(path))
 }
 
 // Bytes returns the mapped memory, which is valid until Close.
-func (m *Mapping) Bytes() []byte { return m.mem }
+func (m *File) Bytes() []byte { return m.mem }
 
 // Close unmaps the file.
-func (m *Mapping) Close() error {
+func (m *File) Close() error {
 	mem := m.mem
 	if m.mem = nil; mem == nil {
 		return nil

@@ -1,4 +1,4 @@
-package nvm
+package mapped
 
 import (
 	"errors"
@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func mapSync(f *os.File, size int) (*Mapping, error) {
+func mapSync(f *os.File, size int) (*File, error) {
 	if runtime.GOARCH != "amd64" {
 		return nil, fmt.Errorf("no cache-line flush on %s: %w", runtime.GOARCH, errors.ErrUnsupported)
 	}
@@ -20,7 +20,7 @@ func mapSync(f *os.File, size int) (*Mapping, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Mapping{mem: mem, unmap: unix.Munmap}, nil
+	return &File{mem: mem, unmap: unix.Munmap}, nil
 }
 
 func allocate(f *os.File, size int) error {

@@ -1,0 +1,176 @@
+// Package consensus is the contract of a replicated log, which package raftlog
+// implements. It is internal so that it can change from release to release.
+package consensus
+
+import (
+	"errors"
+	"log/slog"
+	"net/netip"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/flash"
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/meta"
+	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/nvm"
+)
+
+// ErrAmnesia reports that too many replicas have lost state for any to rejoin safely.
+var ErrAmnesia = errors.New("too many replicas have lost state to rejoin safely")
+
+// Log is one Raft group on one replica. It belongs to one lane, and only Drain blocks.
+type Log interface {
+	// Receive takes an authenticated datagram from another replica, and retains
+	// body's buffer if it keeps the bytes. The error is for a malformed one.
+	Receive(now time.Time, from netip.AddrPort, h wire.Header, body nvm.Span) error
+	// ReceiveBundled is Receive for one message of a bundle, whose chunk lies in buffer.
+	ReceiveBundled(now time.Time, from uint16, m *wire.Bundled, buffer nvm.Buffer) error
+	// Advance does all that has become possible, and reports whether the log's
+	// clock ticked. Call it once a round, after Receive.
+	Advance(now time.Time) (ticked bool)
+	// Deadline is when Advance is next due if nothing arrives.
+	Deadline() time.Time
+
+	// Room reports whether a leader should take another burst.
+	Room() bool
+	// Propose appends an entry of at most wire.MaxSpans arena spans, and takes over
+	// their references if it succeeds. It fails unless the log is led from here.
+	Propose(spans []nvm.Span) (index uint64, ok bool)
+	// Commit returns the commit index.
+	Commit() uint64
+	// Next returns the next committed entry, if it is at hand.
+	Next() (Entry, bool)
+
+	// Term returns the current term.
+	Term() uint64
+	// Leader returns the replica believed to lead the log, or 0.
+	Leader() uint16
+	// Leads reports whether this replica leads the log.
+	Leads() bool
+	// Established reports whether it leads and has committed an entry of its term.
+	Established() bool
+	// Confirm starts a quorum round. Once Confirmed reaches the ticket, this replica
+	// has led the log at some moment after the call.
+	Confirm() (ticket uint64)
+	Confirmed() uint64
+	// Claim tries to bring the log's leadership here: from a live leader by asking
+	// for it, and otherwise by an early election.
+	Claim()
+	// Transfer hands leadership to a voter, once that has caught up. Proposals fail
+	// meanwhile, for an election timeout at most.
+	Transfer(to uint16)
+	// SetShy keeps the replica from standing for election. It still votes.
+	SetShy(shy bool)
+
+	// Members returns the newest membership known to have committed in this log.
+	Members() wire.Members
+	// CanChange reports whether ProposeMembers can succeed.
+	CanChange() bool
+	// ProposeMembers is Propose for an entry that holds the next version of the membership.
+	ProposeMembers(spans []nvm.Span) (index uint64, ok bool)
+	// SetSaved reports the version of the membership that would outlive a restart.
+	SetSaved(version uint32)
+	// MembersSaved reports whether a quorum of other replicas has saved the
+	// membership. Until then a restart could leave them all counting on this one.
+	MembersSaved() bool
+
+	// Damaged reports that an entry's stored payload is damaged, and starts to mend it.
+	Damaged(index uint64)
+	// Forget makes the log rejoin as one that has lost state, unless it is doing so.
+	Forget()
+
+	// Undrained returns how many entries are not yet in the flashlog, and whether
+	// anything is waiting for them to get there.
+	Undrained() (entries int, urgent bool)
+	// Stuck returns how long the disk has had work from this log and finished none.
+	Stuck() time.Duration
+	// Status describes the log. It reuses the memory of followers.
+	Status(followers []Follower) Status
+	// Err reports a failure that the log cannot outlive.
+	Err() error
+
+	// Drain blocks until the ring is empty. It is for shutdown, once no job is running.
+	Drain() error
+	// Close releases the log's buffers, except those that its ring still points to.
+	// It returns these: they must not be reused until the ring has been recovered.
+	Close() (pinned []nvm.Buffer)
+}
+
+// Host is what a Log needs from its lane. Only Wake is called from other threads.
+type Host interface {
+	// Send seals and queues a datagram whose head came from wire.Begin.
+	Send(to netip.AddrPort, h wire.Header, head []byte, spans []nvm.Span)
+	// Bundle is Send for a Raft message that may share a datagram with those of
+	// other logs, to a replica with so many lanes. It reports false if it is too large.
+	Bundle(to netip.AddrPort, id uint16, lanes int, m wire.Peer, spans []nvm.Span) bool
+	// Save starts writing the log's state. It is durable once Saved reaches the ticket.
+	Save(meta.LogState) (ticket uint64)
+	Saved() uint64
+	// Executed is the last entry that the state machine has finished with.
+	Executed() uint64
+	// Flushed is the last entry that the state machine holds durably.
+	Flushed() uint64
+	// Forgot reports evidence that this replica has lost state.
+	Forgot()
+	// Wake asks for a round soon.
+	Wake()
+}
+
+// Config is a log's place in its replica.
+type Config struct {
+	Log             int
+	Self            uint16
+	MTU, Lanes      int
+	ElectionTimeout time.Duration
+
+	Arena *nvm.Arena
+	// Share is how many of the arena's buffers the log may hold.
+	Share int
+	// Ring is nil in disk mode, where an entry is durable once it is in Flash.
+	Ring  *nvm.Ring
+	Flash flash.Log
+	// MaxFlash is the flashlog size at which a log that cannot apply stops taking entries.
+	MaxFlash int64
+
+	Host   Host
+	Runner host.Runner
+	Logger *slog.Logger
+}
+
+// Entry is a committed entry. Its spans hold whole items, and stay valid until
+// Host.Executed reaches it.
+type Entry struct {
+	Index, Term uint64
+	Spans       []nvm.Span
+}
+
+// Status is a log's state at one moment.
+type Status struct {
+	Term, First, Last, Commit uint64
+	// Held is the last entry that is committed, and durable here.
+	Held uint64
+	// Needed is the last entry that no live follower still needs.
+	Needed uint64
+	// Wants is an index that this replica cannot reach by replaying the log, so
+	// that it needs a checkpoint at or past it; or 0.
+	Wants  uint64
+	Leader uint16
+	// Forgetful says that the replica is rejoining; Amnesia, that it cannot.
+	Forgetful, Amnesia bool
+	Undrained          int
+	// Damaged counts the entries being mended, Mended those that were, and Fetched their bytes.
+	Damaged         int
+	Mended, Fetched uint64
+	// Followers is set on the leader.
+	Followers []Follower
+}
+
+// Follower is the leader's view of another member.
+type Follower struct {
+	ID    uint16
+	Match uint64
+	// Silent is the time since it was last heard.
+	Silent time.Duration
+	// Ready says that it is alive, can vote and keeps up.
+	Ready bool
+}
