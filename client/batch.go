@@ -28,12 +28,6 @@ type Result struct {
 	Offset uint64
 }
 
-// Outcome is what Apply would have returned for one batch of ApplyEach.
-type Outcome struct {
-	Results []Result
-	Err     error
-}
-
 func (b *Batch) add(op *wire.Op) {
 	if b.err != nil {
 		return
@@ -144,43 +138,8 @@ func (c *Client) ApplyAsync(ctx context.Context, b *Batch, done func([]Result, e
 	if b.err != nil {
 		return b.err
 	}
-	return c.startBatch(ctx, b, onResults(done))
-}
-
-// ApplyEach commits batches in order, as one request with nothing in between.
-// Each succeeds or fails by itself; the error is for the request as a whole.
-func (c *Client) ApplyEach(ctx context.Context, batches []*Batch) ([]Outcome, error) {
-	all, counts, err := join(batches)
-	if err != nil {
-		return nil, err
-	}
-	raw, err := c.do(ctx, all.ops, c.describe(&all), nil)
-	if err != nil {
-		return nil, err
-	}
-	return outcomes(counts, len(raw), drain(raw)), nil
-}
-
-// ApplyEachAsync is the pipelined form of ApplyEach.
-func (c *Client) ApplyEachAsync(ctx context.Context, batches []*Batch, done func([]Outcome, error)) error {
-	all, counts, err := join(batches)
-	if err != nil {
-		return err
-	}
-	return c.startBatch(ctx, &all, caller.HandlerFunc(func(results *caller.Results, err error) {
-		switch {
-		case done == nil:
-		case err != nil:
-			done(nil, err)
-		default:
-			done(outcomes(counts, results.Len(), results.Next), nil)
-		}
-	}))
-}
-
-func (c *Client) startBatch(ctx context.Context, b *Batch, done caller.Handler) error {
 	k := c.describe(b)
-	k.Ordered, k.Cancel, k.Done = true, ctx, done
+	k.Ordered, k.Cancel, k.Done = true, ctx, onResults(done)
 	return c.start(ctx, func() error { return c.core.Write(b.ops, k) })
 }
 
@@ -194,42 +153,12 @@ func (c *Client) describe(b *Batch) caller.Call {
 	return k
 }
 
-// join lays batches end to end. Each stays a command of its own, as its first op is not chained.
-func join(batches []*Batch) (all Batch, counts []int, err error) {
-	size := 0
-	for _, b := range batches {
-		if b.err != nil {
-			return Batch{}, nil, b.err
-		}
-		size += len(b.ops)
-	}
-	if size > MaxBatch {
-		return Batch{}, nil, tooLarge("a list of batches", size, "8 MiB")
-	}
-	all.ops, counts = make([]byte, 0, size), make([]int, len(batches))
-	for i, b := range batches {
-		all.ops, counts[i] = append(all.ops, b.ops...), b.count
-		all.count += b.count
-		all.reads = all.reads || b.reads
-	}
-	return all, counts, nil
-}
-
 func drain(raw []wire.Result) func() wire.Result {
 	return func() wire.Result {
 		r := raw[0]
 		raw = raw[1:]
 		return r
 	}
-}
-
-func outcomes(counts []int, total int, next func() wire.Result) []Outcome {
-	list, results := make([]Outcome, len(counts)), make([]Result, total)
-	for i, n := range counts {
-		list[i] = Outcome{Results: results[:n:n], Err: fill(results[:n], next)}
-		results = results[n:]
-	}
-	return list
 }
 
 // fill takes the results of one batch.

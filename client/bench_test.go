@@ -5,6 +5,7 @@ package client_test
 import (
 	"testing"
 
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/rig"
 )
 
@@ -13,7 +14,7 @@ func BenchmarkReplicate(b *testing.B) {
 	cluster := rig.Start(b, rig.Options{Durability: "memory"})
 	ctx, payload := b.Context(), make([]byte, 16)
 	b.Run("blocking", func(b *testing.B) {
-		c := connect(b, cluster.File)
+		c := inhouse.Extras(connect(b, cluster.File))
 		b.ReportAllocs()
 		for b.Loop() {
 			if err := c.Replicate(ctx, payload); err != nil {
@@ -22,7 +23,7 @@ func BenchmarkReplicate(b *testing.B) {
 		}
 	})
 	b.Run("pipelined", func(b *testing.B) {
-		c := connect(b, cluster.File)
+		c := inhouse.Extras(connect(b, cluster.File))
 		b.ReportAllocs()
 		var next func(error)
 		unsent, unanswered, finished := b.N, b.N, make(chan struct{})

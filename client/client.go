@@ -38,7 +38,7 @@ const (
 	MaxKey = wire.MaxKey
 	// MaxValue also bounds a record, and a command for a state machine.
 	MaxValue = wire.MaxValue
-	// MaxBatch bounds Batch.Size, and the batches of one ApplyEach together.
+	// MaxBatch bounds Batch.Size.
 	MaxBatch = wire.MaxBatch
 )
 
@@ -61,7 +61,8 @@ type Config struct {
 // Client is a connection to a cluster. It is safe for concurrent use, and one is
 // enough for a program. Its own reads are linearizable; see Reading for others.
 type Client struct {
-	Reader
+	view
+	door
 	cluster uint64
 	logs    int
 	core    *caller.Caller
@@ -102,7 +103,7 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 		Port: ports[0], Arena: arena, MaxPending: cfg.MaxPending, Timeout: cfg.Timeout, Unpacked: options.Unpacked,
 	})
 	c := &Client{cluster: cluster.ID, logs: cluster.Logs, core: p.core, pump: p}
-	c.Reader = Reader{client: c}
+	c.view, c.door = view{client: c}, inhouse.NewDoor(extras{c})
 	return c, nil
 }
 
@@ -124,8 +125,6 @@ func (c *Client) Close() error { return c.pump.close() }
 type Member struct {
 	ID   uint16
 	Addr netip.AddrPort
-	// Control is the TCP address for administration.
-	Control netip.AddrPort
 	// Learner is set while the replica catches up, before it votes.
 	Learner bool
 }
@@ -135,7 +134,7 @@ func (c *Client) Members() []Member {
 	heard, _ := c.core.Members()
 	members := make([]Member, len(heard.List))
 	for i, m := range heard.List {
-		members[i] = Member{ID: m.ID, Addr: m.Addr, Control: m.Control, Learner: m.Learner}
+		members[i] = Member{ID: m.ID, Addr: m.Addr, Learner: m.Learner}
 	}
 	return members
 }

@@ -45,7 +45,7 @@ func TestTransfersKeepTheirTotalWhileLeadersAreKilled(t *testing.T) {
 	const writers = 2
 	steps := []func(*client.Client) error{
 		transfer, transfer,
-		func(c *client.Client) error { return balanced(c.Reader) },
+		func(c *client.Client) error { return balanced(c.Reading(client.Linearizable)) },
 		func(c *client.Client) error { return balanced(c.Reading(client.Weak)) },
 		func(c *client.Client) error { return balanced(c.Reading(client.Causal)) },
 		func(c *client.Client) error {

@@ -14,6 +14,7 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/rig"
 )
 
@@ -36,10 +37,12 @@ func testKeys(t *testing.T, c *client.Client) {
 	check(t, c.DeleteRange(ctx, []byte("keys/"), []byte("keys0")))
 	wantError(t, errOf(c.Get(ctx, key)), client.ErrNotFound)
 
-	before := must(c.Counts(ctx))(t)
-	check(t, c.Replicate(ctx, key))
-	want(t, must(c.Counts(ctx))(t).Replicates, before.Replicates+1)
+	extras, latest := inhouse.Extras(c), c.Reading(client.Linearizable)
+	before := must(extras.Counts(ctx, latest))(t)
+	check(t, extras.Replicate(ctx, key))
+	want(t, must(extras.Counts(ctx, latest))(t).Replicates, before.Replicates+1)
 	wantError(t, errOf(c.Command(ctx, key, key)), client.ErrRefused)
+	wantError(t, errOf(c.Query(ctx, client.Causal, key, key)), client.ErrRefused)
 	want(t, len(c.Members()), 3)
 }
 
@@ -90,16 +93,8 @@ func testApplyEach(t *testing.T, c *client.Client) {
 	fail.Increment(keyOn(2, "each/"), 100)
 	fail.IfPresent(keyOn(0, "each/"))
 	batches := []*client.Batch{&add, &fail, {}, &add}
-	describe := func(o []client.Outcome, err error) string {
-		if err != nil {
-			return err.Error()
-		}
-		return fmt.Sprint(o[0].Results[0].Sum, errors.Is(o[1].Err, client.ErrConditionFailed), o[2].Err, o[3].Results[0].Sum)
-	}
-	want(t, describe(c.ApplyEach(t.Context(), batches)), "1 true <nil> 2")
-	done := make(chan string, 1)
-	check(t, c.ApplyEachAsync(t.Context(), batches, func(o []client.Outcome, err error) { done <- describe(o, err) }))
-	want(t, <-done, "3 true <nil> 4")
+	o := must(inhouse.Extras(c).ApplyEach(t.Context(), batches))(t)
+	want(t, fmt.Sprint(o[0].Results[0].Sum, errors.Is(o[1].Err, client.ErrConditionFailed), o[2].Err, o[3].Results[0].Sum), "1 true <nil> 2")
 }
 
 func testLargeValues(t *testing.T, c *client.Client) {
@@ -188,7 +183,7 @@ func testManyGoroutines(t *testing.T, c *client.Client) {
 		wg.Go(func() {
 			for i := range each {
 				if g == 0 && i == each/2 {
-					if err := c.ReplicateAsync(ctx, key, nil); err != nil {
+					if err := c.IncrementAsync(ctx, key, 0, nil); err != nil {
 						t.Error(err)
 					}
 				}

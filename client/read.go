@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/eyewall-io/eyewall/internal/caller"
-	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -24,16 +23,19 @@ const (
 	Causal
 )
 
-// Reader reads with one consistency, or from one Snapshot. Each call sees a
-// single state of the whole cluster.
-type Reader struct {
+// view has the reads that a Client and a Reader share.
+type view struct {
 	client  *Client
 	options caller.ReadOptions
 }
 
+// Reader reads with one consistency, or from one Snapshot. Each call sees a
+// single state of the whole cluster.
+type Reader struct{ view }
+
 // Reading returns a Reader with the given consistency.
 func (c *Client) Reading(consistency Consistency) Reader {
-	r := Reader{client: c}
+	r := Reader{c.view}
 	switch consistency {
 	case Weak:
 		r.options.Consistency = wire.Weak
@@ -52,33 +54,25 @@ func (r Reader) Prefer(replica uint16) Reader {
 }
 
 // Get returns a key's value, or ErrNotFound.
-func (r Reader) Get(ctx context.Context, key []byte) ([]byte, error) {
+func (r view) Get(ctx context.Context, key []byte) ([]byte, error) {
 	return value(r.client.doOp(ctx, &wire.Op{Code: wire.OpGet, Key: key}, &r.options))
 }
 
 // GetAsync is the pipelined form of Get.
-func (r Reader) GetAsync(ctx context.Context, key []byte, done func(value []byte, err error)) error {
+func (r view) GetAsync(ctx context.Context, key []byte, done func(value []byte, err error)) error {
 	return r.client.startOp(ctx, &wire.Op{Code: wire.OpGet, Key: key}, &r.options, onValue(done))
 }
 
 // GetMany returns a Result for each key. It takes a snapshot if the keys or the
 // values are too many for one query.
-func (r Reader) GetMany(ctx context.Context, keys ...[]byte) ([]Result, error) {
-	size := 0
-	for _, key := range keys {
-		op := wire.Op{Code: wire.OpGet, Key: key}
-		if err := check(&op); err != nil {
-			return nil, err
-		}
-		size += op.Size()
+func (r view) GetMany(ctx context.Context, keys ...[]byte) ([]Result, error) {
+	size, err := checkGets(keys)
+	if err != nil {
+		return nil, err
 	}
 	results := make([]Result, len(keys))
 	if len(keys) == 0 {
 		return results, nil
-	}
-	if inhouse.From(ctx).OneQuery {
-		n, err := r.getSome(ctx, keys, results)
-		return results[:n], err
 	}
 	if size <= caller.MaxQueryOps {
 		switch n, err := r.getSome(ctx, keys, results); {
@@ -103,8 +97,20 @@ func (r Reader) GetMany(ctx context.Context, keys ...[]byte) ([]Result, error) {
 	return results, nil
 }
 
+// checkGets returns the size of a query for all the keys.
+func checkGets(keys [][]byte) (size int, err error) {
+	for _, key := range keys {
+		op := wire.Op{Code: wire.OpGet, Key: key}
+		if err := check(&op); err != nil {
+			return 0, err
+		}
+		size += op.Size()
+	}
+	return size, nil
+}
+
 // getSome reads as many of the keys as one query and its answer can hold, at least one.
-func (r Reader) getSome(ctx context.Context, keys [][]byte, into []Result) (int, error) {
+func (r view) getSome(ctx context.Context, keys [][]byte, into []Result) (int, error) {
 	var (
 		ops []byte
 		k   caller.Call
@@ -133,28 +139,12 @@ func (r Reader) getSome(ctx context.Context, keys [][]byte, into []Result) (int,
 
 // Query asks the custom state machine a question of at most 127 KiB with its key.
 // The answer reflects the commands with that key.
-func (r Reader) Query(ctx context.Context, key, query []byte) ([]byte, error) {
+func (c *Client) Query(ctx context.Context, consistency Consistency, key, query []byte) ([]byte, error) {
 	if size := len(key) + len(query); size > 127<<10 {
 		return nil, tooLarge("a query", size, "127 KiB")
 	}
-	return value(r.client.doOp(ctx, &wire.Op{Code: wire.OpQuery, Key: key, Value: query}, &r.options))
-}
-
-// Counts is how many operations a cluster has executed in its life.
-type Counts struct {
-	Replicates, Puts uint64
-	// Appends counts records.
-	Appends uint64
-}
-
-// Counts returns the cluster's counts, against which a program can check its own.
-func (r Reader) Counts(ctx context.Context) (Counts, error) {
-	result, err := r.client.doOp(ctx, &wire.Op{Code: wire.OpCounts}, &r.options)
-	if err != nil {
-		return Counts{}, err
-	}
-	counts, err := wire.ParseCounts(result.Data)
-	return Counts(counts), garbled(err)
+	options := c.Reading(consistency).options
+	return value(c.doOp(ctx, &wire.Op{Code: wire.OpQuery, Key: key, Value: query}, &options))
 }
 
 func garbled(err error) error {

@@ -45,11 +45,11 @@ func prefixEnd(prefix []byte) []byte {
 
 // ScanPage returns the first pairs of a range, in key order: Limit of them, or
 // fewer if they are large. Unless next is nil, it is the From of the next page.
-func (r Reader) ScanPage(ctx context.Context, rg Range) (pairs []Pair, next []byte, err error) {
+func (r view) ScanPage(ctx context.Context, rg Range) (pairs []Pair, next []byte, err error) {
 	return r.page(ctx, wire.OpScan, rg)
 }
 
-func (r Reader) page(ctx context.Context, code wire.Code, rg Range) (pairs []Pair, next []byte, err error) {
+func (r view) page(ctx context.Context, code wire.Code, rg Range) (pairs []Pair, next []byte, err error) {
 	if rg.Limit < 0 {
 		return nil, nil, fmt.Errorf("%w: the limit %d is negative", ErrInvalid, rg.Limit)
 	}
@@ -77,7 +77,7 @@ func (r Reader) page(ctx context.Context, code wire.Code, rg Range) (pairs []Pai
 
 // Scan yields a range's pairs in key order, all from one state: it takes a
 // snapshot if they fill more than a page. An error ends it. The pairs may be kept.
-func (r Reader) Scan(ctx context.Context, rg Range) iter.Seq2[Pair, error] {
+func (r view) Scan(ctx context.Context, rg Range) iter.Seq2[Pair, error] {
 	return func(yield func(Pair, error) bool) {
 		if err := r.walk(ctx, wire.OpScan, rg, func(p Pair) bool { return yield(p, nil) }); err != nil {
 			yield(Pair{}, err)
@@ -85,7 +85,7 @@ func (r Reader) Scan(ctx context.Context, rg Range) iter.Seq2[Pair, error] {
 	}
 }
 
-func (r Reader) walk(ctx context.Context, code wire.Code, rg Range, visit func(Pair) bool) error {
+func (r view) walk(ctx context.Context, code wire.Code, rg Range, visit func(Pair) bool) error {
 	release := func() {}
 	defer func() { release() }()
 	for {

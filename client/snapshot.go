@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/caller"
-	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -27,21 +26,20 @@ type Snapshot struct {
 
 // Snapshot makes a cut that covers every write acknowledged so far. The
 // Snapshot outlives ctx, and must be closed.
-func (c *Client) Snapshot(ctx context.Context) (*Snapshot, error) {
-	op := wire.Op{Code: wire.OpSnapshot, ID: inhouse.From(ctx).Nonce, Millis: uint64(lease / time.Millisecond)}
+func (c *Client) Snapshot(ctx context.Context) (*Snapshot, error) { return c.snapshot(ctx, 0) }
+
+func (c *Client) snapshot(ctx context.Context, nonce uint64) (*Snapshot, error) {
+	op := wire.Op{Code: wire.OpSnapshot, ID: nonce, Millis: millis(lease)}
 	result, err := c.doOp(ctx, &op, nil)
 	if err != nil {
 		return nil, err
 	}
 	s := &Snapshot{stopped: make(chan struct{})}
-	s.Reader = Reader{client: c, options: caller.ReadOptions{Consistency: wire.AtSnapshot, Snapshot: result.Number}}
+	s.view = view{client: c, options: caller.ReadOptions{Consistency: wire.AtSnapshot, Snapshot: result.Number}}
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	go s.keep(ctx)
 	return s, nil
 }
-
-// ID names the snapshot on every replica.
-func (s *Snapshot) ID() uint64 { return s.options.Snapshot }
 
 // Close releases the snapshot. If the cluster does not answer within a second,
 // it leaves that to the lease.
@@ -54,7 +52,7 @@ func (s *Snapshot) keep(ctx context.Context) {
 	defer close(s.stopped)
 	// A failed renewal needs no handling: reads say so if the lease has run out.
 	renew := func(ctx context.Context, lease time.Duration) {
-		_ = s.client.write(ctx, &wire.Op{Code: wire.OpRenew, ID: s.ID(), Millis: millis(lease)})
+		_ = s.client.write(ctx, &wire.Op{Code: wire.OpRenew, ID: s.options.Snapshot, Millis: millis(lease)})
 	}
 	for {
 		select {
@@ -79,8 +77,8 @@ func millis(d time.Duration) uint64 {
 	return uint64((d-1)/time.Millisecond) + 1
 }
 
-// pin returns a Reader whose calls all see one state.
-func (r Reader) pin(ctx context.Context) (pinned Reader, release func(), err error) {
+// pin returns a view whose calls all see one state.
+func (r view) pin(ctx context.Context) (pinned view, release func(), err error) {
 	if r.options.Consistency == wire.AtSnapshot {
 		return r, func() {}, nil
 	}
@@ -88,5 +86,5 @@ func (r Reader) pin(ctx context.Context) (pinned Reader, release func(), err err
 	if err != nil {
 		return r, func() {}, err
 	}
-	return s.Prefer(r.options.Replica), s.Close, nil
+	return s.Prefer(r.options.Replica).view, s.Close, nil
 }

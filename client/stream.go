@@ -14,16 +14,16 @@ import (
 // Stream is a handle on a named list of records, with offsets 0, 1, 2 and so
 // on. The first append creates the stream. It is safe for concurrent use.
 type Stream struct {
-	reader Reader
+	reader view
 	name   []byte
 	epoch  uint64
 }
 
 // Stream returns a handle without contacting the cluster. A name has 1 to 1,024 bytes.
-func (c *Client) Stream(name string) *Stream { return &Stream{reader: c.Reader, name: []byte(name)} }
+func (c *Client) Stream(name string) *Stream { return &Stream{reader: c.view, name: []byte(name)} }
 
 // Via returns a handle that reads through r, a Reader of the same Client.
-func (s *Stream) Via(r Reader) *Stream { return &Stream{reader: r, name: s.name, epoch: s.epoch} }
+func (s *Stream) Via(r Reader) *Stream { return &Stream{reader: r.view, name: s.name, epoch: s.epoch} }
 
 // position is where an append must land, if exact.
 type position struct {
@@ -121,6 +121,9 @@ func (s *Stream) Fence(ctx context.Context) (*Writer, error) {
 
 // Trim discards the records below an offset. Later records keep their offsets.
 func (s *Stream) Trim(ctx context.Context, before uint64) error {
+	if before == Oldest { // as a number it is the highest offset, and would discard everything
+		return fmt.Errorf("%w: %d stands for the oldest record, and is no offset to trim before", ErrInvalid, before)
+	}
 	return s.reader.client.write(ctx, &wire.Op{Code: wire.OpTrim, Key: s.name, Epoch: s.epoch, Offset: before})
 }
 
@@ -173,7 +176,7 @@ func (s *Stream) Info(ctx context.Context) (StreamInfo, error) {
 }
 
 // Streams yields the streams whose names start with prefix, in order. An error ends it.
-func (r Reader) Streams(ctx context.Context, prefix string) iter.Seq2[StreamInfo, error] {
+func (r view) Streams(ctx context.Context, prefix string) iter.Seq2[StreamInfo, error] {
 	return func(yield func(StreamInfo, error) bool) {
 		err := r.walk(ctx, wire.OpListStreams, Range{Prefix: []byte(prefix)}, func(p Pair) bool {
 			info, _, err := parseStream(p.Key, p.Value)

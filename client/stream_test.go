@@ -43,6 +43,7 @@ func testStreams(t *testing.T, c *client.Client) {
 	want(t, describeRecords(must(collect(s.Read(ctx, 0)))(t)), "0=a 1= 2=c 3=d ")
 	want(t, len(must(collect(s.Read(ctx, 9)))(t)), 0)
 
+	wantError(t, s.Trim(ctx, client.Oldest), client.ErrInvalid)
 	check(t, s.Trim(ctx, 2))
 	wantOffset(t, errOf(collect(s.Read(ctx, 1))), client.ErrTrimmed, 2)
 	want(t, describeRecords(must(collect(s.Via(c.Reading(client.Causal)).Read(ctx, client.Oldest)))(t)), "2=c 3=d ")

@@ -67,16 +67,6 @@ func (c *Client) CompareAndSwap(ctx context.Context, key, old, value []byte) err
 	return err
 }
 
-// Replicate commits a payload that the replicas only count. It measures the log alone.
-func (c *Client) Replicate(ctx context.Context, payload []byte) error {
-	return c.write(ctx, &wire.Op{Code: wire.OpReplicate, Value: payload})
-}
-
-// ReplicateAsync is the pipelined form of Replicate.
-func (c *Client) ReplicateAsync(ctx context.Context, payload []byte, done func(error)) error {
-	return c.startOp(ctx, &wire.Op{Code: wire.OpReplicate, Value: payload}, nil, onError(done))
-}
-
 // Command has every replica's custom state machine apply a command, and returns
 // the result. The key picks the log: commands with one key are applied in the
 // same order everywhere. If the result is too large, the command has still run.

@@ -142,13 +142,15 @@ eyewall_code eyewall_stream_follow(eyewall_stream stream, uint64_t from, uint32_
                                    void *context);
 
 typedef struct {
-  uint64_t first, next; /* it holds the records from first up to, but not including, next */
-  uint64_t bytes;       /* the sum of their sizes */
+  uint64_t first, next;  /* it holds the records from first up to, but not including, next */
+  uint64_t bytes;        /* the sum of their sizes */
+  uint64_t reserved[13]; /* zero; later releases may give some a meaning */
 } eyewall_stream_info;
 
 eyewall_code eyewall_stream_stat(eyewall_stream stream, eyewall_stream_info *info);
 
-/* Discards the records below an offset. Later records keep their offsets. */
+/* Discards the records below an offset. Later records keep their offsets.
+ * EYEWALL_OLDEST is not an offset, and gives EYEWALL_INVALID. */
 eyewall_code eyewall_stream_trim(eyewall_stream stream, uint64_t before);
 
 /* Has the cluster trim the stream by size and by age. 0 sets no limit. */
@@ -157,7 +159,7 @@ eyewall_code eyewall_stream_retain(eyewall_stream stream, uint64_t bytes, uint64
 /* Removes the stream and its records. The handle stays open. */
 eyewall_code eyewall_stream_delete(eyewall_stream stream);
 
-typedef bool (*eyewall_stream_visitor)(void *context, eyewall_bytes name, eyewall_stream_info info);
+typedef bool (*eyewall_stream_visitor)(void *context, eyewall_bytes name, const eyewall_stream_info *info);
 
 /* Visits the streams whose names start with prefix, in order. */
 eyewall_code eyewall_list_streams(eyewall_client client, eyewall_bytes prefix, eyewall_stream_visitor visit,

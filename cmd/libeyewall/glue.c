@@ -45,7 +45,7 @@ bool glue_visit_record(eyewall_record_visitor visit, uintptr_t context, uint64_t
 
 bool glue_visit_stream(eyewall_stream_visitor visit, uintptr_t context, const void *name, size_t size,
                        eyewall_stream_info info) {
-  return visit((void *)context, lend(name, size), info);
+  return visit((void *)context, lend(name, size), &info);
 }
 
 eyewall_code eyewall_scan(eyewall_client client, eyewall_bytes from, eyewall_bytes to, eyewall_pair_visitor visit,

@@ -16,6 +16,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/node"
 )
 
@@ -70,7 +71,7 @@ func run(ctx context.Context, dir string, words []string, out io.Writer) (err er
 		fmt.Fprintf(out, "%s: %s\n", word, count)
 	}
 	first := []byte(words[0])
-	count, err := c.Query(ctx, first, first)
+	count, err := c.Query(ctx, client.Linearizable, first, first)
 	if err != nil {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -106,7 +107,7 @@ func Run(ctx context.Context, c *client.Client, cfg Config) (Result, error) {
 	if err := d.preload(ctx); err != nil {
 		return Result{}, fmt.Errorf("loading the keys: %w", err)
 	}
-	before, err := c.Reading(client.Linearizable).Counts(ctx)
+	before, err := inhouse.Extras(c).Counts(ctx, c.Reading(client.Linearizable))
 	if err != nil {
 		return Result{}, err
 	}
@@ -121,9 +122,9 @@ func Run(ctx context.Context, c *client.Client, cfg Config) (Result, error) {
 }
 
 // executedSince asks each replica. One that is down or behind is stood in for by another.
-func executedSince(ctx context.Context, c *client.Client, before client.Counts) (fewest uint64, err error) {
+func executedSince(ctx context.Context, c *client.Client, before wire.Counts) (fewest uint64, err error) {
 	for i, m := range c.Members() {
-		now, err := c.Reading(client.Causal).Prefer(m.ID).Counts(ctx)
+		now, err := inhouse.Extras(c).Counts(ctx, c.Reading(client.Causal).Prefer(m.ID))
 		if err != nil {
 			return 0, err
 		}

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -103,7 +104,7 @@ func (s *slot) popularKey() []byte {
 
 func (s *slot) replicate() error {
 	s.writes = 1
-	return s.client.ReplicateAsync(s.ctx, s.value(), s.onDone)
+	return inhouse.Extras(s.client).ReplicateAsync(s.ctx, s.value(), s.onDone)
 }
 
 // streamPerLog names a new stream on each log. The names are as long as keys.

@@ -6,6 +6,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/digest"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -29,7 +30,7 @@ func (o *operator) atCut(ctx context.Context, use func(ctx context.Context, cut 
 		if err != nil {
 			return fmt.Errorf("making a cut: %w", err)
 		}
-		err = use(ctx, snapshot.ID())
+		err = use(ctx, inhouse.Extras(c).SnapshotID(snapshot))
 		snapshot.Close()
 		if control.CodeOf(err) != control.NotFound || attempt == cutAttempts {
 			return err

@@ -1,5 +1,5 @@
-// Package inhouse carries settings from Eyewall's own parts to package client
-// in a context, which keeps them out of the public API.
+// Package inhouse lets Eyewall's own parts ask more of package client than its
+// public API promises.
 package inhouse
 
 import (
@@ -8,16 +8,12 @@ import (
 	"github.com/eyewall-io/eyewall/internal/config"
 )
 
-// Options adjusts the client call that gets the context.
+// Options adjusts the client.Open that gets the context.
 type Options struct {
-	// Cluster is what client.Open uses in place of a cluster file.
+	// Cluster is used in place of a cluster file.
 	Cluster *config.Cluster
-	// Unpacked makes client.Open's client send each call in a datagram of its own.
+	// Unpacked makes the client send each call in a datagram of its own.
 	Unpacked bool
-	// Nonce marks the cut that Client.Snapshot makes.
-	Nonce uint64
-	// OneQuery makes GetMany return results for only as many keys as one answer holds, which bounds its memory.
-	OneQuery bool
 }
 
 type key struct{}
@@ -29,4 +25,22 @@ func With(ctx context.Context, o Options) context.Context { return context.WithV
 func From(ctx context.Context) Options {
 	o, _ := ctx.Value(key{}).(Options)
 	return o
+}
+
+// Door is embedded in a client.Client to hold its extra calls. Their type is a
+// parameter because package client imports this one.
+type Door[T any] struct{ extras T }
+
+// NewDoor returns a Door to extras.
+func NewDoor[T any](extras T) Door[T] { return Door[T]{extras} }
+
+func (d *Door[T]) open() T { return d.extras }
+
+// Extras returns the calls of client/extras.go for a *client.Client.
+func Extras[T any](client interface{ open() T }) T { return client.open() }
+
+// Outcome is what Apply would have returned for one batch of ApplyEach. R is client.Result.
+type Outcome[R any] struct {
+	Results []R
+	Err     error
 }

@@ -58,13 +58,13 @@ func (c *session) query(steps []*step) (answered int) {
 	if len(keys) > 0 {
 		ctx, cancel := c.context()
 		defer cancel()
-		results, err = c.server.cfg.Client.GetMany(inhouse.With(ctx, inhouse.Options{OneQuery: true}), keys...)
+		results, err = inhouse.Extras(c.server.cfg.Client).GetSome(ctx, keys)
 	}
 	if errors.Is(err, client.ErrDamaged) {
 		return 0 // through the log, only the command with that key fails
 	}
 	for i, s := range steps {
-		outcome := client.Outcome{Err: err}
+		outcome := stepOutcome{Err: err}
 		if n := len(s.lookups); err == nil {
 			if n > len(results) {
 				return i
@@ -81,7 +81,7 @@ func (c *session) query(steps []*step) (answered int) {
 func (c *session) commit(steps []*step) (answered int) {
 	outcomes, err := c.apply(steps)
 	for i, s := range steps {
-		outcome := client.Outcome{Err: err}
+		outcome := stepOutcome{Err: err}
 		switch {
 		case err == nil:
 			if outcome = outcomes[i]; i > 0 && errors.Is(outcome.Err, client.ErrTooLarge) {
@@ -96,9 +96,9 @@ func (c *session) commit(steps []*step) (answered int) {
 }
 
 // apply runs steps as one request, with nothing in between.
-func (c *session) apply(steps []*step) ([]client.Outcome, error) {
+func (c *session) apply(steps []*step) ([]stepOutcome, error) {
 	if !slices.ContainsFunc(steps, func(s *step) bool { return s.reply == nil }) {
-		return make([]client.Outcome, len(steps)), nil
+		return make([]stepOutcome, len(steps)), nil
 	}
 	guard(steps)
 	batches := make([]*client.Batch, len(steps))
@@ -107,7 +107,7 @@ func (c *session) apply(steps []*step) ([]client.Outcome, error) {
 	}
 	ctx, cancel := c.context()
 	defer cancel()
-	return c.server.cfg.Client.ApplyEach(ctx, batches)
+	return inhouse.Extras(c.server.cfg.Client).ApplyEach(ctx, batches)
 }
 
 // guard makes sure that no step takes effect after one whose results did not

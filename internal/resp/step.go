@@ -6,6 +6,7 @@ import (
 	"github.com/tidwall/redcon"
 
 	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 )
 
 const (
@@ -32,6 +33,8 @@ type step struct {
 	blindKey []byte
 }
 
+type stepOutcome = inhouse.Outcome[client.Result]
+
 func answer(reply []byte) *step    { return &step{reply: reply} }
 func simple(text string) *step     { return answer(redcon.AppendString(nil, text)) }
 func failure(message string) *step { return answer(redcon.AppendError(nil, message)) }
@@ -48,7 +51,7 @@ func (s *step) size() int { return len(s.reply) + 2*s.batch.Size() + argOverhead
 func (s *step) writes() bool { return s.reply == nil && s.lookups == nil }
 
 // appendReply renders the step's outcome.
-func (s *step) appendReply(out []byte, o client.Outcome) []byte {
+func (s *step) appendReply(out []byte, o stepOutcome) []byte {
 	switch {
 	case s.reply != nil:
 		return append(out, s.reply...)

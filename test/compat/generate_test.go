@@ -18,6 +18,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/rig"
 	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
@@ -108,8 +109,8 @@ func (f fixture) populate(t *testing.T, db *client.Client, prefix string) {
 	check(t, db.DeleteRange(ctx, name("gang/11"), name("gang/14")))
 	check(t, db.CompareAndSwap(ctx, name("gang/3"), []byte("3"), []byte("swapped")))
 	must(db.Increment(ctx, name("count"), -7))
-	check(t, db.Replicate(ctx, []byte("counted")))
-	must(db.Counts(ctx))
+	check(t, inhouse.Extras(db).Replicate(ctx, []byte("counted")))
+	must(inhouse.Extras(db).Counts(ctx, db.Reading(client.Linearizable)))
 	snapshot, err := db.Snapshot(ctx)
 	check(t, err)
 	snapshot.Close()

@@ -8,7 +8,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/rig"
 )
 
@@ -92,7 +94,7 @@ func replaceAll(t *testing.T, durability string) {
 	if m.failed > 0 {
 		t.Errorf("%d writes failed: %v", m.failed, m.failure)
 	}
-	if counts, err := c.db.Counts(t.Context()); err != nil || counts.Puts != m.total {
+	if counts, err := inhouse.Extras(c.db).Counts(t.Context(), c.db.Reading(client.Linearizable)); err != nil || counts.Puts != m.total {
 		t.Errorf("the cluster has executed %d puts (%v), and acknowledged %d", counts.Puts, err, m.total)
 	}
 	c.Must("verify", patience)

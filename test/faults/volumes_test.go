@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/rig"
 	"github.com/eyewall-io/eyewall/internal/testnet"
 )
@@ -67,7 +68,7 @@ func TestEachVolumeFillsInTurn(t *testing.T) {
 				c.lead(1)
 				free, offset := c.exhaust(volumes[part]), len(c.Log(1))
 				if part == "flashlog" {
-					stop := background(t, func(ctx context.Context) error { return c.db.Replicate(ctx, value) })
+					stop := background(t, func(ctx context.Context) error { return inhouse.Extras(c.db).Replicate(ctx, value) })
 					c.waitComplaint(1, offset, func() {})
 					full := free
 					free = func() { full(); stop() }

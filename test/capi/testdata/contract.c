@@ -52,8 +52,8 @@ static bool see_record(void *next, uint64_t offset, eyewall_bytes record) {
   return see(record);
 }
 
-static bool see_stream(void *context, eyewall_bytes name, eyewall_stream_info info) {
-  *(eyewall_stream_info *)context = info;
+static bool see_stream(void *context, eyewall_bytes name, const eyewall_stream_info *info) {
+  *(eyewall_stream_info *)context = *info;
   return see(name);
 }
 
@@ -95,6 +95,7 @@ static void streams(void) {
   OK(eyewall_stream_append(writer, 3, records, 1, &at));
   TRUE(at == 3);
 
+  FAILS(INVALID, "oldest", eyewall_stream_trim(writer, EYEWALL_OLDEST));
   OK(eyewall_stream_trim(writer, 1));
   FAILS(TRIMMED, "first offset is 1", eyewall_stream_read(old, 0, see_record, &at));
   at = 1;

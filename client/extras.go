@@ -1,0 +1,92 @@
+package client
+
+import (
+	"context"
+
+	"github.com/eyewall-io/eyewall/internal/inhouse"
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+// extras has the calls that only Eyewall's own parts may make, through inhouse.Extras.
+type extras struct{ client *Client }
+
+// door is an alias so that the field that embeds it is not exported.
+type door = inhouse.Door[extras]
+
+// Replicate commits a payload that the replicas only count. It measures the log alone.
+func (x extras) Replicate(ctx context.Context, payload []byte) error {
+	return x.client.write(ctx, &wire.Op{Code: wire.OpReplicate, Value: payload})
+}
+
+// ReplicateAsync is the pipelined form of Replicate.
+func (x extras) ReplicateAsync(ctx context.Context, payload []byte, done func(error)) error {
+	return x.client.startOp(ctx, &wire.Op{Code: wire.OpReplicate, Value: payload}, nil, onError(done))
+}
+
+// Counts returns how many operations the cluster has executed in its life, as r sees it.
+func (x extras) Counts(ctx context.Context, r Reader) (wire.Counts, error) {
+	result, err := x.client.doOp(ctx, &wire.Op{Code: wire.OpCounts}, &r.options)
+	if err != nil {
+		return wire.Counts{}, err
+	}
+	counts, err := wire.ParseCounts(result.Data)
+	return counts, garbled(err)
+}
+
+// MarkedSnapshot is Snapshot with a nonce, by which a replica knows the cut when it gets there.
+func (x extras) MarkedSnapshot(ctx context.Context, nonce uint64) (*Snapshot, error) {
+	return x.client.snapshot(ctx, nonce)
+}
+
+// SnapshotID names a snapshot on every replica.
+func (extras) SnapshotID(s *Snapshot) uint64 { return s.options.Snapshot }
+
+// GetSome is GetMany for only as many of the keys as one answer holds, which bounds its memory.
+func (x extras) GetSome(ctx context.Context, keys [][]byte) ([]Result, error) {
+	if _, err := checkGets(keys); err != nil || len(keys) == 0 {
+		return nil, err
+	}
+	results := make([]Result, len(keys))
+	n, err := x.client.getSome(ctx, keys, results)
+	return results[:n], err
+}
+
+// ApplyEach commits batches in order, as one request with nothing in between.
+// Each succeeds or fails by itself; the error is for the request as a whole.
+func (x extras) ApplyEach(ctx context.Context, batches []*Batch) ([]inhouse.Outcome[Result], error) {
+	all, err := join(batches)
+	if err != nil {
+		return nil, err
+	}
+	raw, err := x.client.do(ctx, all.ops, x.client.describe(&all), nil)
+	if err != nil {
+		return nil, err
+	}
+	outcomes, results, next := make([]inhouse.Outcome[Result], len(batches)), make([]Result, len(raw)), drain(raw)
+	for i, b := range batches {
+		outcomes[i].Results, results = results[:b.count:b.count], results[b.count:]
+		outcomes[i].Err = fill(outcomes[i].Results, next)
+	}
+	return outcomes, nil
+}
+
+// join lays batches end to end. Each stays a command of its own, as its first op is not chained.
+func join(batches []*Batch) (all Batch, err error) {
+	size := 0
+	for _, b := range batches {
+		if b.err != nil {
+			return Batch{}, b.err
+		}
+		size += len(b.ops)
+	}
+	if size > MaxBatch {
+		return Batch{}, tooLarge("a list of batches", size, "8 MiB")
+	}
+	all.ops = make([]byte, 0, size)
+	for _, b := range batches {
+		all.ops = append(all.ops, b.ops...)
+		all.count += b.count
+		all.reads = all.reads || b.reads
+	}
+	return all, nil
+}
