@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/sstable"
 	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
 // searchInterval limits searches of the whole store for damage that RocksDB
@@ -18,7 +18,7 @@ import (
 const searchInterval = time.Minute
 
 // watch follows up what RocksDB reports, until the store is closed.
-func (s *Store) watch(ctx context.Context) {
+func (s *mender) watch(ctx context.Context) {
 	defer close(s.done)
 	var searched time.Time
 	backlog := false
@@ -61,7 +61,7 @@ func ignoreCancel(err error) error {
 
 // examine mends a table's tail and judges one block. It reports whether both
 // are good now.
-func (s *Store) examine(at location) bool {
+func (s *mender) examine(at location) bool {
 	s.mending.Lock()
 	defer s.mending.Unlock()
 	if at.table == "" {
@@ -79,7 +79,7 @@ func (s *Store) examine(at location) bool {
 
 // judge reads a block while nothing can be changing it, and lists it if it is
 // damaged. It reports whether the block is good now.
-func (s *Store) judge(t *table, i int) bool {
+func (s *mender) judge(t *table, i int) bool {
 	if t.Family == store.Meta {
 		return s.keep(t.name)
 	}
@@ -87,7 +87,7 @@ func (s *Store) judge(t *table, i int) bool {
 		return true
 	}
 	if live, ok := s.live(t.name); ok {
-		b := Block{Table: t.name, Range: t.Range(i, live.Smallest), index: i, place: t.Blocks[i]}
+		b := badBlock{Block: rocks.Block{Table: t.name, Range: t.Range(i, live.Smallest)}, index: i, place: t.Blocks[i]}
 		if s.ledger.add(b) {
 			s.folder.log.Warn("found a damaged block", "file", t.file.Name(), "offset", b.place.Offset, "range", b.Range)
 		}
@@ -96,8 +96,8 @@ func (s *Store) judge(t *table, i int) bool {
 }
 
 // mendNow reports whether a failed read is worth repeating.
-func (s *Store) mendNow(err error) bool {
-	d, ok := errors.AsType[*rocksdb.Damage](err)
+func (s *mender) mendNow(err error) bool {
+	d, ok := errors.AsType[*rocks.Damage](err)
 	if !ok || s.folder.off {
 		return false
 	}
@@ -114,7 +114,7 @@ func (s *Store) mendNow(err error) bool {
 }
 
 // sweep checks every block of a table. It fails only if pace does.
-func (s *Store) sweep(name string, fromDevice bool, pace func(bytes int64) error) error {
+func (s *mender) sweep(name string, fromDevice bool, pace func(bytes int64) error) error {
 	s.mending.Lock()
 	t, err := s.folder.openTable(name)
 	if err == nil {
@@ -151,8 +151,7 @@ func (s *Store) sweep(name string, fromDevice bool, pace func(bytes int64) error
 	return pace(unpaid)
 }
 
-// Size returns how many bytes Scrub would read.
-func (s *Store) Size() int64 {
+func (s *mender) Size() int64 {
 	tables, _ := s.db.Tables() // a closed store has none
 	var size int64
 	for _, t := range tables {
@@ -161,9 +160,7 @@ func (s *Store) Size() int64 {
 	return size
 }
 
-// Scrub checks every file. It mends metadata, and lists damaged data blocks for
-// Repair. It calls pace after each stretch, and stops if that fails.
-func (s *Store) Scrub(pace func(bytes int64) error) error {
+func (s *mender) Scrub(pace func(bytes int64) error) error {
 	s.keepNewFiles()
 	tables, err := s.db.Tables()
 	if err != nil {
@@ -178,7 +175,7 @@ func (s *Store) Scrub(pace func(bytes int64) error) error {
 }
 
 // checkCopy reads all of a checkpoint, and follows up any damage in the store itself.
-func (s *Store) checkCopy(dir string) error {
+func (s *mender) checkCopy(dir string) error {
 	checkpoint := folder{dir: dir, off: true}
 	if err := checkpoint.keepSmallFiles(); err != nil {
 		return err
@@ -207,7 +204,7 @@ func (s *Store) checkCopy(dir string) error {
 
 // checkCopiedTable passes lost blocks. Nobody has anything better, they stay
 // detectable, and refusing them would keep every replica from catching up.
-func (s *Store) checkCopiedTable(checkpoint *folder, name string) error {
+func (s *mender) checkCopiedTable(checkpoint *folder, name string) error {
 	t, err := checkpoint.openTable(name)
 	if err != nil {
 		return err

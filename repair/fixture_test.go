@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/rot"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/store/storetest"
@@ -29,25 +30,25 @@ func key(n int) []byte { return fmt.Appendf(nil, "key%06d", n) }
 
 // replica is a real store, and what it should hold.
 type replica struct {
-	*Store
+	*mender
 	t      *testing.T
 	dir    string
-	counts *Counts
+	counts *rocks.Counts
 	model  storetest.Model
 }
 
 func newReplica(t *testing.T) *replica {
 	t.Helper()
-	r := &replica{t: t, dir: filepath.Join(t.TempDir(), "rocksdb"), counts: new(Counts), model: storetest.NewModel()}
+	r := &replica{t: t, dir: filepath.Join(t.TempDir(), "rocksdb"), counts: new(rocks.Counts), model: storetest.NewModel()}
 	must(t, rocksdb.Create(r.dir))
 	must(t, r.open())
 	return r
 }
 
 func (r *replica) open() error {
-	s, err := Open(Config{Dir: r.dir, Counts: r.counts, Logger: slog.New(slog.DiscardHandler)})
+	s, err := Open(rocks.MenderConfig{Dir: r.dir, Counts: r.counts, Logger: slog.New(slog.DiscardHandler)})
 	if err == nil {
-		r.Store = s
+		r.mender = s.(*mender)
 		r.t.Cleanup(func() { must(r.t, s.Close()) })
 	}
 	return err
@@ -56,7 +57,7 @@ func (r *replica) open() error {
 // crashed returns what kill -9 would leave now.
 func (r *replica) crashed() *replica {
 	r.t.Helper()
-	c := &replica{t: r.t, dir: filepath.Join(r.t.TempDir(), "rocksdb"), counts: new(Counts), model: r.model}
+	c := &replica{t: r.t, dir: filepath.Join(r.t.TempDir(), "rocksdb"), counts: new(rocks.Counts), model: r.model}
 	r.mending.Lock()
 	defer r.mending.Unlock()
 	must(r.t, os.CopyFS(c.dir, os.DirFS(r.dir)))
@@ -84,7 +85,7 @@ func layered(t *testing.T) *replica {
 			}
 		}
 	})
-	must(t, r.Compact())
+	r.compact()
 	r.write(func(b *store.Batch) {
 		for f := range store.Families {
 			for n := 0; n < fixtureKeys; n += 3 {
@@ -111,20 +112,28 @@ func (r *replica) wreck(n int) {
 	table.Wreck(r.t, table.BlockOf(key(n)))
 }
 
+func (r *replica) compact() {
+	r.t.Helper()
+	must(r.t, r.db.Compact())
+	r.keepNewFiles()
+}
+
 func (r *replica) scrub() {
 	r.t.Helper()
 	must(r.t, r.Scrub(func(int64) error { return nil }))
 }
 
-func (r *replica) supply(_ context.Context, in store.Range) (Patch, error) {
+func (r *replica) supply(_ context.Context, in store.Range) (rocks.Patch, error) {
 	at := r.Snapshot()
 	defer at.Release()
 	return r.Supply(at, in)
 }
 
 // repair needs no hold, because nothing else writes.
-func (r *replica) repair(from ...Supplier) error {
-	return r.Repair(r.t.Context(), func(context.Context) (Cut, error) { return Cut{from, func() {}}, nil })
+func (r *replica) repair(from ...rocks.Supplier) error {
+	return r.Repair(r.t.Context(), func(context.Context) (rocks.Cut, error) {
+		return rocks.Cut{Suppliers: from, Resume: func() {}}, nil
+	})
 }
 
 // checkWhole reads everything through a snapshot, which mends nothing, before
@@ -139,7 +148,7 @@ func (r *replica) checkWhole() {
 		at := r.Snapshot()
 		r.model.Check(r.t, at)
 		at.Release()
-		must(r.t, r.Compact())
+		r.compact()
 	}
 }
 

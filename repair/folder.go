@@ -13,6 +13,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/repair/internal/spare"
 )
 
@@ -37,7 +38,7 @@ type folder struct {
 	dir    string
 	off    bool // only check
 	log    *slog.Logger
-	counts *Counts
+	counts *rocks.Counts
 }
 
 func (f *folder) path(name string) string { return filepath.Join(f.dir, name) }

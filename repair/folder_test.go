@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/rot"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/rocksdb"
@@ -141,7 +142,7 @@ func TestWhatAPowerCutLeavesIsNotDamage(t *testing.T) {
 func TestSparesGoWithTheirFiles(t *testing.T) {
 	r := layered(t)
 	old := filepath.Base(r.newest(store.Keys).Path)
-	must(t, r.Compact())
+	r.compact()
 	must(t, r.Close())
 	must(t, r.open())
 	if _, err := os.Stat(r.folder.sparePath(old + copySuffix)); !errors.Is(err, fs.ErrNotExist) {
@@ -153,7 +154,7 @@ func TestOffMendsNothing(t *testing.T) {
 	r := layered(t)
 	must(t, r.Close())
 	r.newest(store.Keys).Flip(t, 0)
-	s, err := Open(Config{Dir: r.dir, Off: true, Logger: slog.New(slog.DiscardHandler)})
+	s, err := Open(rocks.MenderConfig{Dir: r.dir, Off: true, Logger: slog.New(slog.DiscardHandler)})
 	must(t, err)
 	if _, err := s.Get(store.Keys, key(0)); !errors.Is(err, host.ErrDamaged) {
 		t.Errorf("read: %v", err)
@@ -163,7 +164,7 @@ func TestOffMendsNothing(t *testing.T) {
 
 func TestMissingStore(t *testing.T) {
 	for _, dir := range []string{t.TempDir(), filepath.Join(t.TempDir(), "absent")} {
-		if _, err := Open(Config{Dir: dir}); !errors.Is(err, fs.ErrNotExist) {
+		if _, err := Open(rocks.MenderConfig{Dir: dir}); !errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("%s: %v", dir, err)
 		}
 	}

@@ -6,9 +6,8 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/sstable"
-	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
 // What overflows these is met again later.
@@ -17,12 +16,9 @@ const (
 	maxBlocks   = 16 << 10
 )
 
-// Block is a damaged data block.
-type Block struct {
-	Table string
-	Range store.Range // includes every key that it held
-	Lost  bool        // when last asked, no replica had a good copy of Range
-
+// badBlock is a damaged data block, and where it is in its table.
+type badBlock struct {
+	rocks.Block
 	index int
 	place sstable.Block
 }
@@ -33,7 +29,7 @@ type location struct {
 	offset int64
 }
 
-func (b Block) location() location { return location{b.Table, b.place.Offset} }
+func (b badBlock) location() location { return location{b.Table, b.place.Offset} }
 
 // bell wakes one waiter, however often it is rung.
 type bell chan struct{}
@@ -52,16 +48,16 @@ type ledger struct {
 
 	mu         sync.Mutex
 	suspects   []location
-	blocks     map[location]Block
+	blocks     map[location]badBlock
 	compaction bool  // one has met damage that is not yet repaired
 	condemned  error // damage that only a rebuild can mend
 }
 
 func newLedger() *ledger {
-	return &ledger{wake: make(bell, 1), found: make(bell, 1), blocks: make(map[location]Block)}
+	return &ledger{wake: make(bell, 1), found: make(bell, 1), blocks: make(map[location]badBlock)}
 }
 
-func (l *ledger) suspect(d *rocksdb.Damage) {
+func (l *ledger) suspect(d *rocks.Damage) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	at := location{d.Table, d.Offset}
@@ -85,7 +81,7 @@ func (l *ledger) takeSuspects() []location {
 }
 
 // add reports whether the block is news.
-func (l *ledger) add(b Block) bool {
+func (l *ledger) add(b badBlock) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if _, known := l.blocks[b.location()]; known || len(l.blocks) == maxBlocks {
@@ -96,7 +92,7 @@ func (l *ledger) add(b Block) bool {
 	return true
 }
 
-func (l *ledger) lookup(at location) (Block, bool) {
+func (l *ledger) lookup(at location) (badBlock, bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	b, ok := l.blocks[at]
@@ -104,7 +100,7 @@ func (l *ledger) lookup(at location) (Block, bool) {
 }
 
 // remove reports whether the block was still listed.
-func (l *ledger) remove(b Block) bool {
+func (l *ledger) remove(b badBlock) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	_, known := l.blocks[b.location()]
@@ -113,7 +109,7 @@ func (l *ledger) remove(b Block) bool {
 }
 
 // lose reports whether the loss is news.
-func (l *ledger) lose(b Block) bool {
+func (l *ledger) lose(b badBlock) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if old, known := l.blocks[b.location()]; !known || old.Lost {
@@ -140,14 +136,11 @@ func (l *ledger) condemn(cause error) {
 	}
 }
 
-// Found receives after new damage is found, which Damaged or Condemned then shows.
-func (s *Store) Found() <-chan struct{} { return s.ledger.found }
-
-// Damaged lists the blocks that wait for Repair, the lost ones last.
-func (s *Store) Damaged() []Block {
-	s.ledger.mu.Lock()
-	defer s.ledger.mu.Unlock()
-	return slices.SortedFunc(maps.Values(s.ledger.blocks), func(a, b Block) int {
+// list returns the known blocks, the lost ones last.
+func (l *ledger) list() []badBlock {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.SortedFunc(maps.Values(l.blocks), func(a, b badBlock) int {
 		switch {
 		case a.Lost && b.Lost:
 			return 0 // in the map's random order, so that each gets its turn in Repair
@@ -160,8 +153,16 @@ func (s *Store) Damaged() []Block {
 	})
 }
 
-// Condemned returns why the store must be rebuilt from another replica, or nil.
-func (s *Store) Condemned() error {
+func (s *mender) Found() <-chan struct{} { return s.ledger.found }
+
+func (s *mender) Damaged() (blocks []rocks.Block) {
+	for _, b := range s.ledger.list() {
+		blocks = append(blocks, b.Block)
+	}
+	return blocks
+}
+
+func (s *mender) Condemned() error {
 	s.ledger.mu.Lock()
 	defer s.ledger.mu.Unlock()
 	return s.ledger.condemned

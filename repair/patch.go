@@ -6,8 +6,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
 const (
@@ -16,28 +16,10 @@ const (
 	blocksPerCut = 64        // execution waits while they are fetched
 )
 
-// Patch is everything that a replica holds at the start of a range.
-type Patch struct {
-	Pairs []Pair `json:"pairs"`
-	// Complete says that the patch covers the whole range. Otherwise it covers the
-	// range through its last pair, and ends at its size limit or, if Damaged, at damage.
-	Complete bool `json:"complete"`
-	Damaged  bool `json:"damaged"`
-}
-
-// Pair is a key and its value.
-type Pair struct {
-	Key   []byte `json:"k"`
-	Value []byte `json:"v"`
-}
-
-// Supply makes a patch from a snapshot of this store. The patch says Damaged
-// only of what this replica cannot mend alone. A range that has been repaired
-// since the snapshot is an error: a later cut will have it.
-func (s *Store) Supply(cut store.Reader, r store.Range) (Patch, error) {
+func (s *mender) Supply(cut store.Reader, r store.Range) (rocks.Patch, error) {
 	for range maxRereads {
 		p, err := readPatch(cut, r)
-		if _, damaged := errors.AsType[*rocksdb.Damage](err); !damaged {
+		if _, damaged := errors.AsType[*rocks.Damage](err); !damaged {
 			return p, err
 		}
 		if !s.mendNow(err) {
@@ -45,15 +27,15 @@ func (s *Store) Supply(cut store.Reader, r store.Range) (Patch, error) {
 			return p, nil
 		}
 	}
-	return Patch{}, fmt.Errorf("%v is still being mended", r)
+	return rocks.Patch{}, fmt.Errorf("%v is still being mended", r)
 }
 
-func readPatch(cut store.Reader, r store.Range) (Patch, error) {
-	var p Patch
+func readPatch(cut store.Reader, r store.Range) (rocks.Patch, error) {
+	var p rocks.Patch
 	size, full := 0, false
 	err := cut.Scan(r.Family, r.From, r.To, func(key, value []byte) bool {
 		if full = size >= patchBytes; !full {
-			p.Pairs = append(p.Pairs, Pair{bytes.Clone(key), bytes.Clone(value)})
+			p.Pairs = append(p.Pairs, rocks.Pair{Key: bytes.Clone(key), Value: bytes.Clone(value)})
 			size += len(key) + len(value) + pairOverhead
 		}
 		return !full
@@ -62,25 +44,13 @@ func readPatch(cut store.Reader, r store.Range) (Patch, error) {
 	return p, err
 }
 
-// A Supplier calls Supply on another replica.
-type Supplier func(ctx context.Context, r store.Range) (Patch, error)
-
-// Cut is a point in the logs at which the store is being held: it has every
-// earlier write, and gets no later one until Resume.
-type Cut struct {
-	Suppliers []Supplier // one for each other replica, at this cut
-	Resume    func()
-}
-
 var errNoGoodCopy = errors.New("every replica's copy is damaged")
 
-// Repair mends some of the damaged blocks, at a cut that hold provides.
-//
-// A patch replaces a range with what it should already hold, so it changes
-// nothing and a crash may lose it. Only once it is durable is the block blanked:
-// before that, older values would show through.
-func (s *Store) Repair(ctx context.Context, hold func(context.Context) (Cut, error)) error {
-	blocks := s.Damaged()
+// Repair patches first. A patch replaces a range with what it should already hold,
+// so it changes nothing and a crash may lose it. Only once it is durable is the
+// block blanked: before that, older values would show through.
+func (s *mender) Repair(ctx context.Context, hold func(context.Context) (rocks.Cut, error)) error {
+	blocks := s.ledger.list()
 	if len(blocks) == 0 || s.folder.off {
 		return nil
 	}
@@ -111,7 +81,7 @@ func (s *Store) Repair(ctx context.Context, hold func(context.Context) (Cut, err
 
 // secure makes the patches durable, in the MANIFEST's spare too: a MANIFEST
 // that is mended from an older one would lose them.
-func (s *Store) secure() error {
+func (s *mender) secure() error {
 	if err := s.db.Flush(); err != nil {
 		return err
 	}
@@ -121,8 +91,8 @@ func (s *Store) secure() error {
 }
 
 // patchAll returns, by table, the blocks that patches now cover.
-func (s *Store) patchAll(ctx context.Context, blocks []Block, suppliers []Supplier) (patched map[string][]Block, failure error) {
-	patched = make(map[string][]Block)
+func (s *mender) patchAll(ctx context.Context, blocks []badBlock, suppliers []rocks.Supplier) (patched map[string][]badBlock, failure error) {
+	patched = make(map[string][]badBlock)
 	from := &suppliersInTurn{suppliers: suppliers, failed: make([]error, len(suppliers))}
 	for _, b := range blocks {
 		covered, err := s.patch(ctx, b, from)
@@ -140,7 +110,7 @@ func (s *Store) patchAll(ctx context.Context, blocks []Block, suppliers []Suppli
 }
 
 // patch writes patches over a block's range, unless it corrects the block instead.
-func (s *Store) patch(ctx context.Context, b Block, from *suppliersInTurn) (covered bool, err error) {
+func (s *mender) patch(ctx context.Context, b badBlock, from *suppliersInTurn) (covered bool, err error) {
 	var batch store.Batch
 	for rest, first := b.Range, true; ; first = false {
 		p, err := from.fetch(ctx, rest)
@@ -173,18 +143,18 @@ func (s *Store) patch(ctx context.Context, b Block, from *suppliersInTurn) (cove
 // suppliersInTurn stays with a supplier for as long as it delivers. Each may
 // have a different part of a range.
 type suppliersInTurn struct {
-	suppliers []Supplier
+	suppliers []rocks.Supplier
 	failed    []error // one that did not answer is not waited for again
 	next      int
 }
 
 // fetch returns a patch that covers at least the first key of r.
-func (t *suppliersInTurn) fetch(ctx context.Context, r store.Range) (Patch, error) {
+func (t *suppliersInTurn) fetch(ctx context.Context, r store.Range) (rocks.Patch, error) {
 	for range t.suppliers {
 		if t.failed[t.next] == nil {
 			p, err := t.suppliers[t.next](ctx, r)
 			if err == nil {
-				err = p.check(r)
+				err = checkPatch(p, r)
 			}
 			if err == nil && (p.Complete || len(p.Pairs) > 0) {
 				return p, nil
@@ -194,12 +164,12 @@ func (t *suppliersInTurn) fetch(ctx context.Context, r store.Range) (Patch, erro
 		t.next = (t.next + 1) % len(t.suppliers)
 	}
 	if err := errors.Join(t.failed...); err != nil {
-		return Patch{}, err
+		return rocks.Patch{}, err
 	}
-	return Patch{}, errNoGoodCopy
+	return rocks.Patch{}, errNoGoodCopy
 }
 
-func (p Patch) check(r store.Range) error {
+func checkPatch(p rocks.Patch, r store.Range) error {
 	if len(p.Pairs) == 0 && !p.Complete && !p.Damaged {
 		return errors.New("the patch covers nothing")
 	}
@@ -212,7 +182,7 @@ func (p Patch) check(r store.Range) error {
 	return nil
 }
 
-func (s *Store) blank(name string, blocks []Block) error {
+func (s *mender) blank(name string, blocks []badBlock) error {
 	ranges := make([]store.Range, len(blocks))
 	for i, b := range blocks {
 		ranges[i] = b.Range
@@ -229,7 +199,7 @@ func (s *Store) blank(name string, blocks []Block) error {
 }
 
 // correct reports whether the block could be mended without a peer.
-func (s *Store) correct(b Block) bool {
+func (s *mender) correct(b badBlock) bool {
 	s.mending.Lock()
 	defer s.mending.Unlock()
 	if _, listed := s.ledger.lookup(b.location()); !listed {
@@ -243,7 +213,7 @@ func (s *Store) correct(b Block) bool {
 	return done
 }
 
-func (s *Store) repaired(b Block, how string) {
+func (s *mender) repaired(b badBlock, how string) {
 	if s.ledger.remove(b) {
 		s.folder.counts.Blocks.Add(1)
 		s.folder.log.Warn("repaired a block", "file", s.folder.path(b.Table), "offset", b.place.Offset, "by", how)

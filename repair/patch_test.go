@@ -11,13 +11,14 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/store/storetest"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
 func TestStoreMatchesModel(t *testing.T) {
-	storetest.Run(t, newReplica(t), func(dir string) (store.Store, error) { return Open(Config{Dir: dir}) })
+	storetest.Run(t, newReplica(t), func(dir string) (store.Store, error) { return Open(rocks.MenderConfig{Dir: dir}) })
 }
 
 func TestPatchBringsNoOldValueBack(t *testing.T) {
@@ -103,7 +104,7 @@ func TestScanNeverSkipsDamage(t *testing.T) {
 }
 
 func TestSuppliersWithDamageOfTheirOwn(t *testing.T) {
-	r, same, down := layered(t), layered(t), func(context.Context, store.Range) (Patch, error) { return Patch{}, os.ErrDeadlineExceeded }
+	r, same, down := layered(t), layered(t), func(context.Context, store.Range) (rocks.Patch, error) { return rocks.Patch{}, os.ErrDeadlineExceeded }
 	r.wreck(1500)
 	same.wreck(1500)
 	r.scrub()
@@ -206,10 +207,10 @@ func TestCrashAtEachStep(t *testing.T) {
 	r, peer := layered(t), layered(t)
 	r.wreck(1500)
 	r.scrub()
-	block := r.Damaged()[0]
+	block := r.ledger.list()[0]
 	var crashes []*replica
-	must(t, r.Repair(t.Context(), func(context.Context) (Cut, error) {
-		return Cut{[]Supplier{peer.supply}, func() {
+	must(t, r.Repair(t.Context(), func(context.Context) (rocks.Cut, error) {
+		return rocks.Cut{Suppliers: []rocks.Supplier{peer.supply}, Resume: func() {
 			crashes = append(crashes, r.crashed()) // patched
 			must(t, r.db.Flush())
 			crashes = append(crashes, r.crashed()) // flushed
@@ -237,7 +238,7 @@ func TestBlankingSparesALinkedCheckpoint(t *testing.T) {
 	must(t, r.repair(peer.supply))
 	r.checkWhole()
 
-	checkpoint, err := rocksdb.Open(rocksdb.Config{Dir: dir})
+	checkpoint, err := rocksdb.Open(rocks.Config{Dir: dir})
 	must(t, err)
 	defer checkpoint.Close()
 	if value, err := checkpoint.Get(store.Keys, key(1500)); !errors.Is(err, host.ErrDamaged) {
@@ -279,12 +280,12 @@ func TestBadPatchIsRefused(t *testing.T) {
 	r.wreck(1500)
 	r.scrub()
 	inside := r.Damaged()[0].Range.From
-	for name, p := range map[string]Patch{
+	for name, p := range map[string]rocks.Patch{
 		"empty":        {},
-		"out of range": {Complete: true, Pairs: []Pair{{Key: key(0)}}},
-		"repeated key": {Complete: true, Pairs: []Pair{{Key: inside}, {Key: inside}}},
+		"out of range": {Complete: true, Pairs: []rocks.Pair{{Key: key(0)}}},
+		"repeated key": {Complete: true, Pairs: []rocks.Pair{{Key: inside}, {Key: inside}}},
 	} {
-		err := r.repair(func(context.Context, store.Range) (Patch, error) { return p, nil })
+		err := r.repair(func(context.Context, store.Range) (rocks.Patch, error) { return p, nil })
 		if err == nil || len(r.Damaged()) != 1 {
 			t.Errorf("%s: %v", name, err)
 		}
@@ -310,7 +311,7 @@ func TestRangeRepairedSinceTheCutIsNotLost(t *testing.T) {
 		each.scrub()
 	}
 	must(t, peer.repair(healthy.supply))
-	err := r.repair(func(_ context.Context, in store.Range) (Patch, error) { return peer.Supply(cut, in) })
+	err := r.repair(func(_ context.Context, in store.Range) (rocks.Patch, error) { return peer.Supply(cut, in) })
 	if left := r.Damaged(); err == nil || len(left) != 1 || left[0].Lost {
 		t.Fatalf("error %v, damage %v", err, left)
 	}

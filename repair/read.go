@@ -4,16 +4,14 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
 // maxRereads ends a read that keeps failing although its blocks look good.
 const maxRereads = 16
 
-// Get implements store.Reader. Unlike a snapshot's, it first mends what it can
-// without a peer: it serves execution, which cannot wait for a later cut.
-func (s *Store) Get(f store.Family, key []byte) ([]byte, error) {
+func (s *mender) Get(f store.Family, key []byte) ([]byte, error) {
 	for try := 0; ; try++ {
 		value, err := s.db.Get(f, key)
 		if err == nil || try == maxRereads || !s.mendNow(err) {
@@ -22,8 +20,7 @@ func (s *Store) Get(f store.Family, key []byte) ([]byte, error) {
 	}
 }
 
-// Scan implements store.Reader, and mends like Get.
-func (s *Store) Scan(f store.Family, from, to []byte, visit func(key, value []byte) bool) error {
+func (s *mender) Scan(f store.Family, from, to []byte, visit func(key, value []byte) bool) error {
 	at := s.db.Snapshot()
 	defer at.Release()
 	for try := 0; ; try++ {
@@ -41,8 +38,7 @@ func (s *Store) Scan(f store.Family, from, to []byte, visit func(key, value []by
 	}
 }
 
-// Snapshot implements store.Store. Its reads fail on damage until that is repaired.
-func (s *Store) Snapshot() store.Snapshot { return snapshot{s.db.Snapshot(), s.ledger} }
+func (s *mender) Snapshot() store.Snapshot { return snapshot{s.db.Snapshot(), s.ledger} }
 
 type snapshot struct {
 	store.Snapshot
@@ -59,7 +55,7 @@ func (s snapshot) Scan(f store.Family, from, to []byte, visit func(key, value []
 }
 
 func (s snapshot) explain(err error) error {
-	if d, ok := errors.AsType[*rocksdb.Damage](err); ok {
+	if d, ok := errors.AsType[*rocks.Damage](err); ok {
 		if b, _ := s.ledger.lookup(location{d.Table, d.Offset}); b.Lost {
 			return fmt.Errorf("no replica has a good copy of %v: %w", b.Range, err)
 		}

@@ -1,5 +1,8 @@
 // Package repair finds damage in a replica's RocksDB files and mends it: metadata
 // from spare copies, and data blocks with a patch from another replica.
+//
+// Its functions use internal types, so it is for Eyewall itself; programs embed a
+// replica with package node.
 package repair
 
 import (
@@ -16,29 +19,14 @@ import (
 	"sync/atomic"
 
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
-// Config says which store to open.
-type Config struct {
-	Dir          string
-	MemoryBudget int64 // see rocksdb.Config
-	Off          bool  // find damage, but mend nothing and keep no spares
-	Logger       *slog.Logger
-	Counts       *Counts // optional; may be shared by successive stores
-}
-
-// Counts adds up what has been repaired.
-type Counts struct {
-	Blocks       atomic.Uint64 // data blocks
-	Metadata     atomic.Uint64 // files mended from their spares, and the reverse
-	BytesFetched atomic.Uint64 // keys and values of patches
-}
-
-// Store is a RocksDB store that looks after its files.
-type Store struct {
-	db *rocksdb.Store
+// mender implements rocks.Mender.
+type mender struct {
+	db rocks.DB
 
 	mending sync.Mutex // held to use folder, or to judge or change a block
 	folder  folder
@@ -53,9 +41,9 @@ type Store struct {
 
 // Open mends what it can and opens the store. It fails with fs.ErrNotExist if
 // there is none, and with host.ErrDamaged if it must be rebuilt.
-func Open(c Config) (*Store, error) {
-	s := &Store{
-		folder: folder{c.Dir, c.Off, cmp.Or(c.Logger, slog.Default()), cmp.Or(c.Counts, new(Counts))},
+func Open(c rocks.MenderConfig) (rocks.Mender, error) {
+	s := &mender{
+		folder: folder{c.Dir, c.Off, cmp.Or(c.Logger, slog.Default()), cmp.Or(c.Counts, new(rocks.Counts))},
 		kept:   make(map[string]bool),
 		ledger: newLedger(),
 		done:   make(chan struct{}),
@@ -64,7 +52,7 @@ func Open(c Config) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.db, err = rocksdb.Open(rocksdb.Config{
+	s.db, err = rocksdb.Open(rocks.Config{
 		Dir: c.Dir, MemoryBudget: c.MemoryBudget, Damaged: s.ledger.suspect, Changed: s.ledger.wake.signal,
 	})
 	if err != nil {
@@ -89,7 +77,7 @@ var unfinishedCopy = regexp.MustCompile(`^\d+\.sst\.new$`)
 // prepare checks every table's tail before RocksDB sees it, because RocksDB
 // skips some damaged metadata and would then misread the table. It returns the
 // tables that are beyond mending but may be mere leftovers of a crash.
-func (s *Store) prepare() (unreadable map[string]error, err error) {
+func (s *mender) prepare() (unreadable map[string]error, err error) {
 	f := &s.folder
 	if err := f.keepSmallFiles(); err != nil {
 		return nil, err
@@ -122,11 +110,10 @@ func (s *Store) prepare() (unreadable map[string]error, err error) {
 	return unreadable, errors.Join(err, f.pruneSpares(plainName.MatchString))
 }
 
-// Write implements store.Store.
-func (s *Store) Write(b *store.Batch) error { return s.db.Write(b) }
+func (s *mender) Write(b *store.Batch) error { return s.db.Write(b) }
 
-// Flush implements store.Store. The new files have their spares on return.
-func (s *Store) Flush() error {
+// Flush gives the new files their spares before it returns.
+func (s *mender) Flush() error {
 	err := s.db.Flush()
 	if err == nil {
 		s.keepNewFiles()
@@ -134,16 +121,7 @@ func (s *Store) Flush() error {
 	return err
 }
 
-// Compact rewrites every table.
-func (s *Store) Compact() error {
-	err := s.db.Compact()
-	s.keepNewFiles()
-	return err
-}
-
-// Checkpoint implements store.Store. It reads the whole copy. If that has damage
-// which may yet be repaired, it removes the copy and fails with host.ErrDamaged.
-func (s *Store) Checkpoint(dir string) error {
+func (s *mender) Checkpoint(dir string) error {
 	s.keepNewFiles()
 	if err := s.db.Checkpoint(dir); err != nil {
 		return err
@@ -160,19 +138,16 @@ func (s *Store) Checkpoint(dir string) error {
 
 var errAborted = errors.New("the store is about to close")
 
-// AbortCheckpoints makes every Checkpoint, running or yet to come, fail without
-// reading on. It is for a store that is about to be closed.
-func (s *Store) AbortCheckpoints() { s.noCheckpoints.Store(true) }
+func (s *mender) AbortCheckpoints() { s.noCheckpoints.Store(true) }
 
-func (s *Store) aborted() error {
+func (s *mender) aborted() error {
 	if s.noCheckpoints.Load() {
 		return errAborted
 	}
 	return nil
 }
 
-// Close implements store.Store.
-func (s *Store) Close() error {
+func (s *mender) Close() error {
 	s.stop()
 	<-s.done
 	err := s.Flush()
@@ -188,7 +163,7 @@ func (s *Store) Close() error {
 }
 
 // keepNewFiles gives spares to the files that have none, and forgets old files.
-func (s *Store) keepNewFiles() {
+func (s *mender) keepNewFiles() {
 	s.mending.Lock()
 	defer s.mending.Unlock()
 	tables, err := s.db.Tables()
@@ -201,7 +176,7 @@ func (s *Store) keepNewFiles() {
 		live[t.Name] = s.kept[t.Name] || s.keep(t.Name)
 	}
 	s.kept = live
-	for _, b := range s.Damaged() {
+	for _, b := range s.ledger.list() {
 		// A compaction can have had the block from the cache, or from before the damage.
 		if _, ok := live[b.Table]; !ok {
 			s.repaired(b, "compaction")
@@ -211,7 +186,7 @@ func (s *Store) keepNewFiles() {
 }
 
 // keep mends a table's metadata and spares, and reports whether all is well.
-func (s *Store) keep(name string) bool {
+func (s *mender) keep(name string) bool {
 	t, err := s.folder.openTable(name)
 	if err == nil {
 		err = s.folder.keepTable(t)
@@ -222,15 +197,15 @@ func (s *Store) keep(name string) bool {
 }
 
 // live returns the table of that name, if it is part of the present state.
-func (s *Store) live(name string) (rocksdb.Table, bool) {
+func (s *mender) live(name string) (rocks.Table, bool) {
 	tables, _ := s.db.Tables() // a closed store has none
-	if i := slices.IndexFunc(tables, func(t rocksdb.Table) bool { return t.Name == name }); i >= 0 {
+	if i := slices.IndexFunc(tables, func(t rocks.Table) bool { return t.Name == name }); i >= 0 {
 		return tables[i], true
 	}
-	return rocksdb.Table{}, false
+	return rocks.Table{}, false
 }
 
-func (s *Store) noteTable(name string, err error) {
+func (s *mender) noteTable(name string, err error) {
 	if err == nil {
 		return
 	}
@@ -240,7 +215,7 @@ func (s *Store) noteTable(name string, err error) {
 }
 
 // note records the outcome of looking after a file that is in use.
-func (s *Store) note(err error) {
+func (s *mender) note(err error) {
 	switch {
 	case errors.Is(err, host.ErrDamaged), errors.Is(err, fs.ErrNotExist):
 		s.ledger.condemn(err)

@@ -168,7 +168,7 @@ func (u uncached) ReadAt(p []byte, offset int64) (int, error) {
 }
 
 // correct undoes a single flipped bit in a block, if its second checksum agrees.
-func (f *folder) correct(b Block) (done bool, err error) {
+func (f *folder) correct(b badBlock) (done bool, err error) {
 	sums, err := f.readSpare(b.Table + sumsSuffix)
 	if err != nil {
 		return false, err
@@ -193,7 +193,7 @@ func (f *folder) correct(b Block) (done bool, err error) {
 
 // blank empties blocks of the table at path. A checkpoint that shares the file
 // lacks the patch, so it must keep the damage: the store then gets its own copy.
-func blank(path string, blocks []Block) (err error) {
+func blank(path string, blocks []badBlock) (err error) {
 	info, err := os.Stat(path)
 	if err != nil {
 		return err

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"testing"
 
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
 )
 
@@ -16,7 +17,7 @@ func benchKey(key []byte, n int) []byte {
 
 // BenchmarkPut writes random keys in batches of the size that a busy replica makes.
 func BenchmarkPut(b *testing.B) {
-	s := create(b, Config{})
+	s := create(b, rocks.Config{})
 	var batch store.Batch
 	var key []byte
 	value := make([]byte, 16)
@@ -30,7 +31,7 @@ func BenchmarkPut(b *testing.B) {
 }
 
 func BenchmarkGet(b *testing.B) {
-	s := create(b, Config{})
+	s := create(b, rocks.Config{})
 	var batch store.Batch
 	var key []byte
 	for n := range benchKeys {

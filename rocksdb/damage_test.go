@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/rot"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/store/storetest"
@@ -16,7 +17,7 @@ import (
 // RocksDB's own iterator drops an error in the first block of a level's later
 // file, and goes on without the level.
 func TestDamageAtAFileBoundaryIsNeverSkipped(t *testing.T) {
-	s, model := create(t, Config{MemoryBudget: minBudget}), storetest.NewModel()
+	s, model := create(t, rocks.Config{MemoryBudget: minBudget}), storetest.NewModel()
 	noise := rand.NewChaCha8([32]byte{})
 	for n := range 1500 {
 		var b store.Batch
@@ -38,8 +39,8 @@ func TestDamageAtAFileBoundaryIsNeverSkipped(t *testing.T) {
 	}
 	for _, table := range tables {
 		table.Flip(t, 0)
-		var heard *Damage
-		config.Damaged = func(d *Damage) { heard = d }
+		var heard *rocks.Damage
+		config.Damaged = func(d *rocks.Damage) { heard = d }
 		s := reopen(t, config)
 		if err := model.CheckScan(t, s, store.Range{Family: store.Keys}); !errors.Is(err, host.ErrDamaged) {
 			t.Fatalf("scan: %v", err)

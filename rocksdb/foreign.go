@@ -11,10 +11,12 @@ import (
 
 	"github.com/linxGnu/grocksdb"
 	"golang.org/x/sys/unix"
+
+	"github.com/eyewall-io/eyewall/internal/rocks"
 )
 
-// Foreign is another program's RocksDB database, opened without changing it.
-type Foreign struct {
+// foreign implements rocks.Foreign.
+type foreign struct {
 	dir     string
 	options *grocksdb.Options
 	db      *grocksdb.DB
@@ -23,11 +25,11 @@ type Foreign struct {
 
 // OpenForeign opens a database with what its WAL holds, and checks every table.
 // It refuses one that is in use or that has more than the default column family.
-func OpenForeign(dir string) (*Foreign, error) {
+func OpenForeign(dir string) (rocks.Foreign, error) {
 	if _, err := os.Stat(filepath.Join(dir, "CURRENT")); err != nil {
 		return nil, fmt.Errorf("%s is not a RocksDB database: %w", dir, err)
 	}
-	f := &Foreign{dir: dir, options: grocksdb.NewDefaultOptions()}
+	f := &foreign{dir: dir, options: grocksdb.NewDefaultOptions()}
 	if err := f.open(); err != nil {
 		f.Close()
 		return nil, fmt.Errorf("%s: %w", dir, err)
@@ -35,7 +37,7 @@ func OpenForeign(dir string) (*Foreign, error) {
 	return f, nil
 }
 
-func (f *Foreign) open() error {
+func (f *foreign) open() error {
 	if err := checkUnlocked(f.dir); err != nil {
 		return err
 	}
@@ -105,17 +107,14 @@ func separateWALDir(dir string) (string, error) {
 	return string(m[1]), nil
 }
 
-// Each visits every pair in key order, until visit returns false. The slices
-// are valid only during the visit.
-func (f *Foreign) Each(visit func(key, value []byte) bool) error {
+func (f *foreign) Each(visit func(key, value []byte) bool) error {
 	if err := openCursor(f.db, f.family, nil, nil, nil).each(visit); err != nil {
 		return fmt.Errorf("%s: %w", f.dir, err)
 	}
 	return nil
 }
 
-// Close releases the database.
-func (f *Foreign) Close() {
+func (f *foreign) Close() {
 	if f.db != nil {
 		f.family.Destroy()
 		f.db.Close()

@@ -8,7 +8,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/store"
 )
 
-// The bounds of Config.MemoryBudget, in bytes.
+// The bounds of rocks.Config.MemoryBudget, in bytes.
 const (
 	defaultBudget = 256 << 20
 	minBudget     = 4 << 20

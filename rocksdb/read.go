@@ -15,8 +15,7 @@ import (
 // because many scans want no more.
 const maxPagePairs = 256
 
-// Get implements store.Reader.
-func (s *Store) Get(f store.Family, key []byte) ([]byte, error) {
+func (s *database) Get(f store.Family, key []byte) ([]byte, error) {
 	for {
 		value, err := s.get(s.reading, s.era.Load(), f, key)
 		if !errors.Is(err, errOutdated) {
@@ -25,7 +24,7 @@ func (s *Store) Get(f store.Family, key []byte) ([]byte, error) {
 	}
 }
 
-func (s *Store) get(options *grocksdb.ReadOptions, since *era, f store.Family, key []byte) ([]byte, error) {
+func (s *database) get(options *grocksdb.ReadOptions, since *era, f store.Family, key []byte) ([]byte, error) {
 	if err := s.enter(); err != nil {
 		return nil, err
 	}
@@ -44,8 +43,7 @@ func (s *Store) get(options *grocksdb.ReadOptions, since *era, f store.Family, k
 	return append([]byte{}, found.Data()...), nil
 }
 
-// Scan implements store.Reader.
-func (s *Store) Scan(f store.Family, from, to []byte, visit func(key, value []byte) bool) error {
+func (s *database) Scan(f store.Family, from, to []byte, visit func(key, value []byte) bool) error {
 	if err := s.enter(); err != nil {
 		return err
 	}
@@ -55,7 +53,7 @@ func (s *Store) Scan(f store.Family, from, to []byte, visit func(key, value []by
 	return s.scan(c, since, store.Range{Family: f, From: from, To: to}, visit)
 }
 
-func (s *Store) scan(c cursor, since *era, r store.Range, visit func(key, value []byte) bool) error {
+func (s *database) scan(c cursor, since *era, r store.Range, visit func(key, value []byte) bool) error {
 	outdated, stopped := false, false
 	err := c.each(func(key, value []byte) bool {
 		outdated = since.changed() && since.rewrote(store.Through(r.Family, r.From, key))
@@ -92,7 +90,7 @@ func (c cursor) each(visit func(key, value []byte) bool) error {
 }
 
 // report classifies a read's error, and passes damage on to Config.Damaged.
-func (s *Store) report(err error) error {
+func (s *database) report(err error) error {
 	if !isDamage(err) {
 		return fmt.Errorf("reading %s: %w", s.config.Dir, err)
 	}
@@ -102,7 +100,7 @@ func (s *Store) report(err error) error {
 }
 
 type snapshot struct {
-	store *Store
+	store *database
 	since *era
 
 	mu      sync.RWMutex
@@ -110,9 +108,7 @@ type snapshot struct {
 	options *grocksdb.ReadOptions
 }
 
-// Snapshot implements store.Store. Once a range is repaired, older snapshots
-// fail to read it.
-func (s *Store) Snapshot() store.Snapshot {
+func (s *database) Snapshot() store.Snapshot {
 	snap := &snapshot{store: s, since: s.era.Load()}
 	if s.enter() == nil {
 		defer s.leave()

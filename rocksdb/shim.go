@@ -38,13 +38,13 @@ func takeError(message *C.char) error {
 	return errors.New(C.GoString(message))
 }
 
-// hooks connects a database's background threads to its Store.
+// hooks connects a database's background threads to Go.
 type hooks struct {
 	c     *C.ews_hooks
 	owner cgo.Handle
 }
 
-func attach(options *grocksdb.Options, s *Store) hooks {
+func attach(options *grocksdb.Options, s *database) hooks {
 	owner, dir := cgo.NewHandle(s), C.CString(s.config.Dir)
 	defer C.free(unsafe.Pointer(dir))
 	return hooks{C.ews_attach((*C.rocksdb_options_t)(native(options)), dir, C.uintptr_t(owner)), owner}
@@ -63,7 +63,7 @@ func (h hooks) reopen(path string) error {
 
 //export ewsEvent
 func ewsEvent(owner C.uintptr_t, event C.ews_event, message *C.char) {
-	s, ok := cgo.Handle(owner).Value().(*Store)
+	s, ok := cgo.Handle(owner).Value().(*database)
 	if !ok {
 		return
 	}

@@ -1,5 +1,8 @@
 // Package rocksdb keeps a replica's state in stock RocksDB. Its WAL is off: the
 // replicated log takes that place.
+//
+// Its functions use internal types, so it is for Eyewall itself; programs embed a
+// replica with package node.
 package rocksdb
 
 import (
@@ -16,25 +19,13 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
 )
 
-// Config says which store to open.
-type Config struct {
-	Dir string
-	// MemoryBudget covers memtables, indexes, filters and cached blocks. Zero is 256 MiB.
-	MemoryBudget int64
-	// Damaged, if set, hears of all damage that a read or a compaction meets.
-	// Changed, if set, is called after table files come or go. Both may run on
-	// RocksDB's threads, and must neither block nor use the store.
-	Damaged func(*Damage)
-	Changed func()
-}
-
-// Store implements store.Store. After a failed write, flush or compaction, other
-// than by damage, every later write fails too.
-type Store struct {
-	config   Config
+// database implements rocks.DB.
+type database struct {
+	config   rocks.Config
 	options  *grocksdb.Options
 	hooks    hooks
 	db       *grocksdb.DB
@@ -58,7 +49,7 @@ func Create(dir string) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	s, err := open(Config{Dir: dir}, true)
+	s, err := open(rocks.Config{Dir: dir}, true)
 	if err != nil {
 		return err
 	}
@@ -66,7 +57,7 @@ func Create(dir string) error {
 }
 
 // Open opens an existing store. A missing one is fs.ErrNotExist.
-func Open(c Config) (*Store, error) {
+func Open(c rocks.Config) (rocks.DB, error) {
 	// RocksDB would leave a folder and a lock file behind.
 	if _, err := os.Stat(filepath.Join(c.Dir, "CURRENT")); err != nil {
 		return nil, fmt.Errorf("no RocksDB store in %s: %w", c.Dir, err)
@@ -74,14 +65,14 @@ func Open(c Config) (*Store, error) {
 	return open(c, false)
 }
 
-func open(c Config, create bool) (*Store, error) {
+func open(c rocks.Config, create bool) (rocks.DB, error) {
 	c.Dir = filepath.Clean(c.Dir)
 	c.MemoryBudget = cmp.Or(c.MemoryBudget, defaultBudget)
 	if c.MemoryBudget < minBudget {
 		return nil, fmt.Errorf("RocksDB's memory budget is %d bytes; it must be at least %d MiB", c.MemoryBudget, minBudget>>20)
 	}
 	if c.Damaged == nil {
-		c.Damaged = func(*Damage) {}
+		c.Damaged = func(*rocks.Damage) {}
 	}
 	if c.Changed == nil {
 		c.Changed = func() {}
@@ -94,7 +85,7 @@ func open(c Config, create bool) (*Store, error) {
 	options.SetCreateIfMissingColumnFamilies(create)
 	options.SetErrorIfExists(create)
 
-	s := &Store{config: c, options: options}
+	s := &database{config: c, options: options}
 	s.era.Store(new(era))
 	s.hooks = attach(options, s)
 	s.db, s.families, err = grocksdb.OpenDbColumnFamilies(options, c.Dir, familyNames[:],
@@ -122,7 +113,7 @@ func classifyOpen(err error) error {
 
 // enter keeps the store open until leave. It never waits, so a scan's visitor
 // can use the store without deadlocking against Close.
-func (s *Store) enter() error {
+func (s *database) enter() error {
 	if !s.inUse.TryRLock() {
 		return errClosed
 	}
@@ -133,10 +124,10 @@ func (s *Store) enter() error {
 	return nil
 }
 
-func (s *Store) leave() { s.inUse.RUnlock() }
+func (s *database) leave() { s.inUse.RUnlock() }
 
 // change runs an operation that writes, unless an earlier one has failed.
-func (s *Store) change(operation func() error) error {
+func (s *database) change(operation func() error) error {
 	if err := s.enter(); err != nil {
 		return err
 	}
@@ -152,13 +143,12 @@ func (s *Store) change(operation func() error) error {
 	return nil
 }
 
-func (s *Store) fail(cause error) {
+func (s *database) fail(cause error) {
 	err := fmt.Errorf("writing %s: %w", s.config.Dir, cause)
 	s.failure.CompareAndSwap(nil, &err)
 }
 
-// Write implements store.Store.
-func (s *Store) Write(b *store.Batch) error {
+func (s *database) Write(b *store.Batch) error {
 	return s.change(func() error {
 		if b.Len() == 0 {
 			return nil
@@ -171,14 +161,11 @@ func (s *Store) Write(b *store.Batch) error {
 	})
 }
 
-// Flush implements store.Store, for all families at once.
-func (s *Store) Flush() error {
+func (s *database) Flush() error {
 	return s.change(func() error { return flush(s.db, s.families) })
 }
 
-// Checkpoint implements store.Store. The copy shares table files by hard links
-// where it can.
-func (s *Store) Checkpoint(dir string) error {
+func (s *database) Checkpoint(dir string) error {
 	if err := s.enter(); err != nil {
 		return err
 	}
@@ -204,8 +191,7 @@ func (s *Store) Checkpoint(dir string) error {
 	return nil
 }
 
-// Compact rewrites every table.
-func (s *Store) Compact() error {
+func (s *database) Compact() error {
 	if err := s.enter(); err != nil {
 		return err
 	}
@@ -224,9 +210,7 @@ func (s *Store) Compact() error {
 	return nil
 }
 
-// Close waits for calls in progress, flushes and closes. Later calls, also on
-// snapshots, fail with fs.ErrClosed.
-func (s *Store) Close() error {
+func (s *database) Close() error {
 	s.inUse.Lock()
 	defer s.inUse.Unlock()
 	if s.closed {

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/store/storetest"
 )
@@ -23,22 +24,22 @@ func must(t testing.TB, err error) {
 	}
 }
 
-func reopen(t testing.TB, c Config) *Store {
+func reopen(t testing.TB, c rocks.Config) *database {
 	t.Helper()
 	s, err := Open(c)
 	must(t, err)
 	t.Cleanup(func() { must(t, s.Close()) })
-	return s
+	return s.(*database)
 }
 
-func create(t testing.TB, c Config) *Store {
+func create(t testing.TB, c rocks.Config) *database {
 	t.Helper()
 	c.Dir = filepath.Join(t.TempDir(), "rocksdb")
 	must(t, Create(c.Dir))
 	return reopen(t, c)
 }
 
-func put(t testing.TB, s *Store, f store.Family, key, value string) {
+func put(t testing.TB, s *database, f store.Family, key, value string) {
 	t.Helper()
 	var b store.Batch
 	b.Put(f, []byte(key), []byte(value))
@@ -55,12 +56,12 @@ func ldb(t *testing.T, dir string, args ...string) string {
 }
 
 func TestMatchesModel(t *testing.T) {
-	storetest.Run(t, create(t, Config{}), func(dir string) (store.Store, error) { return Open(Config{Dir: dir}) })
+	storetest.Run(t, create(t, rocks.Config{}), func(dir string) (store.Store, error) { return Open(rocks.Config{Dir: dir}) })
 }
 
 func TestOpenNeverCreatesAndCreateNeverOverwrites(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "rocksdb")
-	if _, err := Open(Config{Dir: dir}); !errors.Is(err, fs.ErrNotExist) {
+	if _, err := Open(rocks.Config{Dir: dir}); !errors.Is(err, fs.ErrNotExist) {
 		t.Fatalf("Open of nothing: %v", err)
 	}
 	if _, err := os.Stat(dir); err == nil {
@@ -89,7 +90,7 @@ func TestOpenClassifiesFailures(t *testing.T) {
 		}, host.ErrNewerFormat},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := create(t, Config{})
+			s := create(t, rocks.Config{})
 			put(t, s, store.Keys, "k", "v")
 			must(t, s.Close())
 			c.spoil(t, s.config.Dir)
@@ -101,7 +102,7 @@ func TestOpenClassifiesFailures(t *testing.T) {
 }
 
 func TestStockLdbReadsUserKeys(t *testing.T) {
-	s := create(t, Config{})
+	s := create(t, rocks.Config{})
 	put(t, s, store.Keys, "colour", "blue")
 	put(t, s, store.Meta, "applied", "7")
 	must(t, s.Close())
@@ -112,14 +113,14 @@ func TestStockLdbReadsUserKeys(t *testing.T) {
 
 // A copy of the folder is what kill -9 would leave.
 func TestFlushCoversTheQuietFamily(t *testing.T) {
-	s := create(t, Config{})
+	s := create(t, rocks.Config{})
 	put(t, s, store.Meta, "applied", "1")
 	put(t, s, store.Keys, "k", "1")
 	must(t, s.Flush())
 	put(t, s, store.Keys, "k", "2")
 	dir := filepath.Join(t.TempDir(), "crashed")
 	must(t, os.CopyFS(dir, os.DirFS(s.config.Dir)))
-	crashed := reopen(t, Config{Dir: dir})
+	crashed := reopen(t, rocks.Config{Dir: dir})
 	for f, key := range map[store.Family]string{store.Meta: "applied", store.Keys: "k"} {
 		if got, err := crashed.Get(f, []byte(key)); err != nil || string(got) != "1" {
 			t.Errorf("%s: got %q, %v; want the flushed value", f, got, err)
@@ -138,7 +139,7 @@ func limitFileSize(t *testing.T, size uint64) {
 }
 
 func TestFailedFlushSurfacesAndSticks(t *testing.T) {
-	s := create(t, Config{})
+	s := create(t, rocks.Config{})
 	put(t, s, store.Keys, "k", strings.Repeat("v", 1<<20))
 	limitFileSize(t, 16)
 	if err := s.Flush(); err == nil || !strings.Contains(err.Error(), "File too large") {
@@ -156,7 +157,7 @@ func TestFailedFlushSurfacesAndSticks(t *testing.T) {
 }
 
 func TestUseAfterCloseIsAnError(t *testing.T) {
-	s := create(t, Config{})
+	s := create(t, rocks.Config{})
 	snap := s.Snapshot()
 	must(t, s.Close())
 	_, getErr := snap.Get(store.Keys, []byte("k"))

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
 )
 
@@ -32,29 +33,19 @@ func (e *era) rewrote(r store.Range) bool {
 	return false
 }
 
-// Table describes one of the store's SST files.
-type Table struct {
-	Name     string
-	Size     int64
-	Smallest []byte // its first key
-}
-
-// Tables lists the files that make up the present state.
-func (s *Store) Tables() ([]Table, error) {
+func (s *database) Tables() ([]rocks.Table, error) {
 	if err := s.enter(); err != nil {
 		return nil, err
 	}
 	defer s.leave()
-	var tables []Table
+	var tables []rocks.Table
 	for _, f := range s.db.GetLiveFilesMetaData() {
-		tables = append(tables, Table{filepath.Base(f.Name), f.Size, f.SmallestKey})
+		tables = append(tables, rocks.Table{Name: filepath.Base(f.Name), Size: f.Size, Smallest: f.SmallestKey})
 	}
 	return tables, nil
 }
 
-// RewriteTable lets rewrite change or replace a table's file, if it is still in
-// use. Snapshots and scans that began earlier lose the given ranges.
-func (s *Store) RewriteTable(name string, ranges []store.Range, rewrite func(path string) error) (err error) {
+func (s *database) RewriteTable(name string, ranges []store.Range, rewrite func(path string) error) (err error) {
 	if err := s.enter(); err != nil {
 		return err
 	}
@@ -66,7 +57,7 @@ func (s *Store) RewriteTable(name string, ranges []store.Range, rewrite func(pat
 	}
 	defer func() { err = errors.Join(err, s.db.EnableFileDeletions(false)) }()
 	tables, err := s.Tables()
-	if !slices.ContainsFunc(tables, func(t Table) bool { return t.Name == name }) {
+	if !slices.ContainsFunc(tables, func(t rocks.Table) bool { return t.Name == name }) {
 		return err
 	}
 	next := &era{began: ranges}
@@ -76,9 +67,7 @@ func (s *Store) RewriteTable(name string, ranges []store.Range, rewrite func(pat
 	return errors.Join(rewrite(path), s.hooks.reopen(path))
 }
 
-// AllowBacklog says whether writes go on however far compaction falls behind.
-// They must while damage holds compaction up, or its repair could never be applied.
-func (s *Store) AllowBacklog(allow bool) error {
+func (s *database) AllowBacklog(allow bool) error {
 	options := boundedBacklog
 	if allow {
 		options = unboundedBacklog

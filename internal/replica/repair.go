@@ -10,9 +10,9 @@ import (
 	"github.com/eyewall-io/eyewall/internal/apply"
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/inhouse"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/wire"
-	"github.com/eyewall-io/eyewall/repair"
 )
 
 const (
@@ -25,7 +25,7 @@ const (
 	maxRepairPause = time.Minute
 )
 
-// patchRequest is the body of POST /v1/patch, whose reply is a repair.Patch.
+// patchRequest is the body of POST /v1/patch, whose reply is a rocks.Patch.
 type patchRequest struct {
 	Cut    uint64       `json:"cut"`
 	Family store.Family `json:"family"`
@@ -82,15 +82,15 @@ func (r *Replica) repairStore(open *run) error {
 			open.cancel(fmt.Errorf("%w: %w", errRebuild, cause))
 			return cause
 		}
-		err := open.rocks.Repair(open.ctx, func(ctx context.Context) (repair.Cut, error) { return r.holdAtCut(ctx, open) })
+		err := open.rocks.Repair(open.ctx, func(ctx context.Context) (rocks.Cut, error) { return r.holdAtCut(ctx, open) })
 		if err != nil || !repairable(open.rocks) {
 			return err
 		}
 	}
 }
 
-func repairable(s *repair.Store) bool {
-	return slices.ContainsFunc(s.Damaged(), func(b repair.Block) bool { return !b.Lost })
+func repairable(s rocks.Mender) bool {
+	return slices.ContainsFunc(s.Damaged(), func(b rocks.Block) bool { return !b.Lost })
 }
 
 // others returns the other members, with the leader first because it is never behind.
@@ -113,9 +113,9 @@ func (r *Replica) others() []wire.Member {
 // Repairs on several replicas cannot deadlock. Cuts are in one order, and a
 // replica takes its snapshot before it pauses, so every peer can serve the
 // earliest of them.
-func (r *Replica) holdAtCut(ctx context.Context, open *run) (repair.Cut, error) {
+func (r *Replica) holdAtCut(ctx context.Context, open *run) (rocks.Cut, error) {
 	if len(r.others()) == 0 {
-		return repair.Cut{Resume: func() {}}, nil
+		return rocks.Cut{Resume: func() {}}, nil
 	}
 	// Another leader can answer the reads that fail here, and need not pause.
 	if e := open.engine; e.Serving() && e.HasHeir() && repairable(open.rocks) {
@@ -124,7 +124,7 @@ func (r *Replica) holdAtCut(ctx context.Context, open *run) (repair.Cut, error) 
 	}
 	c, err := r.Client()
 	if err != nil {
-		return repair.Cut{}, err
+		return rocks.Cut{}, err
 	}
 	nonce := wire.Random() | 1 // an ordinary snapshot has 0
 	hold := open.engine.Applier().HoldAt(nonce)
@@ -135,7 +135,7 @@ func (r *Replica) holdAtCut(ctx context.Context, open *run) (repair.Cut, error) 
 	}
 	// The reply is not waited for: if it is lost, a paused leader cannot repeat it.
 	open.users.Go(func() {
-		snapshot, err := c.Snapshot(inhouse.With(leased, inhouse.Options{Nonce: nonce}))
+		snapshot, err := inhouse.Extras(c).MarkedSnapshot(leased, nonce)
 		if err != nil {
 			release(err)
 			return
@@ -145,7 +145,7 @@ func (r *Replica) holdAtCut(ctx context.Context, open *run) (repair.Cut, error) 
 	})
 	select {
 	case id := <-hold.Reached():
-		cut := repair.Cut{Resume: resume}
+		cut := rocks.Cut{Resume: resume}
 		for _, peer := range r.others() {
 			cut.Suppliers = append(cut.Suppliers, r.supplier(peer, id))
 		}
@@ -156,23 +156,23 @@ func (r *Replica) holdAtCut(ctx context.Context, open *run) (repair.Cut, error) 
 		err = fmt.Errorf("it was not applied within %v", cutTimeout)
 	}
 	resume()
-	return repair.Cut{}, fmt.Errorf("making a cut: %w", err)
+	return rocks.Cut{}, fmt.Errorf("making a cut: %w", err)
 }
 
-func (r *Replica) supplier(peer wire.Member, cut uint64) repair.Supplier {
-	return func(ctx context.Context, in store.Range) (repair.Patch, error) {
+func (r *Replica) supplier(peer wire.Member, cut uint64) rocks.Supplier {
+	return func(ctx context.Context, in store.Range) (rocks.Patch, error) {
 		ctx, cancel := context.WithTimeout(ctx, askTimeout)
 		defer cancel()
-		return control.Post[repair.Patch](ctx, r.peers, peer, patchRoute, patchRequest{cut, in.Family, in.From, in.To})
+		return control.Post[rocks.Patch](ctx, r.peers, peer, patchRoute, patchRequest{cut, in.Family, in.From, in.To})
 	}
 }
 
-func supplyPatch(ctx context.Context, open *run, req patchRequest) (repair.Patch, error) {
+func supplyPatch(ctx context.Context, open *run, req patchRequest) (rocks.Patch, error) {
 	if req.Family >= store.Families {
-		return repair.Patch{}, control.Errorf(control.Invalid, "there is no column family %d", req.Family)
+		return rocks.Patch{}, control.Errorf(control.Invalid, "there is no column family %d", req.Family)
 	}
 	if open.rocks == nil {
-		return repair.Patch{}, control.Errorf(control.Invalid, "a custom state machine has no patches")
+		return rocks.Patch{}, control.Errorf(control.Invalid, "a custom state machine has no patches")
 	}
 	var (
 		cut store.Snapshot
@@ -186,10 +186,10 @@ func supplyPatch(ctx context.Context, open *run, req patchRequest) (repair.Patch
 	})
 	// It cannot reach the cut without a checkpoint, which peers refuse until the range is known to be lost.
 	if errors.Is(err, apply.ErrNotYet) && open.stranded() {
-		return repair.Patch{Damaged: true}, nil
+		return rocks.Patch{Damaged: true}, nil
 	}
 	if err != nil {
-		return repair.Patch{}, control.Errorf(control.Unavailable, "cut %d: %v", req.Cut, err)
+		return rocks.Patch{}, control.Errorf(control.Unavailable, "cut %d: %v", req.Cut, err)
 	}
 	defer cut.Release()
 	return open.rocks.Supply(cut, store.Range{Family: req.Family, From: req.From, To: req.To})
@@ -202,7 +202,7 @@ func (open *run) stranded() bool {
 }
 
 // describeDamage says what is wrong with the store, if anything is.
-func describeDamage(s *repair.Store) string {
+func describeDamage(s rocks.Mender) string {
 	if s == nil {
 		return ""
 	}

@@ -11,8 +11,8 @@ import (
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/repair"
 )
 
 const (
@@ -36,7 +36,7 @@ type run struct {
 	resumed []uint64
 
 	// rocks is the store, unless that is a custom state machine's.
-	rocks     *repair.Store
+	rocks     rocks.Mender
 	repairing sync.Mutex
 	scrubs    scrubs
 	floor     floor
@@ -94,7 +94,7 @@ func (r *Replica) openEngine() (_ *run, err error) {
 	if next.store, err = r.stores.open(); err != nil {
 		return nil, err
 	}
-	next.rocks, _ = next.store.(*repair.Store)
+	next.rocks, _ = next.store.(rocks.Mender)
 	next.ctx, next.cancel = context.WithCancelCause(context.Background())
 	if next.rocks != nil {
 		context.AfterFunc(next.ctx, next.rocks.AbortCheckpoints)

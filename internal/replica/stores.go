@@ -14,6 +14,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/memstore"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/repair"
@@ -46,7 +47,7 @@ type storeFolder struct {
 	// setAside says that a rebuild is under way.
 	setAside bool
 	// repairs outlives the stores that count in it.
-	repairs *repair.Counts
+	repairs *rocks.Counts
 }
 
 func exists(path string) bool {
@@ -62,7 +63,7 @@ func findStore(dir string, file *config.Replica, machine bool, log *slog.Logger)
 	} else if exists(filepath.Join(dir, machineDir)) {
 		return storeFolder{}, fmt.Errorf("%s holds a custom state machine; only the program that embeds it can serve it", dir)
 	}
-	f := storeFolder{path: filepath.Join(dir, name), machine: machine, file: file, log: log, repairs: new(repair.Counts)}
+	f := storeFolder{path: filepath.Join(dir, name), machine: machine, file: file, log: log, repairs: new(rocks.Counts)}
 	if target, err := os.Readlink(f.path); err == nil {
 		if f.path = filepath.Clean(target); !filepath.IsAbs(target) {
 			f.path = filepath.Join(dir, target)
@@ -129,14 +130,10 @@ func (f *storeFolder) open() (store.Store, error) {
 
 // openAt opens a store. One that is mended gets a subfolder of spare copies.
 func (f *storeFolder) openAt(path string, mend bool) (store.Store, error) {
-	if f.machine {
-		return asStore(memstore.Open(path))
+	if !f.machine {
+		return repair.Open(rocks.MenderConfig{Dir: path, MemoryBudget: f.file.RocksDBBytes, Off: !mend, Logger: f.log, Counts: f.repairs})
 	}
-	return asStore(repair.Open(repair.Config{Dir: path, MemoryBudget: f.file.RocksDBBytes, Off: !mend, Logger: f.log, Counts: f.repairs}))
-}
-
-// asStore keeps a nil pointer from becoming a store that is not nil.
-func asStore[S store.Store](s S, err error) (store.Store, error) {
+	s, err := memstore.Open(path)
 	if err != nil {
 		return nil, err
 	}
@@ -145,23 +142,23 @@ func asStore[S store.Store](s S, err error) (store.Store, error) {
 
 // adoptMachine gives a folder to a custom state machine, unless RocksDB has served from it.
 func (f *storeFolder) adoptMachine() error {
-	rocks := storeFolder{path: filepath.Join(filepath.Dir(f.path), rocksDir), file: f.file}
-	if !exists(rocks.path) {
+	unused := storeFolder{path: filepath.Join(filepath.Dir(f.path), rocksDir), file: f.file}
+	if !exists(unused.path) {
 		return nil
 	}
-	at, err := rocks.inspect(rocks.path)
+	at, err := unused.inspect(unused.path)
 	if err != nil {
 		return err
 	}
 	for _, p := range at {
 		if p.Index > 0 {
-			return fmt.Errorf("%s holds data; a custom state machine needs a cluster of its own", rocks.path)
+			return fmt.Errorf("%s holds data; a custom state machine needs a cluster of its own", unused.path)
 		}
 	}
 	if err := f.create(); err != nil {
 		return err
 	}
-	return os.RemoveAll(rocks.path)
+	return os.RemoveAll(unused.path)
 }
 
 // inspect returns how far a closed store has applied each log.

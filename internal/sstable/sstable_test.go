@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
@@ -28,7 +29,7 @@ func realTable(t testing.TB) ([]byte, *Table) {
 	}
 	dir := filepath.Join(t.TempDir(), "db")
 	must(rocksdb.Create(dir))
-	s, err := rocksdb.Open(rocksdb.Config{Dir: dir})
+	s, err := rocksdb.Open(rocks.Config{Dir: dir})
 	must(err)
 	var b store.Batch
 	b.DeleteRange(store.Streams, []byte("x"), []byte("y"))

@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
@@ -121,7 +122,7 @@ func TestVerifyNamesTheReplicaAndTheKeys(t *testing.T) {
 	c.Stop(odd)
 	c.Run("verify", "--timeout", "3s").Want(t, 3, "not every replica was compared", fmt.Sprintf("replica %d at", odd))
 
-	db, err := rocksdb.Open(rocksdb.Config{Dir: filepath.Join(c.ReplicaDir(odd), "rocksdb")})
+	db, err := rocksdb.Open(rocks.Config{Dir: filepath.Join(c.ReplicaDir(odd), "rocksdb")})
 	check(t, err)
 	var b store.Batch
 	b.Put(store.Keys, []byte("b"), []byte("wrong"))

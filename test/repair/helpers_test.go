@@ -14,6 +14,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/rot"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/rocksdb"
@@ -146,7 +147,7 @@ func (c *cluster) checkWhole() {
 	c.Must("verify")
 	c.Stop(c.IDs()...)
 	for _, id := range c.IDs() {
-		db, err := rocksdb.Open(rocksdb.Config{Dir: c.storeDir(id)})
+		db, err := rocksdb.Open(rocks.Config{Dir: c.storeDir(id)})
 		must(c.t, err)
 		must(c.t, errors.Join(db.Compact(), db.Close()))
 	}

@@ -1,0 +1,66 @@
+// Package rocks declares what the rocksdb and repair packages take and return.
+// It is internal so that they promise other modules nothing but their names.
+package rocks
+
+import (
+	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/store"
+)
+
+// Config says which DB to open.
+type Config struct {
+	Dir string
+	// MemoryBudget covers memtables, indexes, filters and cached blocks. Zero is 256 MiB.
+	MemoryBudget int64
+	// Damaged, if set, hears of all damage that a read or a compaction meets.
+	// Changed, if set, is called after table files come or go. Both may run on
+	// RocksDB's threads, and must neither block nor use the DB.
+	Damaged func(*Damage)
+	Changed func()
+}
+
+// DB is a store in RocksDB. After a failed write, flush or compaction, other than
+// by damage, every later write fails too. A checkpoint shares table files by hard
+// links where it can. Close waits for calls in progress and flushes; later calls,
+// also on snapshots, fail with fs.ErrClosed.
+type DB interface {
+	store.Store
+	// Tables lists the files that make up the present state.
+	Tables() ([]Table, error)
+	// RewriteTable lets rewrite change or replace a table's file, if it is still in
+	// use. Snapshots and scans that began earlier lose the given ranges.
+	RewriteTable(name string, ranges []store.Range, rewrite func(path string) error) error
+	// AllowBacklog says whether writes go on however far compaction falls behind.
+	// They must while damage holds compaction up, or its repair could never be applied.
+	AllowBacklog(allow bool) error
+	// Compact rewrites every table, which is how tests prove that no damage is left.
+	Compact() error
+}
+
+// Table describes one of a DB's SST files.
+type Table struct {
+	Name     string
+	Size     int64
+	Smallest []byte // its first key
+}
+
+// Damage is an error about stored bytes that fail their checksum.
+type Damage struct {
+	Table      string // the file's name, if RocksDB gave it
+	Offset     int64  // of the block, or -1
+	Compaction bool   // met by a compaction, which cannot finish until it is repaired
+	Message    string // RocksDB's own
+}
+
+func (d *Damage) Error() string { return "rocksdb: " + d.Message }
+
+// Unwrap makes a Damage match host.ErrDamaged.
+func (d *Damage) Unwrap() error { return host.ErrDamaged }
+
+// Foreign is another program's RocksDB database, opened without changing it.
+type Foreign interface {
+	// Each visits every pair in key order, until visit returns false. The slices
+	// are valid only during the visit.
+	Each(visit func(key, value []byte) bool) error
+	Close()
+}

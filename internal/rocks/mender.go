@@ -1,0 +1,90 @@
+package rocks
+
+import (
+	"context"
+	"log/slog"
+	"sync/atomic"
+
+	"github.com/eyewall-io/eyewall/internal/store"
+)
+
+// MenderConfig says which Mender to open.
+type MenderConfig struct {
+	Dir          string
+	MemoryBudget int64 // as in Config
+	Off          bool  // find damage, but mend nothing and keep no spares
+	Logger       *slog.Logger
+	Counts       *Counts // optional; may be shared by successive stores
+}
+
+// Counts adds up what has been repaired.
+type Counts struct {
+	Blocks       atomic.Uint64 // data blocks
+	Metadata     atomic.Uint64 // files mended from their spares, and the reverse
+	BytesFetched atomic.Uint64 // keys and values of patches
+}
+
+// Mender is a store in RocksDB that looks after its files.
+//
+// Get and Scan first mend what they can without a peer: they serve execution,
+// which cannot wait for a later cut. A snapshot's reads fail on damage until that
+// is repaired. Checkpoint reads the whole copy; if that has damage which may yet
+// be repaired, it removes the copy and fails with host.ErrDamaged.
+type Mender interface {
+	store.Store
+	// AbortCheckpoints makes every Checkpoint, running or yet to come, fail without
+	// reading on. It is for a store that is about to be closed.
+	AbortCheckpoints()
+
+	// Scrub checks every file. It mends metadata, and lists damaged data blocks for
+	// Repair. It calls pace after each stretch, and stops if that fails.
+	Scrub(pace func(bytes int64) error) error
+	// Size returns how many bytes Scrub would read.
+	Size() int64
+
+	// Found receives after new damage is found, which Damaged or Condemned then shows.
+	Found() <-chan struct{}
+	// Damaged lists the blocks that wait for Repair, the lost ones last.
+	Damaged() []Block
+	// Condemned returns why the store must be rebuilt from another replica, or nil.
+	Condemned() error
+
+	// Repair mends some of the damaged blocks, at a cut that hold provides.
+	Repair(ctx context.Context, hold func(context.Context) (Cut, error)) error
+	// Supply makes a patch from a snapshot of this store. The patch says Damaged
+	// only of what this replica cannot mend alone. A range that has been repaired
+	// since the snapshot is an error: a later cut will have it.
+	Supply(cut store.Reader, r store.Range) (Patch, error)
+}
+
+// Block is a damaged data block.
+type Block struct {
+	Table string
+	Range store.Range // includes every key that it held
+	Lost  bool        // when last asked, no replica had a good copy of Range
+}
+
+// Cut is a point in the logs at which the store is being held: it has every
+// earlier write, and gets no later one until Resume.
+type Cut struct {
+	Suppliers []Supplier // one for each other replica, at this cut
+	Resume    func()
+}
+
+// A Supplier calls Supply on another replica.
+type Supplier func(ctx context.Context, r store.Range) (Patch, error)
+
+// Patch is everything that a replica holds at the start of a range.
+type Patch struct {
+	Pairs []Pair `json:"pairs"`
+	// Complete says that the patch covers the whole range. Otherwise it covers the
+	// range through its last pair, and ends at its size limit or, if Damaged, at damage.
+	Complete bool `json:"complete"`
+	Damaged  bool `json:"damaged"`
+}
+
+// Pair is a key and its value.
+type Pair struct {
+	Key   []byte `json:"k"`
+	Value []byte `json:"v"`
+}
