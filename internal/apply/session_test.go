@@ -61,7 +61,7 @@ func TestUnacknowledgedResultsHoldASessionBack(t *testing.T) {
 	c.send(counting(1, 2, 1))
 	want(t, c.results(1), "ok 1")
 
-	// Two such results are over the log's budget. Only sessions with results pay.
+	// Two such results are over the log's budget. Only the sessions that hold them pay.
 	fetch.Session = 2
 	c.send(fetch)
 	fetch.Session = 3
@@ -113,4 +113,32 @@ func TestAbandonedSessionsStayBounded(t *testing.T) {
 	}
 	equal(t, "sessions", c.Stats().Sessions, limits.Sessions)
 	equal(t, "stored records", len(c.Dump(store.Meta)), 1+limits.Sessions+limits.PieceBytes/100)
+}
+
+// A client whose answers or datagrams are being lost has nothing new to send, but is not gone.
+func TestARetryingSessionOutlastsAFloodOfAbandonedOnes(t *testing.T) {
+	for name, retry := range map[string]wire.Request{"a repeat": counting(1, 1, 0), "a gap": counting(1, 3, 0)} {
+		t.Run(name, func(t *testing.T) {
+			c := withLimits(t, state.Limits{Sessions: 4})
+			c.send(counting(1, 1, 0))
+			for id := range uint64(20) {
+				c.send(wire.Request{Session: 2 + id, Birth: c.commits()[0], Seq: 1}, retry)
+				c.restart()
+			}
+			c.send(counting(1, 2, 1))
+			want(t, c.results(1), "ok 2")
+		})
+	}
+}
+
+func TestLargeResultsEvictNoSessionWithSmallOnes(t *testing.T) {
+	c := withLimits(t, state.Limits{Sessions: 10, ResultBytes: 150})
+	c.write(put("big", strings.Repeat("v", 100)))
+	c.send(counting(1, 1, 0))
+	for id := range uint64(20) {
+		c.send(wire.Request{Session: 2 + id, Birth: c.commits()[0], Seq: 1, Body: encode(op(wire.OpGet, "big"))})
+	}
+	equal(t, "sessions: the writer's, the counter's and the last reader's", c.Stats().Sessions, 3)
+	c.send(counting(1, 1, 0))
+	want(t, c.results(1), "ok 1")
 }

@@ -25,6 +25,9 @@ func (s *State) Request(req *wire.Request, answer *wire.Answer, mayBlock bool) (
 	*answer = wire.Answer{Log: s.entry.log, ID: req.Session, Seq: req.Seq}
 	sessions := &s.logs[s.entry.log].sessions
 	session, turn := sessions.classify(req, s.entry.index, answer)
+	if session != nil && turn != turnNext {
+		sessions.touch(session) // a client that retries is still there
+	}
 	switch turn {
 	case turnRepeat, turnForgotten:
 		s.stats.Duplicates++

@@ -13,7 +13,7 @@ type session struct {
 	id uint64
 	// seq is the last request taken. The client has the answers up to acked.
 	seq, acked uint64
-	// active and touch say when it last took a request: at which index, and in what order.
+	// active is the index at which it last took a request. touch orders sessions by when they last sent one.
 	active, touch uint64
 
 	// results[head:] are the answers above acked that are not plain successes:
@@ -116,9 +116,7 @@ func (t *sessionTable) take(b *store.Batch, s *session, req *wire.Request, index
 		s = &session{id: req.Session}
 		t.byID[s.id] = s
 	}
-	t.progress.touches++
-	s.seq, s.active, s.touch = req.Seq, index, t.progress.touches
-	s.acked = max(s.acked, req.Acked)
+	s.seq, s.active, s.acked = req.Seq, index, max(s.acked, req.Acked)
 
 	t.resultBytes -= s.resultBytes()
 	s.forgetAcked()
@@ -133,9 +131,16 @@ func (t *sessionTable) take(b *store.Batch, s *session, req *wire.Request, index
 		t.dropJoined(b, s)
 		s.pieces, s.size = 0, 0
 	}
+	t.touch(s)
+	t.shrink(b, s)
+}
+
+// touch makes s the last to be evicted or rewound.
+func (t *sessionTable) touch(s *session) {
+	t.progress.touches++
+	s.touch = t.progress.touches
 	t.markDirty(s)
 	t.relist(s)
-	t.shrink(b, s)
 }
 
 func (s *session) forgetAcked() {
@@ -166,8 +171,8 @@ func (t *sessionTable) shrink(b *store.Batch, keep *session) {
 	for len(t.byID) > t.limits.Sessions && t.lists[byUse].oldest != keep {
 		t.evict(b, t.lists[byUse].oldest)
 	}
-	for t.resultBytes > t.limits.ResultBytes && t.lists[withResults].oldest != keep {
-		t.evict(b, t.lists[withResults].oldest)
+	for t.resultBytes > t.limits.ResultBytes && t.lists[withLargeResults].oldest != keep {
+		t.evict(b, t.lists[withLargeResults].oldest)
 	}
 	for t.pieceBytes > t.limits.PieceBytes && t.lists[withPieces].oldest != keep {
 		t.rewind(b, t.lists[withPieces].oldest)
@@ -210,14 +215,16 @@ type order int
 
 const (
 	byUse order = iota
-	withResults
+	withLargeResults
 	withPieces
 	orders
 )
 
 // relist makes s the newest of the lists that it belongs in.
 func (t *sessionTable) relist(s *session) {
-	for o, member := range [orders]bool{true, s.resultBytes() > 0, len(s.joined) > 0} {
+	// If the results are over their limit, some session has more than its share. Only those pay.
+	share := t.limits.ResultBytes / t.limits.Sessions
+	for o, member := range [orders]bool{true, s.resultBytes() > share, len(s.joined) > 0} {
 		t.unlist(s, order(o))
 		if !member {
 			continue
