@@ -5,7 +5,8 @@ import (
 	"fmt"
 )
 
-// Outcome is how one op ended. The numbers are stored.
+// Outcome is how one op ended. The numbers are stored. One that a later release
+// adds reads as Refused does: a failure, for the reason in Data.
 type Outcome uint8
 
 // The outcomes. From ConditionFailed on, the op's command, or part, had no effect
@@ -168,7 +169,7 @@ func (r *Results) decode() {
 	if head&dataBit != 0 {
 		r.current.Data = r.d.Bytes()
 	}
-	if r.current.Outcome >= outcomes || r.left == 0 {
+	if r.left == 0 {
 		r.d.Fail()
 	}
 }
