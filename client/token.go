@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -38,7 +39,7 @@ const tokenVersion = 1
 
 func (t Token) String() string {
 	p := t.vector.Append(binary.LittleEndian.AppendUint64([]byte{tokenVersion}, t.cluster))
-	return base64.RawURLEncoding.EncodeToString(binary.LittleEndian.AppendUint32(p, wire.Checksum(0, p)))
+	return base64.RawURLEncoding.EncodeToString(binary.LittleEndian.AppendUint32(p, host.Checksum(0, p)))
 }
 
 // MarshalText returns the token as a short URL-safe string.
@@ -48,7 +49,7 @@ func (t Token) MarshalText() ([]byte, error) { return []byte(t.String()), nil }
 func (t *Token) UnmarshalText(text []byte) error {
 	p, err := base64.RawURLEncoding.AppendDecode(nil, text)
 	end := len(p) - 4
-	if err != nil || end < 1 || binary.LittleEndian.Uint32(p[end:]) != wire.Checksum(0, p[:end]) {
+	if err != nil || end < 1 || binary.LittleEndian.Uint32(p[end:]) != host.Checksum(0, p[:end]) {
 		return fmt.Errorf("%w: not a token, or not all of one", ErrInvalid)
 	}
 	if p[0] != tokenVersion {

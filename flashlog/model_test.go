@@ -42,7 +42,7 @@ func newRecord(log int, index, term, serial uint64, size int) (flash.Record, []n
 type model struct {
 	cfg   flash.Config
 	disk  *simdisk.Disk
-	queue *simdisk.Queue
+	queue *host.Queue
 	log   flash.Log
 
 	history            []version // the first is durable
@@ -145,7 +145,7 @@ func (m *model) crash(t *rapid.T) {
 	}
 	var found flash.Recovery
 	for m.log = nil; m.log == nil; {
-		m.queue = new(simdisk.Queue)
+		m.queue = new(host.Queue)
 		m.cfg.Runner = m.queue
 		m.disk.CutAfter(rapid.IntRange(0, 12).Draw(t, "cut in recovery"))
 		var err error

@@ -19,7 +19,7 @@ type bench struct {
 	*flashLog
 	cfg    flash.Config
 	disk   *simdisk.Disk
-	queue  *simdisk.Queue
+	queue  *host.Queue
 	serial uint64
 }
 
@@ -42,7 +42,7 @@ func (b *bench) must(err error) {
 func (b *bench) reboot() flash.Recovery {
 	b.Helper()
 	b.disk.PowerCut()
-	b.queue = new(simdisk.Queue)
+	b.queue = new(host.Queue)
 	b.cfg.Runner = b.queue
 	l, found, err := Open(b.cfg)
 	b.must(err)

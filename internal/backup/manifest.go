@@ -12,7 +12,6 @@ import (
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
 const (
@@ -44,7 +43,7 @@ func (m Manifest) Size() (size int64) {
 func (m Manifest) sum() (uint32, error) {
 	m.Sum = 0
 	text, err := json.Marshal(m)
-	return wire.Checksum(0, text), err
+	return host.Checksum(0, text), err
 }
 
 func (m Manifest) write(dir string) (err error) {

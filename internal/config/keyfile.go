@@ -53,7 +53,7 @@ func (k *keyFile) encode() ([]byte, error) {
 	}
 	keys := binary.LittleEndian.AppendUint64([]byte{formatVersion}, k.cluster)
 	keys = append(append(append(keys, k.client[:]...), k.replica[:]...), seed...)
-	keys = binary.LittleEndian.AppendUint32(keys, wire.Checksum(0, keys))
+	keys = binary.LittleEndian.AppendUint32(keys, host.Checksum(0, keys))
 	private, err := x509.MarshalPKCS8PrivateKey(k.key)
 	if err != nil {
 		return nil, err
@@ -84,7 +84,7 @@ func parseKeyFile(text []byte) (k keyFile, err error) {
 		blocks[i] = block.Bytes
 	}
 	keys := blocks[0]
-	if len(keys) != keysSize || wire.Checksum(0, keys[:keysSize-4]) != binary.LittleEndian.Uint32(keys[keysSize-4:]) {
+	if len(keys) != keysSize || host.Checksum(0, keys[:keysSize-4]) != binary.LittleEndian.Uint32(keys[keysSize-4:]) {
 		return keyFile{}, errBadKeyFile
 	}
 	k = keyFile{cluster: binary.LittleEndian.Uint64(keys[1:]), client: wire.Key(keys[9:]), replica: wire.Key(keys[41:])}

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 )
@@ -18,29 +19,16 @@ type Salvaged struct {
 	Unreadable uint64
 }
 
-// queue is a Runner whose owner runs the jobs.
-type queue []func()
-
-func (q *queue) Go(job func()) { *q = append(*q, job) }
-
-func (q *queue) run() {
-	for len(*q) > 0 {
-		job := (*q)[0]
-		*q = (*q)[1:]
-		job()
-	}
-}
-
 // Salvage applies to the store every entry that a stopped replica holds,
 // committed or not: without its peers there is no telling, and any of them may
 // have been acknowledged. It also returns any sign that the replica has lost
 // state. It changes the folder, so give it a copy.
 func Salvage(cfg Config) (logs []Salvaged, loss string, err error) {
-	var jobs queue
+	var jobs host.Queue
 	cfg.Runner = &jobs
 	o := &opening{Engine: &Engine{cfg: cfg}}
 	defer o.abandon()
-	defer jobs.run()
+	defer jobs.Drain()
 	if err := o.recover(); err != nil {
 		return nil, "", err
 	}
@@ -61,7 +49,7 @@ func Salvage(cfg Config) (logs []Salvaged, loss string, err error) {
 		}
 		before := o.applier.Progress()
 		o.applier.Poll(time.Time{})
-		jobs.run()
+		jobs.Drain()
 		if err := o.applier.Err(); err != nil {
 			return nil, "", err
 		}

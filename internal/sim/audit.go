@@ -7,6 +7,7 @@ import (
 	pb "go.etcd.io/raft/v3/raftpb"
 
 	"github.com/eyewall-io/eyewall/internal/apply"
+	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/memstore"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/wire"
@@ -60,7 +61,7 @@ func (a *auditor) sentMessage(d *datagram, m *wire.Bundled) {
 	if m.Chunk == 0 {
 		a.sum = 0
 	}
-	if a.sum = wire.Checksum(a.sum, m.Data); m.Chunk+1 == m.Chunks && a.sum != m.Sum {
+	if a.sum = host.Checksum(a.sum, m.Data); m.Chunk+1 == m.Chunks && a.sum != m.Sum {
 		a.world.failf("replica %d passes on entry %d of log %d with damage", d.from.node, m.Index+1, m.Log)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/engine"
+	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/memstore"
 	"github.com/eyewall-io/eyewall/internal/simdisk"
 	"github.com/eyewall-io/eyewall/internal/wire"
@@ -67,7 +68,7 @@ func (r *replica) config() engine.Config {
 		Identity: engine.Identity{
 			Cluster: clusterID, Self: r.id, Logs: w.logs, MTU: mtu, Members: r.seeds, ClientKey: clientKey, ReplicaKey: replicaKey,
 		},
-		FS: r.disk, Dir: folder, Runner: &simdisk.Queue{},
+		FS: r.disk, Dir: folder, Runner: &host.Queue{},
 		Logger:          slog.New(slog.NewTextHandler(r, &slog.HandlerOptions{ReplaceAttr: timeless})),
 		ElectionTimeout: w.timeout, StallTimeout: 3 * w.timeout, JoinTimeout: 15 * w.timeout,
 		FlashlogBytes: w.flashBytes, FileBytes: w.fileBytes,

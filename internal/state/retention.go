@@ -103,7 +103,7 @@ func (s *State) sweep(log int) error {
 		}
 	}
 	// Which streams go first turns with the clock, so that none is starved.
-	turn := func(name string) uint32 { return wire.Checksum(uint32(progress.clock), []byte(name)) * 0x9E3779B1 }
+	turn := func(name string) uint32 { return host.Checksum(uint32(progress.clock), []byte(name)) * 0x9E3779B1 }
 	slices.SortFunc(names, func(a, b string) int { return cmp.Or(cmp.Compare(turn(a), turn(b)), cmp.Compare(a, b)) })
 	names = names[:min(len(names), sweepStreams)]
 

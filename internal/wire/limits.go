@@ -4,7 +4,6 @@ package wire
 
 import (
 	"errors"
-	"hash/crc32"
 
 	"github.com/cespare/xxhash/v2"
 )
@@ -48,8 +47,3 @@ func MaxBody(mtu int) int { return MaxChunk(mtu) - RequestSize }
 func LogOf(key []byte, logs int) int {
 	return int(xxhash.Sum64(key) >> 32 * uint64(logs) >> 32)
 }
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
-// Checksum extends a CRC32C, which starts at 0, over p.
-func Checksum(sum uint32, p []byte) uint32 { return crc32.Update(sum, castagnoli, p) }

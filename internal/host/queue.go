@@ -1,12 +1,12 @@
-package simdisk
+package host
 
 import "slices"
 
-// Queue is a host.Runner whose jobs run only when told to, in any order. It is
+// Queue is a Runner whose jobs run only when told to, in any order. It is
 // for one thread.
 type Queue struct{ jobs []func() }
 
-// Go implements host.Runner.
+// Go implements Runner.
 func (q *Queue) Go(job func()) { q.jobs = append(q.jobs, job) }
 
 // Len returns the number of jobs that wait.
