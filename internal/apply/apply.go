@@ -98,13 +98,11 @@ var (
 type Stats struct {
 	state.Stats
 	// Counts is since the cluster began.
-	Counts                       wire.Counts
-	Entries                      uint64
-	GangsCommitted, GangsAborted uint64
-	Batches, BatchBytes          uint64
-	Reads, ReadsElsewhere        uint64
+	Counts              wire.Counts
+	GangsAborted        uint64
+	Batches, BatchBytes uint64
 	// These are how many there are now.
-	WaitingReads, ParkedReads, Snapshots int
+	WaitingReads, ParkedReads int
 }
 
 // Applier is safe for concurrent use. Its locks are taken in the order work, exec, mu.
@@ -210,7 +208,7 @@ func (a *Applier) Stats() Stats {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	stats := a.stats
-	stats.WaitingReads, stats.ParkedReads, stats.Snapshots = a.reads.count, len(a.reads.parked), len(a.snapshots)
+	stats.WaitingReads, stats.ParkedReads = a.reads.count, len(a.reads.parked)
 	return stats
 }
 

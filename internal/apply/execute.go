@@ -27,7 +27,7 @@ type executor struct {
 	requests int // how many of the entry's are done
 	answer   wire.Answer
 
-	entries, committed, aborted uint64
+	entries, aborted uint64
 }
 
 // execute runs entries until none can go on, and reports whether a job must take over.
@@ -79,7 +79,6 @@ func (a *Applier) beginNext() bool {
 				a.aborted++
 			case ganged.Commit:
 				logs = h.stamp.Mask
-				a.committed++
 			}
 		}
 		a.begin(logs)

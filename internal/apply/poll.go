@@ -99,8 +99,7 @@ func (a *Applier) publish(blocked bool) {
 	for log := range a.cfg.Logs {
 		a.sweeps[log] = a.state.SweepAt(log)
 	}
-	a.stats.Stats, a.stats.Counts = a.state.Stats(), a.state.Progress().Counts()
-	a.stats.Entries, a.stats.GangsCommitted, a.stats.GangsAborted = a.entries, a.committed, a.aborted
+	a.stats.Stats, a.stats.Counts, a.stats.GangsAborted = a.state.Stats(), a.state.Progress().Counts(), a.aborted
 	a.stirred.Store(true)
 }
 

@@ -85,7 +85,6 @@ func (a *Applier) Read(request Read) bool {
 		q.byID[r.key()] = r
 		q.admit(r)
 		q.fresh = append(q.fresh, r)
-		a.stats.Reads++
 		a.stirred.Store(true)
 	}
 	a.mu.Unlock()
@@ -185,7 +184,6 @@ func (a *Applier) expireReads() (late []*read) {
 		return true
 	}
 	q.waiting, q.ready = slices.DeleteFunc(q.waiting, expire), slices.DeleteFunc(q.ready, expire)
-	a.stats.ReadsElsewhere += uint64(len(late))
 	a.unpark()
 	return late
 }

@@ -33,7 +33,7 @@ type description struct {
 }
 
 func (d *description) append(dst []byte) []byte {
-	return appendVarints(d.Append(dst), d.written, d.oldest)
+	return wire.AppendVarints(d.Append(dst), d.written, d.oldest)
 }
 
 func parseDescription(value []byte) (description, error) {
@@ -61,7 +61,7 @@ type chunk struct {
 }
 
 func (c *chunk) append(dst []byte) []byte {
-	return append(appendVarints(dst, c.end-c.first, c.position, c.time), c.records...)
+	return append(wire.AppendVarints(dst, c.end-c.first, c.position, c.time), c.records...)
 }
 
 func parseChunk(key, value []byte) (chunk, bool) {

@@ -81,10 +81,10 @@ func (p *Progress) Counts() (sum wire.Counts) {
 }
 
 func (p *Progress) append(dst []byte) []byte {
-	dst = appendVarints(dst, formatVersion, uint64(p.count), p.epochBase, p.highBytes)
+	dst = wire.AppendVarints(dst, formatVersion, uint64(p.count), p.epochBase, p.highBytes)
 	for i := range p.count {
 		l := &p.logs[i]
-		dst = appendVarints(dst, p.Applied[i], p.Terms[i], p.Horizon[i], l.clock, l.swept, l.epochs, l.floor, l.touches)
+		dst = wire.AppendVarints(dst, p.Applied[i], p.Terms[i], p.Horizon[i], l.clock, l.swept, l.epochs, l.floor, l.touches)
 		dst = l.counts.Append(dst)
 	}
 	return dst
@@ -202,10 +202,3 @@ func scanMeta(r store.Reader, prefix []byte, what string, parse func(rest, value
 }
 
 func malformed(what string) error { return fmt.Errorf("malformed %s: %w", what, host.ErrDamaged) }
-
-func appendVarints(dst []byte, numbers ...uint64) []byte {
-	for _, n := range numbers {
-		dst = binary.AppendUvarint(dst, n)
-	}
-	return dst
-}

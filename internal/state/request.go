@@ -43,7 +43,6 @@ func (s *State) Request(req *wire.Request, answer *wire.Answer, mayBlock bool) (
 		if err := s.execute(session, req, answer, mayBlock); err != nil {
 			return false, err
 		}
-		s.stats.Requests++
 	}
 	sessions.take(s.batch, session, req, s.entry.index, answer)
 	return true, nil
@@ -60,7 +59,6 @@ func (s *State) execute(session *session, req *wire.Request, answer *wire.Answer
 	}
 	sum, err := s.check(ops, size, req.Mask)
 	if err != nil {
-		s.stats.Invalid++
 		answer.Status, answer.Data = wire.StatusInvalid, []byte(err.Error())
 		return nil //nolint:nilerr // the client's error, not the replica's
 	}

@@ -32,7 +32,7 @@ func (t *sessionTable) save(b *store.Batch) {
 		if s.evicted {
 			continue
 		}
-		t.value = appendVarints(t.value[:0], s.seq, s.acked, s.active, s.touch, s.pieces, s.size)
+		t.value = wire.AppendVarints(t.value[:0], s.seq, s.acked, s.active, s.touch, s.pieces, s.size)
 		t.value = append(t.value, s.results[s.head:]...)
 		b.Put(store.Meta, t.sessionKey(tagSession, s.id), t.value)
 		for s.storedJoined < len(s.joined) {

@@ -12,7 +12,8 @@ import (
 )
 
 // Limits bound the state. Zero picks the default. All but CachedStreams and
-// JournalBytes change what is stored, and must be equal on every replica.
+// JournalBytes change what is stored, and must be equal on every replica: their
+// defaults are part of the format.
 type Limits struct {
 	// Sessions, ResultBytes and PieceBytes are per log.
 	Sessions, ResultBytes, PieceBytes int
@@ -93,9 +94,8 @@ type entry struct {
 
 // Stats counts what has happened since Open, but for Sessions, which is how many there are.
 type Stats struct {
-	Requests, Duplicates, Invalid uint64
-	Expired, Rewinds, Recalls     uint64
-	Sessions                      int
+	Duplicates, Expired, Rewinds, Recalls uint64
+	Sessions                              int
 }
 
 // Open loads the state from its store.
@@ -170,7 +170,7 @@ func (s *State) Finish(mayBlock bool) error {
 	return nil
 }
 
-// Backlog describes the open batch.
+// Backlog is what waits to be written.
 type Backlog struct {
 	// Any is set if there is something to write, and Data if that is more than bookkeeping.
 	Any, Data bool

@@ -101,7 +101,7 @@ func (s *State) trimFrom(st *stream, from uint64, keep func(record) bool) error 
 	s.closeChunks(st)
 	value, _, err := s.read(func() ([]byte, bool, error) {
 		start, err := s.seek(st, from, keep)
-		return appendVarints(nil, start.offset, start.position, start.time), true, err
+		return wire.AppendVarints(nil, start.offset, start.position, start.time), true, err
 	})
 	if err != nil {
 		st.streamState = before

@@ -67,6 +67,7 @@ type Summary struct {
 }
 
 // CheckWrite validates the joined body of a write request, of at most MaxBatch bytes.
+// Every replica runs it and stores the error's text, so both are part of the format.
 func CheckWrite(ops []byte, logs int) (Summary, error) {
 	if len(ops) > MaxBatch {
 		return Summary{}, fmt.Errorf("a batch of %d bytes is over the limit of 8 MiB", len(ops))

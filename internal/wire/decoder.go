@@ -80,6 +80,14 @@ func (d *Decoder) Varint() uint64 {
 	return v
 }
 
+// AppendVarints appends each number as a varint.
+func AppendVarints(dst []byte, numbers ...uint64) []byte {
+	for _, n := range numbers {
+		dst = binary.AppendUvarint(dst, n)
+	}
+	return dst
+}
+
 // Bytes reads what AppendBytes wrote, without copying it.
 func (d *Decoder) Bytes() []byte { return d.Take(int(d.Varint())) }
 

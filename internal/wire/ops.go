@@ -9,6 +9,7 @@ import (
 type Code uint8
 
 // The ops, each with the fields that it uses and its Result on success, if it has one.
+// A new one goes last, whatever its kind; see docs/formats.md.
 const (
 	// Writes.
 

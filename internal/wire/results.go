@@ -215,7 +215,7 @@ func (p *Page) Next() (key, value []byte, ok bool) {
 type Counts struct{ Replicates, Puts, Appends uint64 }
 
 // Append encodes c.
-func (c Counts) Append(dst []byte) []byte { return appendVarints(dst, c.Replicates, c.Puts, c.Appends) }
+func (c Counts) Append(dst []byte) []byte { return AppendVarints(dst, c.Replicates, c.Puts, c.Appends) }
 
 // Counts reads a Counts.
 func (d *Decoder) Counts() Counts {
@@ -227,11 +227,4 @@ func ParseCounts(data []byte) (Counts, error) {
 	d := NewDecoder(data)
 	c := d.Counts()
 	return c, d.Err()
-}
-
-func appendVarints(dst []byte, numbers ...uint64) []byte {
-	for _, n := range numbers {
-		dst = binary.AppendUvarint(dst, n)
-	}
-	return dst
 }

@@ -25,7 +25,7 @@ type StreamInfo struct {
 
 // Append encodes s.
 func (s *StreamInfo) Append(dst []byte) []byte {
-	return appendVarints(dst, s.First, s.Next, s.Epoch, s.Bytes, s.RetainBytes, s.RetainMillis)
+	return AppendVarints(dst, s.First, s.Next, s.Epoch, s.Bytes, s.RetainBytes, s.RetainMillis)
 }
 
 // StreamInfo reads a StreamInfo.
