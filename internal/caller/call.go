@@ -30,8 +30,8 @@ type Call struct {
 	// Ordered makes later writes to any of Mask's logs take effect after this
 	// one. Without it, that holds only among writes with one home.
 	Ordered bool
-	// Bulky says that the results may be large, so the ops share an answer's
-	// limit with no other bulky call's.
+	// Bulky says that the results may be large, so no call follows this one in
+	// its request: once an answer is full, the ops that remain fail.
 	Bulky bool
 	// Joinable says that the call is one append, of one record at any offset.
 	Joinable bool

@@ -75,7 +75,7 @@ func (s *session) openFor(k *call, ops []byte) (r *request, cost int) {
 		return nil, 0
 	}
 	r = s.queue[len(s.queue)-1]
-	if cost = r.cost(k, ops); r.size+cost > wire.MaxBody(s.cfg.MTU) || r.bulky && k.Bulky {
+	if cost = r.cost(k, ops); r.size+cost > wire.MaxBody(s.cfg.MTU) || r.bulky {
 		return nil, 0
 	}
 	return r, cost

@@ -99,6 +99,18 @@ func TestALogReturnsToItsOwnSessionAfterGangs(t *testing.T) {
 	}
 }
 
+func TestNoCallIsPackedBehindABulkyOne(t *testing.T) {
+	w := newWorld(t, 1)
+	c, key := w.connect(Config{}), keyOn(0)
+	w.batch(c, "before", key)
+	get := wire.Op{Code: wire.OpGet, Key: []byte(key)}
+	w.must(c.Write(get.Append(nil), Call{Count: 1, Mask: 1, Bulky: true, Done: new(outcome)}))
+	w.must(w.await(w.batch(c, "after", key), time.Second))
+	if len(w.masks) != 2 {
+		t.Fatalf("the calls made %d requests, want 2", len(w.masks))
+	}
+}
+
 // closedLoop keeps so many 16-byte puts in flight, and counts those that complete.
 func (w *world) closedLoop(c *Caller, inFlight int, completed *int) {
 	var (
