@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 
 	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/wire"
@@ -54,7 +55,23 @@ func (x extras) GetSome(ctx context.Context, keys [][]byte) ([]Result, error) {
 // ApplyEach commits batches in order, as one request with nothing in between.
 // Each succeeds or fails by itself; the error is for the request as a whole.
 func (x extras) ApplyEach(ctx context.Context, batches []*Batch) ([]inhouse.Outcome[Result], error) {
-	all, err := join(batches)
+	return x.applyJoined(ctx, batches, false)
+}
+
+// ApplyParts is ApplyEach, for batches on keys, except that results over the
+// limit fail the request with ErrTooLarge, and then no batch takes effect.
+func (x extras) ApplyParts(ctx context.Context, batches []*Batch) ([]inhouse.Outcome[Result], error) {
+	outcomes, err := x.applyJoined(ctx, batches, true)
+	for _, o := range outcomes {
+		if errors.Is(o.Err, ErrTooLarge) {
+			return nil, o.Err
+		}
+	}
+	return outcomes, err
+}
+
+func (x extras) applyJoined(ctx context.Context, batches []*Batch, asParts bool) ([]inhouse.Outcome[Result], error) {
+	all, err := join(batches, asParts)
 	if err != nil {
 		return nil, err
 	}
@@ -70,8 +87,8 @@ func (x extras) ApplyEach(ctx context.Context, batches []*Batch) ([]inhouse.Outc
 	return outcomes, nil
 }
 
-// join lays batches end to end. Each stays a command of its own, as its first op is not chained.
-func join(batches []*Batch) (all Batch, err error) {
+// join lays batches end to end. Each stays a command of its own, or becomes a part of one.
+func join(batches []*Batch, asParts bool) (all Batch, err error) {
 	size := 0
 	for _, b := range batches {
 		if b.err != nil {
@@ -84,7 +101,10 @@ func join(batches []*Batch) (all Batch, err error) {
 	}
 	all.ops = make([]byte, 0, size)
 	for _, b := range batches {
-		all.ops = append(all.ops, b.ops...)
+		start := len(all.ops)
+		if all.ops = append(all.ops, b.ops...); asParts && start > 0 && b.count > 0 {
+			wire.MakePart(all.ops[start:])
+		}
 		all.count += b.count
 		all.reads = all.reads || b.reads
 	}

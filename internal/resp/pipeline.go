@@ -79,7 +79,8 @@ func (c *session) query(steps []*step) (answered int) {
 // commit sends steps through the log, and returns how many it has answered: at least one.
 // The others had no effect, because the results before them filled the answer.
 func (c *session) commit(steps []*step) (answered int) {
-	outcomes, err := c.apply(steps)
+	guard(steps)
+	outcomes, err := c.apply(steps, inhouse.Extras(c.server.cfg.Client).ApplyEach)
 	for i, s := range steps {
 		outcome := stepOutcome{Err: err}
 		switch {
@@ -96,18 +97,17 @@ func (c *session) commit(steps []*step) (answered int) {
 }
 
 // apply runs steps as one request, with nothing in between.
-func (c *session) apply(steps []*step) ([]stepOutcome, error) {
+func (c *session) apply(steps []*step, send func(context.Context, []*client.Batch) ([]stepOutcome, error)) ([]stepOutcome, error) {
 	if !slices.ContainsFunc(steps, func(s *step) bool { return s.reply == nil }) {
 		return make([]stepOutcome, len(steps)), nil
 	}
-	guard(steps)
 	batches := make([]*client.Batch, len(steps))
 	for i, s := range steps {
 		batches[i] = &s.batch
 	}
 	ctx, cancel := c.context()
 	defer cancel()
-	return inhouse.Extras(c.server.cfg.Client).ApplyEach(ctx, batches)
+	return send(ctx, batches)
 }
 
 // guard makes sure that no step takes effect after one whose results did not

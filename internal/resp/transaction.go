@@ -1,6 +1,10 @@
 package resp
 
-import "github.com/tidwall/redcon"
+import (
+	"github.com/tidwall/redcon"
+
+	"github.com/eyewall-io/eyewall/internal/inhouse"
+)
 
 // maxTransaction bounds the memory of the queued steps. The cluster's limit on a request applies too.
 const maxTransaction = 32 << 20
@@ -60,6 +64,7 @@ func (c *session) discard([][]byte) *step {
 }
 
 // exec runs the steps as one request. As in Redis, one that fails does not undo the others.
+// If the results do not fit in an answer, none takes effect.
 func (c *session) exec([][]byte) *step {
 	t := c.transaction
 	if t == nil {
@@ -70,7 +75,7 @@ func (c *session) exec([][]byte) *step {
 		return failure("EXECABORT Transaction discarded because of previous errors.")
 	}
 	c.runPipeline()
-	outcomes, err := c.apply(t.steps)
+	outcomes, err := c.apply(t.steps, inhouse.Extras(c.server.cfg.Client).ApplyParts)
 	if err != nil {
 		return failure(explain(err))
 	}

@@ -350,7 +350,8 @@ AUTH default correct-horse`), 5)
 	client.want("NOAUTH", "GET", "a")
 	client.want("+OK", "AUTH", password)
 	client.want(bulk("3"), "GET", "a")
-	if log := c.Log(1); strings.Contains(log, password) || strings.Count(log, "address="+addr(c, 1)) != 2 {
-		t.Fatal("the log must have the loopback address, and not the password")
+	rig.Eventually(t, "both runs to log the loopback address", func() bool { return strings.Count(c.Log(1), "address="+addr(c, 1)) == 2 })
+	if strings.Contains(c.Log(1), password) {
+		t.Fatal("the log has the password")
 	}
 }

@@ -66,6 +66,28 @@ func TestWhereRedisDiffers(t *testing.T) {
 		c.want("limit of 10 MiB", "MGET", "big", "big", "big")
 	})
 
+	t.Run("a transaction whose results do not fit writes nothing", func(t *testing.T) {
+		c := dial(t, addr(cluster, 1))
+		c.want("+OK", "MSET", "large", big, "doomed", "text")
+		exec := func(gets int) string {
+			c.want("+OK", "MULTI")
+			commands := slices.Concat([]string{"PING", "SET first 1", "INCR doomed", "DEL doomed", "SET large 1 NX"},
+				slices.Repeat([]string{"GET large"}, gets), []string{"INCR first", "SET last 1"})
+			for _, command := range commands {
+				c.want("+QUEUED", strings.Fields(command)...)
+			}
+			return c.do("EXEC")
+		}
+		if got := exec(3); got != "-ERR the results are over the limit of 10 MiB\r\n" {
+			t.Fatalf("EXEC gave %.100q", got)
+		}
+		c.want("*3\r\n$-1\r\n"+bulk("text")+"$-1\r\n", "MGET", "first", "doomed", "last")
+		if got := exec(2); !strings.HasSuffix(got, ":1\r\n$-1\r\n"+bulk(big)+bulk(big)+":2\r\n+OK\r\n") {
+			t.Fatalf("within the limit, EXEC gave %.100q", got)
+		}
+		c.want("*3\r\n"+bulk("2")+"$-1\r\n"+bulk("1"), "MGET", "first", "doomed", "last")
+	})
+
 	t.Run("a client that reads only after sending", func(t *testing.T) {
 		c, word := dial(t, addr(cluster, 1)), strings.Repeat("e", 32<<10)
 		c.send(strings.Repeat(encode("ECHO", word), 1000))
@@ -104,17 +126,28 @@ func TestWhereRedisDiffers(t *testing.T) {
 
 func TestUnknownOutcome(t *testing.T) {
 	cluster := start(t, 3, "--resp-timeout", "1s")
-	leader := cluster.WaitLeader()
-	c := dial(t, addr(cluster, leader))
-	rig.Eventually(t, "a write", func() bool { return c.do("SET", "k", "1") == "+OK\r\n" })
+	// Only a write that a leader may have taken is unknown, so try again if leadership moves meanwhile.
+	var follower int
+	rig.Eventually(t, "a write to a silent leader to be unknown", func() bool {
+		follower = cluster.Followers(cluster.WaitLeader())[0]
+		c := dial(t, addr(cluster, follower))
+		if c.do("SET", "k", "1") != "+OK\r\n" {
+			return false
+		}
+		for _, id := range cluster.Followers(follower) {
+			cluster.Pause(id)
+			defer cluster.Resume(id)
+		}
+		return strings.HasPrefix(c.do("SET", "k", "2"), "-ERR outcome unknown")
+	})
 
-	cluster.Kill(cluster.Followers(leader)...)
-	c.want("-ERR outcome unknown", "SET", "k", "2")
+	c := dial(t, addr(cluster, follower))
+	cluster.Kill(cluster.Followers(follower)...)
 	if got := c.do("GET", "k"); !strings.Contains(got, "unavailable") || strings.Contains(got, "outcome") {
 		t.Fatalf("a read without a quorum gave %q", got)
 	}
 	c.want("+PONG", "PING")
-	cluster.Stop(leader)
+	cluster.Stop(follower)
 	if got := c.rest(); got != "" {
 		t.Fatalf("after the replica stopped: %q", got)
 	}
