@@ -102,10 +102,11 @@ func (l *raftLog) setMembers(members wire.Members) {
 		if m.ID == l.cfg.Self {
 			continue
 		}
-		if l.peer(m.ID) == nil {
-			l.peers = append(l.peers, &peer{id: m.ID})
+		if p, addr := l.peer(m.ID), m.LogAddr(l.cfg.Log); p != nil {
+			p.addr = addr
+		} else {
+			l.addPeer(m.ID, addr)
 		}
-		l.peer(m.ID).addr = m.LogAddr(l.cfg.Log)
 	}
 }
 

@@ -32,7 +32,7 @@ type mending struct {
 	// hopeless is a committed entry that is yet to be applied and cannot be mended, or 0.
 	hopeless uint64
 	writing  bool
-	// Mended and Fetched count entries and bytes.
+	// mended counts entries, and fetched their bytes.
 	mended, fetched uint64
 
 	lookups int

@@ -56,8 +56,10 @@ func Recover(found consensus.Found) (consensus.Start, error) {
 		}
 		r.State.Term, r.State.Vote = term, 0
 	}
-	r.readChanges(flagged)
-	return r.Start, r.err
+	if err := errors.Join(r.err, r.readChanges(flagged)); err != nil {
+		return consensus.Start{}, err
+	}
+	return r.Start, nil
 }
 
 type recovery struct {
@@ -179,7 +181,7 @@ func (r *recovery) reconcile(applied wire.Position) error {
 	return nil
 }
 
-func (r *recovery) readChanges(indexes []uint64) {
+func (r *recovery) readChanges(indexes []uint64) error {
 	for _, index := range indexes {
 		if index <= r.Applied || index > r.Last {
 			continue
@@ -188,8 +190,13 @@ func (r *recovery) readChanges(indexes []uint64) {
 		switch {
 		case err == nil:
 			r.Changes = append(r.Changes, changeOf(index, payload))
-		case errors.Is(err, host.ErrDamaged) && index > r.Terms[0].Index:
+		case errors.Is(err, flash.ErrTrimmed), index <= r.Terms[0].Index:
+			// The log cannot replay that far back, and waits for a checkpoint.
+		case errors.Is(err, host.ErrDamaged):
 			r.Changes, r.Damaged = append(r.Changes, consensus.Change{Index: index}), append(r.Damaged, index)
+		default:
+			return err
 		}
 	}
+	return nil
 }

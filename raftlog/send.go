@@ -60,21 +60,25 @@ func (l *raftLog) peer(id uint16) *peer {
 func (l *raftLog) meet(id uint16, addr netip.AddrPort) *peer {
 	p := l.peer(id)
 	if p == nil {
-		if len(l.peers) >= 2*wire.MaxMembers {
-			l.dropStrangers()
-		}
-		p = &peer{id: id, addr: addr}
-		l.peers = append(l.peers, p)
+		p = l.addPeer(id, addr)
 	}
 	p.heardAt = l.now
 	return p
 }
 
-func (l *raftLog) dropStrangers() {
-	l.peers = slices.DeleteFunc(l.peers, func(p *peer) bool {
-		_, member := l.members.Find(p.id)
-		return !member
-	})
+// maxPeers leaves room for as many strangers as members.
+const maxPeers = 2 * wire.MaxMembers
+
+func (l *raftLog) addPeer(id uint16, addr netip.AddrPort) *peer {
+	if len(l.peers) >= maxPeers {
+		l.peers = slices.DeleteFunc(l.peers, func(p *peer) bool {
+			_, member := l.members.Find(p.id)
+			return !member
+		})
+	}
+	p := &peer{id: id, addr: addr}
+	l.peers = append(l.peers, p)
+	return p
 }
 
 func (l *raftLog) step(m *pb.Message) {
