@@ -10,14 +10,14 @@ import (
 
 // onDisk is a flashlog in the temporary folder, with one writer.
 type onDisk struct {
-	bench
+	rig
 	jobs  host.Jobs
 	wake  chan struct{}
 	index uint64
 }
 
 func newOnDisk(b *testing.B) *onDisk {
-	d := &onDisk{bench: bench{TB: b}, wake: make(chan struct{}, 1)}
+	d := &onDisk{rig: rig{TB: b}, wake: make(chan struct{}, 1)}
 	d.cfg = flash.Config{FS: host.OS, Dir: b.TempDir(), Runner: &d.jobs, Logs: 1, Notify: func() {
 		select {
 		case d.wake <- struct{}{}:

@@ -15,7 +15,7 @@ import (
 )
 
 func TestSubmitGroupsOnlyWhenTheDeviceIsBusy(t *testing.T) {
-	b := newBench(t, 1<<20)
+	b := newRig(t, 1<<20)
 	before := b.disk.Steps()
 	for index := uint64(1); index <= 50; index++ {
 		b.submit(index, 1, 16)
@@ -38,7 +38,7 @@ func TestSubmitGroupsOnlyWhenTheDeviceIsBusy(t *testing.T) {
 }
 
 func TestAppendStopsAt32SegmentsAndSyncMakesRoom(t *testing.T) {
-	b := newBench(t, 8<<20)
+	b := newRig(t, 8<<20)
 	b.fill(1, 5, maxPart) // leave the small first file
 	index := uint64(6)
 	for ok := true; ok; index++ {
@@ -60,7 +60,7 @@ func TestAppendStopsAt32SegmentsAndSyncMakesRoom(t *testing.T) {
 }
 
 func TestAppendDoesNotAllocate(t *testing.T) {
-	b := newBench(t, 1<<20)
+	b := newRig(t, 1<<20)
 	r, spans := newRecord(0, 0, 1, 1, 100)
 	batch := func() {
 		r.Index++
@@ -78,7 +78,7 @@ func TestAppendDoesNotAllocate(t *testing.T) {
 }
 
 func TestAFailedWriteIsFinal(t *testing.T) {
-	b := newBench(t, 1<<20)
+	b := newRig(t, 1<<20)
 	b.fill(1, 1, 100)
 	durable := b.Durable()
 	b.disk.FailAfter(1)
@@ -92,12 +92,12 @@ func TestAFailedWriteIsFinal(t *testing.T) {
 }
 
 func TestAFullDiskStallsUntilThereIsSpace(t *testing.T) {
-	for name, free := range map[string]func(*bench){
-		"freed by the operator": func(b *bench) { b.disk.SetCapacity(0) },
-		"freed by a trim":       func(b *bench) { b.Trim([]uint64{23, 0}, 1) },
+	for name, free := range map[string]func(*rig){
+		"freed by the operator": func(b *rig) { b.disk.SetCapacity(0) },
+		"freed by a trim":       func(b *rig) { b.Trim([]uint64{23, 0}, 1) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			b := newBench(t, 64<<10)
+			b := newRig(t, 64<<10)
 			b.disk.SetCapacity(b.disk.Used())
 			b.fill(1, 23, 100)
 			b.wantRecovery(false, 0)
@@ -118,7 +118,7 @@ func TestAFullDiskStallsUntilThereIsSpace(t *testing.T) {
 }
 
 func TestTrimKeepsWhatAnyLogNeeds(t *testing.T) {
-	b := newBench(t, 64<<10)
+	b := newRig(t, 64<<10)
 	b.fill(1, 15, 100)
 	b.Append(newRecord(1, 1, 1, 1, 100))
 	b.fill(16, 40, 100)
@@ -138,7 +138,7 @@ func TestTrimKeepsWhatAnyLogNeeds(t *testing.T) {
 
 // Under steady writes the current file always has a record that is still needed.
 func TestTrimmingEverythingMakesProgressUnderSteadyWrites(t *testing.T) {
-	b := newBench(t, 1<<20)
+	b := newRig(t, 1<<20)
 	b.fill(1, 5, 100)
 	b.Trim([]uint64{4, 0}, 0)
 	b.queue.Drain()
@@ -150,7 +150,7 @@ func TestTrimmingEverythingMakesProgressUnderSteadyWrites(t *testing.T) {
 }
 
 func TestScrubFindsDamageAndMendCuresIt(t *testing.T) {
-	b := newBench(t, 1<<20)
+	b := newRig(t, 1<<20)
 	b.fill(1, 1, 100)
 	bad := b.submit(2, 1, 2*maxPart+5)
 	b.fill(3, 4, 100)
@@ -181,7 +181,7 @@ func TestScrubFindsDamageAndMendCuresIt(t *testing.T) {
 }
 
 func TestAPayloadThatArrivesDamagedIsNotTakenForTorn(t *testing.T) {
-	b := newBench(t, 1<<20)
+	b := newRig(t, 1<<20)
 	r, spans := newRecord(0, 1, 1, 1, 100)
 	r.Sum++
 	b.Append(r, spans)
@@ -194,7 +194,7 @@ func TestAPayloadThatArrivesDamagedIsNotTakenForTorn(t *testing.T) {
 func TestRealFiles(t *testing.T) {
 	for name, parent := range map[string]string{"disk": "", "tmpfs": "/dev/shm"} {
 		t.Run(name, func(t *testing.T) {
-			dir, err := os.MkdirTemp(parent, "flashlog-test") //nolint:usetesting // it must be on tmpfs
+			dir, err := os.MkdirTemp(parent, "flashlog-test") // it must be on tmpfs
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -211,7 +211,7 @@ func testRealFiles(t *testing.T, dir string) {
 	for log := range wake {
 		wake[log] = make(chan struct{}, 1)
 	}
-	b := &bench{TB: t, cfg: flash.Config{FS: host.OS, Dir: dir, Runner: &jobs, Logs: testLogs, FileSize: 1 << 20, Notify: func() {
+	b := &rig{TB: t, cfg: flash.Config{FS: host.OS, Dir: dir, Runner: &jobs, Logs: testLogs, FileSize: 1 << 20, Notify: func() {
 		for _, c := range wake {
 			select {
 			case c <- struct{}{}:

@@ -13,8 +13,8 @@ import (
 	"github.com/eyewall-io/eyewall/internal/simdisk"
 )
 
-// bench is a flashlog on a simulated disk.
-type bench struct {
+// rig is a flashlog on a simulated disk.
+type rig struct {
 	testing.TB
 	*flashLog
 	cfg    flash.Config
@@ -23,8 +23,8 @@ type bench struct {
 	serial uint64
 }
 
-func newBench(tb testing.TB, fileSize int64) *bench {
-	b := &bench{TB: tb, disk: simdisk.New(1)}
+func newRig(tb testing.TB, fileSize int64) *rig {
+	b := &rig{TB: tb, disk: simdisk.New(1)}
 	b.cfg = flash.Config{FS: b.disk, Dir: "/flashlog", Cluster: 7, Replica: 1, Logs: testLogs, FileSize: fileSize}
 	b.must(Create(b.cfg))
 	b.reboot()
@@ -32,14 +32,14 @@ func newBench(tb testing.TB, fileSize int64) *bench {
 	return b
 }
 
-func (b *bench) must(err error) {
+func (b *rig) must(err error) {
 	b.Helper()
 	if err != nil {
 		b.Fatal(err)
 	}
 }
 
-func (b *bench) reboot() flash.Recovery {
+func (b *rig) reboot() flash.Recovery {
 	b.Helper()
 	b.disk.PowerCut()
 	b.queue = new(host.Queue)
@@ -51,7 +51,7 @@ func (b *bench) reboot() flash.Recovery {
 }
 
 // submit starts a write of one record to log 0.
-func (b *bench) submit(index, term uint64, size int) flash.Record {
+func (b *rig) submit(index, term uint64, size int) flash.Record {
 	b.Helper()
 	b.serial++
 	r, spans := newRecord(0, index, term, b.serial, size)
@@ -63,7 +63,7 @@ func (b *bench) submit(index, term uint64, size int) flash.Record {
 }
 
 // fill writes records from..to of term 1, a segment each, and does not seal.
-func (b *bench) fill(from, to uint64, size int) {
+func (b *rig) fill(from, to uint64, size int) {
 	b.Helper()
 	for i := from; i <= to; i++ {
 		b.submit(i, 1, size)
@@ -71,14 +71,14 @@ func (b *bench) fill(from, to uint64, size int) {
 	}
 }
 
-func (b *bench) wantBounds(first, last uint64) {
+func (b *rig) wantBounds(first, last uint64) {
 	b.Helper()
 	if f, l := b.Bounds(0); f != first || l != last {
 		b.Fatalf("holds %d..%d, want %d..%d", f, l, first, last)
 	}
 }
 
-func (b *bench) wantRecovery(lost bool, damaged int) {
+func (b *rig) wantRecovery(lost bool, damaged int) {
 	b.Helper()
 	if found := b.reboot(); found.Lost != lost || len(found.Damaged) != damaged {
 		b.Fatalf("recovery reports lost=%v and %d damaged, want %v and %d", found.Lost, len(found.Damaged), lost, damaged)
@@ -86,44 +86,44 @@ func (b *bench) wantRecovery(lost bool, damaged int) {
 }
 
 // locate returns the file of a record of log 0 and the bytes of its segment.
-func (b *bench) locate(index uint64) (path string, from, to int) {
+func (b *rig) locate(index uint64) (path string, from, to int) {
 	at := b.logs[0].at(index).place
 	e := b.file(at.file).extents[at.extent]
 	return b.dir.path(at.file, extLog), int(e.page) * pageSize, int(e.end()) * pageSize
 }
 
-func (b *bench) zero(path string, from, to int) {
+func (b *rig) zero(path string, from, to int) {
 	data := b.disk.Bytes(path)
 	clear(data[from:to])
 	b.disk.SetBytes(path, data)
 }
 
 func TestVerdictOnTheLastRecord(t *testing.T) {
-	flip := func(b *bench, path string, from, _ int) { b.disk.FlipBit(path, int64(from+5000)*8) }
-	sector := func(b *bench, path string, from, _ int) { b.zero(path, from+pageSize, from+pageSize+sectorSize) }
-	firstPage := func(b *bench, path string, from, _ int) { b.zero(path, from, from+pageSize) }
+	flip := func(b *rig, path string, from, _ int) { b.disk.FlipBit(path, int64(from+5000)*8) }
+	sector := func(b *rig, path string, from, _ int) { b.zero(path, from+pageSize, from+pageSize+sectorSize) }
+	firstPage := func(b *rig, path string, from, _ int) { b.zero(path, from, from+pageSize) }
 	for _, row := range []struct {
 		name    string
 		sealed  bool
-		harm    func(b *bench, path string, from, to int)
+		harm    func(b *rig, path string, from, to int)
 		last    uint64
 		lost    bool
 		damaged int
 	}{
 		{"unsealed, a flipped bit is damage", false, flip, 3, false, 1},
 		{"unsealed, a missing sector is a torn write", false, sector, 2, false, 0},
-		{"unsealed, a missing segment was never written", false, (*bench).zero, 2, false, 0},
+		{"unsealed, a missing segment was never written", false, (*rig).zero, 2, false, 0},
 		{"sealed, a flipped bit is damage", true, flip, 3, false, 1},
 		{"sealed, a missing sector is damage", true, sector, 3, false, 1},
 		{"sealed, the second header stands in for the first page", true, firstPage, 3, false, 1},
-		{"sealed, a missing segment is a loss", true, (*bench).zero, 2, true, 0},
-		{"an item destroyed twice is a loss", true, func(b *bench, path string, from, to int) {
+		{"sealed, a missing segment is a loss", true, (*rig).zero, 2, true, 0},
+		{"an item destroyed twice is a loss", true, func(b *rig, path string, from, to int) {
 			b.disk.FlipBit(path, int64(from+stampSize+headerSize+20)*8)
 			b.disk.FlipBit(path, int64(to-headerSize-20)*8)
 		}, 2, true, 0},
 	} {
 		t.Run(row.name, func(t *testing.T) {
-			b := newBench(t, 1<<20)
+			b := newRig(t, 1<<20)
 			if b.fill(1, 3, 10000); row.sealed {
 				b.Seal()
 				b.queue.Drain()
@@ -137,7 +137,7 @@ func TestVerdictOnTheLastRecord(t *testing.T) {
 }
 
 func TestWritesPastAHoleNeverComeBack(t *testing.T) {
-	b := newBench(t, 1<<20)
+	b := newRig(t, 1<<20)
 	b.fill(1, 1, 100)
 	b.submit(2, 1, 100)
 	b.submit(3, 1, 100)
@@ -155,7 +155,7 @@ func TestWritesPastAHoleNeverComeBack(t *testing.T) {
 }
 
 func TestAnyFlippedBitLeavesEveryRecordIdentified(t *testing.T) {
-	b := newBench(t, 32<<10)
+	b := newRig(t, 32<<10)
 	b.fill(1, 1, 20)
 	b.fill(2, 2, 4100)
 	want, pristine, path := contents(b.flashLog), b.disk.Snapshot(), b.dir.path(1, extLog)
@@ -185,27 +185,27 @@ func TestAnyFlippedBitLeavesEveryRecordIdentified(t *testing.T) {
 }
 
 func TestLossIsReportedUntilSomethingIsWritten(t *testing.T) {
-	wipe := func(index uint64) func(*bench) {
-		return func(b *bench) { path, _, _ := b.locate(index); b.disk.Wipe(path) }
+	wipe := func(index uint64) func(*rig) {
+		return func(b *rig) { path, _, _ := b.locate(index); b.disk.Wipe(path) }
 	}
 	// Files of 16 pages hold 1..11, 12..23, 24..35 and 36..40.
 	for _, row := range []struct {
 		name        string
-		harm        func(*bench)
+		harm        func(*rig)
 		first, last uint64
 	}{
 		{"oldest file", wipe(1), 12, 40},
 		{"middle file", wipe(12), 24, 40},
 		{"newest file", wipe(40), 1, 35},
-		{"newest and spare", func(b *bench) { wipe(40)(b); b.disk.Wipe(b.dir.path(5, extLog)) }, 1, 35},
-		{"all but the spare", func(b *bench) { wipe(1)(b); wipe(12)(b); wipe(24)(b); wipe(40)(b) }, 0, 0},
-		{"newest file zeroed", func(b *bench) { path, _, _ := b.locate(40); b.zero(path, 0, 64<<10) }, 1, 35},
-		{"newest file cut short", func(b *bench) {
+		{"newest and spare", func(b *rig) { wipe(40)(b); b.disk.Wipe(b.dir.path(5, extLog)) }, 1, 35},
+		{"all but the spare", func(b *rig) { wipe(1)(b); wipe(12)(b); wipe(24)(b); wipe(40)(b) }, 0, 0},
+		{"newest file zeroed", func(b *rig) { path, _, _ := b.locate(40); b.zero(path, 0, 64<<10) }, 1, 35},
+		{"newest file cut short", func(b *rig) {
 			path, from, _ := b.locate(38)
 			b.disk.SetBytes(path, b.disk.Bytes(path)[:from])
 		}, 1, 37},
-		{"middle file rolled back", func(b *bench) { path, from, _ := b.locate(20); b.zero(path, from, 64<<10) }, 24, 40},
-		{"newest file, and a sector of the segment that names it", func(b *bench) {
+		{"middle file rolled back", func(b *rig) { path, from, _ := b.locate(20); b.zero(path, from, 64<<10) }, 24, 40},
+		{"newest file, and a sector of the segment that names it", func(b *rig) {
 			b.submit(41, 1, 20000)
 			b.Append(newRecord(0, 42, 1, 42, 10))
 			b.Append(newRecord(0, 43, 1, 43, 20000))
@@ -214,10 +214,10 @@ func TestLossIsReportedUntilSomethingIsWritten(t *testing.T) {
 			b.zero(path, from+sectorSize, from+2*sectorSize)
 			wipe(43)(b)
 		}, 1, 41},
-		{"middle segment", func(b *bench) { b.zero(b.locate(30)) }, 31, 40},
+		{"middle segment", func(b *rig) { b.zero(b.locate(30)) }, 31, 40},
 	} {
 		t.Run(row.name, func(t *testing.T) {
-			b := newBench(t, 64<<10)
+			b := newRig(t, 64<<10)
 			b.fill(1, 40, 100)
 			row.harm(b)
 			before := b.disk.Paths("")
@@ -251,7 +251,7 @@ func TestLossIsReportedUntilSomethingIsWritten(t *testing.T) {
 }
 
 func TestAGapNeverJoinsSupersededRecordsToLaterOnes(t *testing.T) {
-	b := newBench(t, 1<<20)
+	b := newRig(t, 1<<20)
 	b.fill(1, 3, 100)
 	for index := uint64(3); index <= 5; index++ {
 		b.submit(index, 2, 100)
@@ -263,7 +263,7 @@ func TestAGapNeverJoinsSupersededRecordsToLaterOnes(t *testing.T) {
 }
 
 func TestAMissingSpareIsNoLoss(t *testing.T) {
-	b := newBench(t, 64<<10)
+	b := newRig(t, 64<<10)
 	b.fill(1, 3, 100)
 	b.disk.Wipe(b.dir.path(2, extLog))
 	b.wantRecovery(false, 0)
@@ -271,7 +271,7 @@ func TestAMissingSpareIsNoLoss(t *testing.T) {
 }
 
 func TestRecycledFilesKeepNoOldRecords(t *testing.T) {
-	b := newBench(t, 64<<10)
+	b := newRig(t, 64<<10)
 	for last := uint64(5); last <= 200; last += 5 {
 		b.fill(last-4, last, 100)
 		b.Trim([]uint64{last - 1, 0}, 1)
@@ -293,15 +293,15 @@ func TestRecycledFilesKeepNoOldRecords(t *testing.T) {
 func TestRefusalsTouchNothing(t *testing.T) {
 	for _, row := range []struct {
 		name   string
-		change func(*bench)
+		change func(*rig)
 		want   error
 	}{
-		{"cluster", func(b *bench) { b.cfg.Cluster++ }, host.ErrForeign},
-		{"replica", func(b *bench) { b.cfg.Replica++ }, host.ErrForeign},
-		{"logs", func(b *bench) { b.cfg.Logs++ }, host.ErrForeign},
-		{"no folder", func(b *bench) { b.cfg.Dir = "/elsewhere" }, fs.ErrNotExist},
-		{"no files", func(b *bench) { b.cfg.Dir = "/" }, fs.ErrNotExist},
-		{"newer", func(b *bench) {
+		{"cluster", func(b *rig) { b.cfg.Cluster++ }, host.ErrForeign},
+		{"replica", func(b *rig) { b.cfg.Replica++ }, host.ErrForeign},
+		{"logs", func(b *rig) { b.cfg.Logs++ }, host.ErrForeign},
+		{"no folder", func(b *rig) { b.cfg.Dir = "/elsewhere" }, fs.ErrNotExist},
+		{"no files", func(b *rig) { b.cfg.Dir = "/" }, fs.ErrNotExist},
+		{"newer", func(b *rig) {
 			path := b.dir.path(2, extLog)
 			data := b.disk.Bytes(path)
 			host.Frame{Magic: frame.Magic, Version: frame.Version + 1}.Put(data[:pageSize], nil)
@@ -309,7 +309,7 @@ func TestRefusalsTouchNothing(t *testing.T) {
 		}, host.ErrNewerFormat},
 	} {
 		t.Run(row.name, func(t *testing.T) {
-			b := newBench(t, 64<<10)
+			b := newRig(t, 64<<10)
 			b.fill(1, 3, 100)
 			b.disk.FlipBit(b.dir.path(1, extLog), 0) // which Open would like to mend
 			row.change(b)
@@ -328,7 +328,7 @@ func TestRefusalsTouchNothing(t *testing.T) {
 			}
 		})
 	}
-	if err := Create(newBench(t, 64<<10).cfg); !errors.Is(err, fs.ErrExist) {
+	if err := Create(newRig(t, 64<<10).cfg); !errors.Is(err, fs.ErrExist) {
 		t.Fatalf("Create over a flashlog: %v", err)
 	}
 }
@@ -336,7 +336,7 @@ func TestRefusalsTouchNothing(t *testing.T) {
 // FuzzOpen overwrites part of a file. With reseal it also makes the checksums of
 // a segment's first header and item right, to reach the code behind them.
 func FuzzOpen(f *testing.F) {
-	b := newBench(f, 32<<10)
+	b := newRig(f, 32<<10)
 	b.fill(1, 1, maxPart+10)
 	b.fill(2, 8, 100)
 	pristine := b.disk.Snapshot()

@@ -18,7 +18,7 @@ func must(t *testing.T, err error) {
 }
 
 func TestARingOutlivesItsMapping(t *testing.T) {
-	shm, err := os.MkdirTemp("/dev/shm", "nvm-test") //nolint:usetesting // it must be on tmpfs
+	shm, err := os.MkdirTemp("/dev/shm", "nvm-test") // it must be on tmpfs
 	must(t, err)
 	defer func() { must(t, os.RemoveAll(shm)) }()
 	for _, dir := range []string{t.TempDir(), shm} {

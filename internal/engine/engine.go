@@ -153,7 +153,6 @@ func (e *Engine) Close() error {
 		}
 	}
 	if err == nil {
-		e.flash.Seal()
 		if err = e.flash.Sync(); err == nil {
 			err = e.meta.saveClean()
 		}

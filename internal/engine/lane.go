@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"crypto/rand"
 	"net/netip"
 	"sync"
 	"time"
@@ -50,10 +49,6 @@ type Lane struct {
 
 	mu        sync.Mutex
 	published status.Counters
-}
-
-func randomize(key *wire.Key) {
-	_, _ = rand.Read(key[:]) // documented never to fail
 }
 
 func newLane(e *Engine, port dataplane.Port, cookieSecret wire.Key) *Lane {

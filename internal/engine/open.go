@@ -2,6 +2,7 @@ package engine
 
 import (
 	"cmp"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -218,7 +219,6 @@ func (o *opening) openFlashlog() (err error) {
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		o.lose("%v", err)
-		o.flash = nil
 	case err != nil:
 		return err
 	case o.found.Lost:
@@ -304,7 +304,7 @@ func (o *opening) assemble(now time.Time) error {
 	e.members.Store(&wire.Members{List: cfg.Members.List})
 
 	var cookieSecret wire.Key
-	randomize(&cookieSecret)
+	_, _ = rand.Read(cookieSecret[:]) // documented never to fail
 	for _, port := range hw.ports {
 		e.lanes = append(e.lanes, newLane(e, port, cookieSecret))
 	}

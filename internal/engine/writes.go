@@ -88,11 +88,11 @@ func (g *group) onWrite(from apply.Origin, item nvm.Span) error {
 func (g *group) submitBurst() {
 	b := &g.burst
 	// Parts go first, to keep a session's requests in order.
-	clear := g.proposeParts()
+	noParts := g.proposeParts()
 	if len(b.spans) == 0 {
 		return
 	}
-	taken := clear && g.engine.Serving() && g.log.Room()
+	taken := noParts && g.engine.Serving() && g.log.Room()
 	if taken && b.mask.Several() {
 		taken = g.launchGang(b)
 		g.proposeParts()

@@ -20,7 +20,7 @@ type Config struct {
 	Cluster uint64
 	Replica uint16
 	Logs    int
-	// FileSize is the size of each file, at least 32 KiB. Zero means 16 MiB.
+	// FileSize is the size of each file, rounded up to at least 32 KiB. Zero means 16 MiB.
 	FileSize int64
 	// Notify, if set, is called from any thread after a write or the preparation
 	// of a file has completed or failed.

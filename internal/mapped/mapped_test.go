@@ -17,7 +17,7 @@ func must(t *testing.T, err error) {
 }
 
 func TestAFailedMappingLeavesNoFile(t *testing.T) {
-	shm, err := os.MkdirTemp("/dev/shm", "mapped-test") //nolint:usetesting // tmpfs is never DAX
+	shm, err := os.MkdirTemp("/dev/shm", "mapped-test") // tmpfs is never DAX
 	must(t, err)
 	defer func() { must(t, os.RemoveAll(shm)) }()
 	path := filepath.Join(shm, "nvm")

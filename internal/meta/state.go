@@ -15,17 +15,26 @@ type LogState struct {
 	Term uint64
 	Vote uint16
 	// Asking is set while the replica may have forgotten a term or a vote.
-	Asking                 bool
-	Floor, Held, Installed uint64
+	Asking bool
+	// Floor is the highest term that its peers then reported. It is 0 again once the
+	// log holds a committed entry of a later term, and until then it does not vote.
+	Floor uint64
+	// Held is a committed index that the log has had. One that ends earlier has lost entries.
+	Held uint64
+	// Installed is the index of the last checkpoint, which the log need not reach.
+	Installed uint64
 }
 
 // State is the content of the file.
 type State struct {
 	Cluster uint64
 	Replica uint16
-	Clean   bool
-	Epoch   uint64
-	Logs    []LogState
+	// Clean says that the rings hold nothing that the flashlog lacks.
+	Clean bool
+	// Epoch names the rings of the last run, or is 0 if it had none.
+	Epoch uint64
+	Logs  []LogState
+	// Members is an encoded membership that every log has had, for when the store is lost.
 	Members []byte
 }
 

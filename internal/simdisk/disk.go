@@ -66,7 +66,7 @@ func New(seed uint64) *Disk {
 	return &Disk{rand: newRand(seed), dirs: map[string]bool{}, names: map[string]*inode{}, durable: map[string]*inode{}}
 }
 
-func newRand(seed uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, 0)) } //nolint:gosec // a seed must replay
+func newRand(seed uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, 0)) }
 
 // step returns the fault, if any, that strikes the call in progress.
 func (d *Disk) step() error {
