@@ -139,7 +139,7 @@ func TestSnapshotIsExactlyAtItsCut(t *testing.T) {
 	}
 
 	follower := newCluster(t, apply.Config{Logs: 3})
-	if _, _, err := follower.Snapshot(id); !errors.Is(err, apply.ErrNotYet) {
+	if _, err := follower.Snapshot(id); !errors.Is(err, apply.ErrNotYet) {
 		t.Fatalf("before the cut: %v", err)
 	}
 	for log, entries := range leader.logs {
@@ -187,16 +187,16 @@ func TestLeases(t *testing.T) {
 		id = c.write(cut(0, 1000))[0].Number
 	}
 	equal(t, "live snapshots at the limit", snapshots.live, 2)
-	held, release, err := c.Snapshot(id)
+	held, err := c.Snapshot(id)
 	if err != nil {
 		t.Fatal(err)
 	}
 	c.Close()
-	if _, _, err := c.Snapshot(id); !errors.Is(err, apply.ErrNoSnapshot) {
+	if _, err := c.Snapshot(id); !errors.Is(err, apply.ErrNoSnapshot) {
 		t.Errorf("a snapshot after Close: %v", err)
 	}
 	equal(t, "live snapshots while one is in use", snapshots.live, 1)
-	release()
 	held.Release()
+	held.Release() // harmless
 	equal(t, "live snapshots in the end", snapshots.live, 0)
 }

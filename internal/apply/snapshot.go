@@ -128,12 +128,11 @@ type pinned struct {
 func (p pinned) Release() { p.release() }
 
 // Snapshot returns the store at a leased cut, and keeps it, even past the lease,
-// until release or the snapshot's own Release. The error is ErrNotYet or ErrNoSnapshot.
-func (a *Applier) Snapshot(id uint64) (_ store.Snapshot, release func(), _ error) {
+// until its Release. The error is ErrNotYet or ErrNoSnapshot.
+func (a *Applier) Snapshot(id uint64) (store.Snapshot, error) {
 	s, err := a.pin(id)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	release = sync.OnceFunc(func() { a.unpin(s) })
-	return pinned{s.store, release}, release, nil
+	return pinned{s.store, sync.OnceFunc(func() { a.unpin(s) })}, nil
 }

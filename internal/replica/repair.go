@@ -180,7 +180,7 @@ func supplyPatch(ctx context.Context, open *run, req patchRequest) (rocks.Patch,
 	)
 	await(ctx, askTimeout/2, func() bool {
 		if cut == nil {
-			cut, _, err = open.engine.Applier().Snapshot(req.Cut)
+			cut, err = open.engine.Applier().Snapshot(req.Cut)
 		}
 		return !errors.Is(err, apply.ErrNotYet) || open.stranded()
 	})

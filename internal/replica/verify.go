@@ -15,7 +15,7 @@ func (r *Replica) digest(ctx context.Context, open *run, req digest.Request) (di
 	if req.Family != store.Keys && req.Family != store.Streams {
 		return digest.Page{}, control.Errorf(control.Invalid, "there is no family %d to compare", req.Family)
 	}
-	snapshot, release, err := open.engine.Applier().Snapshot(req.Snapshot)
+	snapshot, err := open.engine.Applier().Snapshot(req.Snapshot)
 	switch {
 	case errors.Is(err, apply.ErrNotYet):
 		return digest.Page{}, control.Errorf(control.Unavailable, "it has not caught up with the cut")
@@ -24,7 +24,7 @@ func (r *Replica) digest(ctx context.Context, open *run, req digest.Request) (di
 	case err != nil:
 		return digest.Page{}, control.Errorf(control.Unavailable, "%v", err)
 	}
-	defer release()
+	defer snapshot.Release()
 	page, err := digest.Compute(ctx, snapshot, req)
 	if err != nil {
 		// Damage that a read meets is being repaired, so a later try may succeed.
