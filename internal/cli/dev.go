@@ -22,6 +22,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/replica"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
@@ -77,6 +78,9 @@ type devCluster struct {
 }
 
 func (d *devCluster) run(parent context.Context) error {
+	if err := d.checkIdle(); err != nil {
+		return err
+	}
 	// Children get SIGTERM when the thread that started them ends, even by kill -9.
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
@@ -114,6 +118,20 @@ func (d *devCluster) run(parent context.Context) error {
 	children.Wait()
 	if parent.Err() == nil {
 		return errors.New("every replica has ended")
+	}
+	return nil
+}
+
+// checkIdle refuses a cluster that is running, whose replicas awaitReady would take for dev's own.
+func (d *devCluster) checkIdle() error {
+	for _, m := range d.target.cluster.Members.List {
+		lock, err := host.Lock(config.ReplicaDir(d.dir, m.ID))
+		if err == nil {
+			err = lock.Close()
+		}
+		if err != nil {
+			return folderError(err)
+		}
 	}
 	return nil
 }
@@ -161,12 +179,12 @@ func (d *devCluster) start(ctx context.Context, m wire.Member) (wait func() *os.
 }
 
 // devPort is always on loopback, wherever the member is.
-func devPort(m wire.Member, offset int) (host, port string) {
-	host = "127.0.0.1"
+func devPort(m wire.Member, offset int) (ip, port string) {
+	ip = "127.0.0.1"
 	if m.Addr.Addr().IsLoopback() {
-		host = m.Addr.Addr().String()
+		ip = m.Addr.Addr().String()
 	}
-	return host, strconv.Itoa(int(m.Addr.Port()) + offset)
+	return ip, strconv.Itoa(int(m.Addr.Port()) + offset)
 }
 
 func devAddr(m wire.Member, offset int) string { return net.JoinHostPort(devPort(m, offset)) }
@@ -191,7 +209,7 @@ func (d *devCluster) greet() {
 	for _, args := range []string{"put greeting hello", "get greeting", "status"} {
 		text += "  " + self + " " + args + "\n"
 	}
-	host, port := devPort(first, devRESPOffset)
-	text += "  redis-cli -h " + host + " -p " + port + " get greeting\n"
+	ip, port := devPort(first, devRESPOffset)
+	text += "  redis-cli -h " + ip + " -p " + port + " get greeting\n"
 	fmt.Fprint(d.out, text, "\nCtrl-C stops the cluster and keeps its data.\n\n")
 }

@@ -37,8 +37,6 @@ that "eyewall import" reads. Streams are not included; "eyewall backup" covers t
 	})
 }
 
-const outputBuffer = 64 << 10
-
 func printPairs(cmd *cobra.Command, pairs iter.Seq2[client.Pair, error]) error {
 	out := bufio.NewWriterSize(cmd.OutOrStdout(), outputBuffer)
 	encoder := newPairEncoder(out)

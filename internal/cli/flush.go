@@ -12,15 +12,13 @@ import (
 )
 
 func flushCommand() *cobra.Command {
-	return withTarget(&cobra.Command{
+	return withOperator(&cobra.Command{
 		Use:   "flush",
 		Short: "Flush RocksDB on every replica, then trim the flashlog",
 		Long: `Flush every acknowledged write into RocksDB's files on every replica, then trim
 the flashlog. Replicas do this by themselves; no write depends on it.`,
 		Args: cobra.NoArgs,
-	}, func(cmd *cobra.Command, t *target, _ []string) error {
-		op := t.operator()
-		defer op.close()
+	}, func(cmd *cobra.Command, op *operator) error {
 		return op.atCut(cmd.Context(), func(ctx context.Context, cut uint64) error {
 			voters := op.voters()
 			_, errs := onEach(voters, func(m wire.Member) (control.None, error) {

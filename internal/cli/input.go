@@ -6,7 +6,6 @@ import (
 	"os"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 )
 
 // readInput has read consume a file, or standard input if path is "-". It
@@ -32,9 +31,4 @@ func readInput(ctx context.Context, cmd *cobra.Command, path string, read func(n
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
-}
-
-func isTerminal(w io.Writer) bool {
-	f, ok := w.(*os.File)
-	return ok && term.IsTerminal(int(f.Fd()))
 }

@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"math"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"time"
@@ -217,4 +218,13 @@ func (j *join) progress(s survey, leader report) (text string) {
 		}
 	}
 	return text
+}
+
+func memberAt(members wire.Members, addr netip.AddrPort) (wire.Member, bool) {
+	for _, m := range members.List {
+		if m.Addr == addr {
+			return m, true
+		}
+	}
+	return wire.Member{}, false
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
-	"text/tabwriter"
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
@@ -40,7 +39,7 @@ func logRetainCommand() *cobra.Command {
 		if err != nil {
 			return usagef("--size: %w", err)
 		}
-		return s.Retain(cmd.Context(), client.Retention{Bytes: uint64(max(n, 0)), Age: *age})
+		return s.Retain(cmd.Context(), client.Retention{Bytes: uint64(n), Age: *age})
 	})
 }
 
@@ -65,7 +64,8 @@ func logListCommand() *cobra.Command {
 	prefix := cmd.Flags().String("prefix", "", "only names that start with `P`")
 	asJSON := cmd.Flags().Bool("json", false, "print JSON Lines")
 	return withClient(cmd, func(cmd *cobra.Command, c *client.Client, _ []string) error {
-		lines, table := json.NewEncoder(cmd.OutOrStdout()), tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+		lines, table := json.NewEncoder(cmd.OutOrStdout()), newTable(cmd.OutOrStdout())
+		lines.SetEscapeHTML(false)
 		if !*asJSON {
 			fmt.Fprintln(table, "NAME\tFIRST\tNEXT\tBYTES\tFENCED\tRETAINS")
 		}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"net/netip"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -12,7 +11,6 @@ import (
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/replica"
-	"github.com/eyewall-io/eyewall/internal/status"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -24,9 +22,7 @@ func memberCommand() *cobra.Command {
 func memberListCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "list", Short: "List the members, and bring cluster.toml up to date", Args: cobra.NoArgs}
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
-	return withTarget(cmd, func(cmd *cobra.Command, t *target, _ []string) error {
-		op := t.operator()
-		defer op.close()
+	return withOperator(cmd, func(cmd *cobra.Command, op *operator) error {
 		s := op.survey(cmd.Context())
 		if err := s.silence(); err != nil {
 			return err
@@ -63,29 +59,14 @@ func (o *operator) saveMembers(log io.Writer) {
 	}
 }
 
-func parseID(s string) (uint16, error) {
-	id, err := config.ParseID(s)
-	return id, withExit(exitUsage, err)
-}
-
 func memberRemoveCommand() *cobra.Command {
-	return withTarget(&cobra.Command{
+	return withReplicaID(&cobra.Command{
 		Use:   "remove ID",
 		Short: "Remove a replica",
 		Long:  "Remove a replica. This is refused unless a quorum of those that remain is up and in step.",
-		Args:  cobra.ExactArgs(1),
-	}, func(cmd *cobra.Command, t *target, args []string) error {
-		id, err := parseID(args[0])
-		if err != nil {
-			return err
-		}
-		op, _, err := t.admin()
-		if err != nil {
-			return err
-		}
-		defer op.close()
+	}, func(cmd *cobra.Command, op *operator, id uint16) error {
 		defer op.saveMembers(cmd.ErrOrStderr())
-		err = op.change(cmd.Context(), replica.MembersRequest{Remove: id})
+		err := op.change(cmd.Context(), replica.MembersRequest{Remove: id})
 		if err == nil {
 			fmt.Fprintf(cmd.OutOrStdout(), "Replica %d is removed, leaving %s. Stop it if it still runs, and delete its folder.\n", id, counted(op.members.Voters(), "voter"))
 		}
@@ -118,59 +99,4 @@ func (o *operator) change(ctx context.Context, request replica.MembersRequest) e
 		return fmt.Errorf("%w\nThe change may yet take effect: see \"eyewall member list\", or run this again", err)
 	}
 	return err
-}
-
-func leaderCommand() *cobra.Command {
-	return parent("leader", "Move leadership", withTarget(&cobra.Command{
-		Use:   "transfer ID",
-		Short: "Make a replica the leader of all logs",
-		Args:  cobra.ExactArgs(1),
-	}, func(cmd *cobra.Command, t *target, args []string) error {
-		id, err := parseID(args[0])
-		if err != nil {
-			return err
-		}
-		op, _, err := t.admin()
-		if err != nil {
-			return err
-		}
-		defer op.close()
-		if err := op.transfer(cmd.Context(), id); err != nil {
-			return err
-		}
-		fmt.Fprintf(cmd.OutOrStdout(), "Replica %d leads.\n", id)
-		return nil
-	}))
-}
-
-func (o *operator) transfer(ctx context.Context, id uint16) error {
-	return o.atLeader(ctx, func(ctx context.Context, leader report) error {
-		heir, _ := leader.Members.Find(id)
-		switch {
-		case leader.ID == id:
-			return nil
-		case !leader.Members.Votes(id):
-			return usagef("replica %d is not a voting member", id)
-		}
-		// A leader takes no writes while it waits for its heir, so do not offer it an unfit one.
-		switch s, err := replica.FetchStatus(ctx, o.control, heir); {
-		case err != nil:
-			return err
-		case s.Role != status.Follower:
-			return control.Errorf(control.Unavailable, "replica %d is %s, and cannot take over yet", id, s.Role)
-		}
-		if _, err := control.Post[control.None](ctx, o.control, leader.member, "/v1/transfer", replica.TransferRequest{To: id}); err != nil {
-			return err
-		}
-		return control.Errorf(control.Unavailable, "replica %d still leads", leader.ID)
-	})
-}
-
-func memberAt(members wire.Members, addr netip.AddrPort) (wire.Member, bool) {
-	for _, m := range members.List {
-		if m.Addr == addr {
-			return m, true
-		}
-	}
-	return wire.Member{}, false
 }

@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/spf13/cobra"
+
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/replica"
@@ -41,6 +43,32 @@ func (t *target) admin() (*operator, config.Admin, error) {
 		return nil, admin, usagef("this command needs %s beside %s: %w", config.AdminKeyFile, config.ClusterFile, err)
 	}
 	return &operator{target: t, control: control.NewClient(admin.Cluster.TLS), members: t.cluster.Members}, admin, nil
+}
+
+// withOperator is withTarget for a command that needs only an operator with the client's key.
+func withOperator(cmd *cobra.Command, run func(cmd *cobra.Command, op *operator) error) *cobra.Command {
+	return withTarget(cmd, func(cmd *cobra.Command, t *target, _ []string) error {
+		op := t.operator()
+		defer op.close()
+		return run(cmd, op)
+	})
+}
+
+// withReplicaID is withTarget for an admin's command whose argument names a replica.
+func withReplicaID(cmd *cobra.Command, run func(cmd *cobra.Command, op *operator, id uint16) error) *cobra.Command {
+	cmd.Args = cobra.ExactArgs(1)
+	return withTarget(cmd, func(cmd *cobra.Command, t *target, args []string) error {
+		id, err := config.ParseID(args[0])
+		if err != nil {
+			return withExit(exitUsage, err)
+		}
+		op, _, err := t.admin()
+		if err != nil {
+			return err
+		}
+		defer op.close()
+		return run(cmd, op, id)
+	})
 }
 
 func (o *operator) close() { o.control.Close() }

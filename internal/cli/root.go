@@ -22,9 +22,12 @@ func newRoot() *cobra.Command {
 
 Exit codes: 0 done; 1 not found, condition failed or replicas differ;
 2 bad usage or input; 3 cluster unavailable; 4 anything else.`,
+		Version:       versionDetails(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
+	root.Flags().Bool("version", false, "print the version") // or cobra would take -v for it too
+	root.SetVersionTemplate("eyewall {{.Version}}\n")
 	addGroup(root, "Running replicas:", devCommand(), initCommand(), serveCommand(), doctorCommand())
 	addGroup(root, "Reading and writing:", putCommand(), getCommand(), deleteCommand(), scanCommand(),
 		batchCommand(), importCommand(), exportCommand(), logCommand())

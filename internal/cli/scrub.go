@@ -17,7 +17,7 @@ import (
 )
 
 func scrubCommand() *cobra.Command {
-	return withTarget(&cobra.Command{
+	return withOperator(&cobra.Command{
 		Use:   "scrub",
 		Short: "Check all stored bytes on every replica, repair, and report",
 		Long: `Read every replica's RocksDB files, flashlog and meta/ at full speed, and repair
@@ -25,9 +25,7 @@ what is damaged. Replicas also do this by themselves, slowly.
 
 Exits with 3 if a replica could not be asked, and with 4 if damage remains.`,
 		Args: cobra.NoArgs,
-	}, func(cmd *cobra.Command, t *target, _ []string) error {
-		op := t.operator()
-		defer op.close()
+	}, func(cmd *cobra.Command, op *operator) error {
 		var before survey
 		if err := op.retry(cmd.Context(), func(ctx context.Context) error {
 			before = op.survey(ctx)

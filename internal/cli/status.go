@@ -1,18 +1,17 @@
 package cli
 
 import (
-	"encoding/json"
 	"fmt"
 	"io"
 	"net/netip"
 	"strconv"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/status"
+	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
 type clusterStatus struct {
@@ -36,14 +35,12 @@ func statusCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 	}
 	asJSON := cmd.Flags().Bool("json", false, "print everything that the replicas report, as JSON")
-	return withTarget(cmd, func(cmd *cobra.Command, t *target, _ []string) error {
-		op := t.operator()
-		defer op.close()
+	return withOperator(cmd, func(cmd *cobra.Command, op *operator) error {
 		s := op.survey(cmd.Context())
 		if err := s.silence(); err != nil {
 			return err
 		}
-		summary := summarize(t.cluster, s)
+		summary := summarize(op.cluster, s)
 		if *asJSON {
 			return printJSON(cmd.OutOrStdout(), summary)
 		}
@@ -51,18 +48,13 @@ func statusCommand() *cobra.Command {
 	})
 }
 
-func printJSON[T any](w io.Writer, v T) error {
-	encoder := json.NewEncoder(w)
-	encoder.SetIndent("", "  ")
-	return encoder.Encode(v)
-}
-
 func summarize(c config.Cluster, s survey) clusterStatus {
 	leader, _ := s.leader() // none is 0
 	summary := clusterStatus{Cluster: config.FormatID(c.ID), Leader: leader.ID}
 	for _, r := range s {
 		if r.Up = r.err == nil; !r.Up {
-			r.Problem = r.err.Error()
+			// Empty lists, not nulls, so that a script can range over every replica's.
+			r.Problem, r.Logs, r.Members.List = r.err.Error(), []status.Log{}, []wire.Member{}
 		}
 		summary.Replicas = append(summary.Replicas, memberStatus{Replica: r.Replica, Address: r.member.Addr, Lag: r.lagBehind(leader)})
 	}
@@ -83,11 +75,11 @@ func (s clusterStatus) print(w io.Writer) error {
 		fmt.Fprintf(w, "Cluster %s is served by replica %d.\n\n", s.Cluster, s.Leader)
 	}
 	table := newTable(w)
-	fmt.Fprintln(table, "ID\tADDRESS\tROLE\tDURABILITY\tDATAPLANE\tLAG\tOPERATIONS\tFLASHLOG\tREPAIRS\tUPTIME")
+	fmt.Fprintln(table, "ID\tADDRESS\tROLE\tDURABILITY\tDATAPLANE\tLAG\tPUTS\tAPPENDS\tFLASHLOG\tREPAIRS\tUPTIME")
 	problems := ""
 	for _, r := range s.Replicas {
 		if !r.Up {
-			fmt.Fprintf(table, "%d\t%s\tdown\t-\t-\t-\t-\t-\t-\t-\n", r.ID, r.Address)
+			fmt.Fprintf(table, "%d\t%s\tdown\t-\t-\t-\t-\t-\t-\t-\t-\n", r.ID, r.Address)
 			problems += "\n" + r.Problem
 			continue
 		}
@@ -96,8 +88,8 @@ func (s clusterStatus) print(w io.Writer) error {
 			lag = strconv.FormatUint(r.Lag, 10)
 		}
 		repairs := r.Repairs.Blocks + r.Repairs.Entries + r.Repairs.Metadata + r.Repairs.Rebuilds
-		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%s\t%d\t%s\t%d\t%v\n", r.ID, r.Address, r.Role, r.Durability, r.Dataplane,
-			lag, r.Operations, roughSize(r.FlashlogBytes), repairs, time.Duration(r.UptimeSeconds)*time.Second)
+		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%s\t%d\t%d\t%s\t%d\t%v\n", r.ID, r.Address, r.Role, r.Durability, r.Dataplane,
+			lag, r.Executed.Puts, r.Executed.Appends, roughSize(r.FlashlogBytes), repairs, time.Duration(r.UptimeSeconds)*time.Second)
 		if r.Problem != "" {
 			problems += fmt.Sprintf("\nreplica %d: %s", r.ID, r.Problem)
 		}
@@ -106,24 +98,4 @@ func (s clusterStatus) print(w io.Writer) error {
 		fmt.Fprintln(table, problems)
 	}
 	return table.Flush()
-}
-
-func newTable(w io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(w, 0, 0, 2, ' ', 0) }
-
-func counted(n int, noun string) string {
-	if n == 1 {
-		return "1 " + noun
-	}
-	return fmt.Sprintf("%d %ss", n, noun)
-}
-
-func roughSize(bytes int64) string {
-	if bytes < 1024 {
-		return fmt.Sprintf("%d B", bytes)
-	}
-	size, unit := float64(bytes)/1024, 0
-	for ; size >= 1024; size /= 1024 {
-		unit++
-	}
-	return fmt.Sprintf("%.1f %ciB", size, "KMGTPE"[unit])
 }

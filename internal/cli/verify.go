@@ -17,16 +17,14 @@ import (
 )
 
 func verifyCommand() *cobra.Command {
-	return withTarget(&cobra.Command{
+	return withOperator(&cobra.Command{
 		Use:   "verify",
 		Short: "Check that all replicas hold the same data at one cut",
 		Long: `Check that all voting replicas hold the same keys and streams at one cut, while
 the cluster serves. It exits with 1 if they differ, and with 3 if those that
 answer are equal but one does not answer.`,
 		Args: cobra.NoArgs,
-	}, func(cmd *cobra.Command, t *target, _ []string) error {
-		op := t.operator()
-		defer op.close()
+	}, func(cmd *cobra.Command, op *operator) error {
 		return op.atCut(cmd.Context(), func(ctx context.Context, cut uint64) error {
 			v := verifier{op: op, cut: cut}
 			return v.run(ctx, cmd.OutOrStdout())

@@ -20,14 +20,17 @@ func versionName() string {
 	return version
 }
 
+func versionDetails() string {
+	return fmt.Sprintf("%s (wire format %d, %s, %s/%s)", versionName(), wire.Version, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+}
+
 func versionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "version",
 		Short: "Print the version",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			_, err := fmt.Fprintf(cmd.OutOrStdout(), "eyewall %s (wire format %d, %s, %s/%s)\n",
-				versionName(), wire.Version, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+			_, err := fmt.Fprintln(cmd.OutOrStdout(), "eyewall", versionDetails())
 			return err
 		},
 	}

@@ -35,7 +35,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	if len(s.Logs) == 0 {
 		return // the engine is closed, and zeros would read as a reset
 	}
-	m.counter("operations_total", "Puts, appended records and replicates that the cluster has executed, as applied here.", s.Operations)
+	m.counter("puts_total", "Puts that the cluster has executed, as applied here.", s.Executed.Puts)
+	m.counter("appends_total", "Records that the cluster has appended to streams, as applied here.", s.Executed.Appends)
+	m.counter("replicates_total", "Payloads of the replicate benchmark, as applied here.", s.Executed.Replicates)
 	m.gauge("flashlog_bytes", "The flashlog's size.", float64(s.FlashlogBytes))
 	m.gauge("arena_buffers", "The arena's size.", float64(s.ArenaBuffers))
 	m.gauge("arena_free_buffers", "Arena buffers that hold no entry or datagram.", float64(s.ArenaFree))

@@ -49,7 +49,7 @@ func TestLatencyIsCumulativeAndInSeconds(t *testing.T) {
 			t.Errorf("no %s", want)
 		}
 	}
-	if strings.Contains(metrics, "eyewall_operations_total") {
-		t.Error("a closed engine's count of operations would read as a reset")
+	if strings.Contains(metrics, "eyewall_puts_total") {
+		t.Error("a closed engine's count of puts would read as a reset")
 	}
 }

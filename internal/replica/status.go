@@ -41,7 +41,7 @@ func describe(s *status.Replica, e *engine.Engine) {
 	s.Counters.Add(&now.Counters)
 	s.Repairs.Metadata += uint64(now.Mended)
 	counts := e.Applier().Stats().Counts
-	s.Operations = counts.Replicates + counts.Puts + counts.Appends
+	s.Executed = status.Executed{Puts: counts.Puts, Appends: counts.Appends, Replicates: counts.Replicates}
 
 	forgetful := false
 	for _, log := range now.Logs {

@@ -24,11 +24,19 @@ type Replica struct {
 	UptimeSeconds float64 `json:"uptime_seconds"`
 	FlashlogBytes int64   `json:"flashlog_bytes"`
 	ArenaBuffers  int     `json:"arena_buffers"`
-	ArenaFree     int     `json:"arena_buffers_free"`
-	// Operations counts the operations that the cluster has executed, as far as this replica has applied.
-	Operations uint64   `json:"operations"`
-	Counters   Counters `json:"counters"`
-	Repairs    Repairs  `json:"repairs"`
+	ArenaFree     int     `json:"arena_free_buffers"`
+
+	Executed Executed `json:"executed"`
+	Counters Counters `json:"counters"`
+	Repairs  Repairs  `json:"repairs"`
+}
+
+// Executed counts three kinds of write over the cluster's life, as far as this replica has applied.
+type Executed struct {
+	Puts uint64 `json:"puts"`
+	// Appends counts records.
+	Appends    uint64 `json:"appends"`
+	Replicates uint64 `json:"replicates"`
 }
 
 // Role is what a replica is doing.
@@ -81,8 +89,8 @@ type Repairs struct {
 
 // Counters counts events since the process started.
 type Counters struct {
-	PacketsIn  uint64 `json:"packets_in"`
-	PacketsOut uint64 `json:"packets_out"`
+	PacketsIn  uint64 `json:"received_datagrams"`
+	PacketsOut uint64 `json:"sent_datagrams"`
 	// Requests and Queries count the datagrams of writes and reads taken; Busy, those refused.
 	Requests uint64 `json:"requests"`
 	Queries  uint64 `json:"queries"`
@@ -93,7 +101,7 @@ type Counters struct {
 	Drops     Drops  `json:"drops"`
 	// Burst is the requests per entry. Latency is the microseconds from a burst's
 	// arrival at the leader to its commit.
-	Burst   Histogram `json:"burst"`
+	Burst   Histogram `json:"burst_requests"`
 	Latency Histogram `json:"commit_latency_us"`
 }
 

@@ -89,7 +89,7 @@ func (l *Lines) split(data []byte, atEOF bool) (int, []byte, error) {
 
 // Next advances to the next line that is not blank. When it returns false, see Err.
 func (l *Lines) Next() bool {
-	for l.NextAny() {
+	for l.nextAny() {
 		if len(bytes.TrimSpace(l.line)) > 0 {
 			return true
 		}
@@ -97,8 +97,8 @@ func (l *Lines) Next() bool {
 	return false
 }
 
-// NextAny is Next for readers to whom blank lines matter.
-func (l *Lines) NextAny() bool {
+// nextAny advances to the next line, blank or not.
+func (l *Lines) nextAny() bool {
 	if l.err != nil {
 		return false
 	}
@@ -138,7 +138,7 @@ func (l *Lines) Errorf(format string, args ...any) error {
 func ReadAll(name string, r io.Reader, limit int) ([]byte, error) {
 	var text []byte
 	lines := NewLines(name, r, limit)
-	for lines.NextAny() {
+	for lines.nextAny() {
 		text = append(append(text, lines.Bytes()...), '\n')
 		if len(text) > limit {
 			return nil, &Error{Name: name, Err: fmt.Errorf("the file is larger than the limit of %d bytes", limit)}

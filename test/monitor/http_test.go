@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -76,27 +77,34 @@ func TestMetricsAndProbes(t *testing.T) {
 	for i := range 20 {
 		fmt.Fprintf(&batch, `{"key":"%d","value":"x"}`+"\n", i)
 	}
-	c.RunInput(strings.NewReader(batch.String()), "batch", "-", "--timeout", "90s").Want(t, 0)
-	c.Must("get", "1", "--timeout", "90s")
-
+	wanted := []string{
+		`role{role="leader"}`, "ready", "gangs_total", "elections_total", "requests_total", "queries_total", "flashlog_bytes",
+		"arena_free_buffers", "burst_requests_sum", "commit_latency_seconds_sum", `commit_latency_seconds_bucket{le="\+Inf"}`,
+		`log_commit_index{log="3"}`, fmt.Sprintf(`follower_lag_entries{follower="%d",log=".*"}`, followers[0]),
+	}
+	// Only the leader that took the calls counts them, so they are made again if leadership moves.
 	var metrics string
-	rig.Eventually(t, "the leader to count 20 operations", func() bool {
-		leader = c.WaitLeader()
-		_, metrics = fetch(t, http.MethodGet, url(c, leader, "/metrics"))
-		return sum(metrics, "operations_total") == 20
+	rounds := 0.0
+	rig.Eventually(t, "one leader to count a batch, an append and a read", func() bool {
+		c.RunInput(strings.NewReader(batch.String()), "batch", "-", "--timeout", "90s").Want(t, 0)
+		c.RunInput(strings.NewReader("one\ntwo\n"), "log", "append", "events", "--timeout", "90s").Want(t, 0)
+		c.Must("get", "1", "--timeout", "90s")
+		rounds++
+		rig.Eventually(t, "the counts of puts and appends", func() bool {
+			leader = c.WaitLeader()
+			_, metrics = fetch(t, http.MethodGet, url(c, leader, "/metrics"))
+			return sum(metrics, "puts_total") == 20*rounds && sum(metrics, "appends_total") == 2*rounds
+		})
+		absent := slices.DeleteFunc(slices.Clone(wanted), func(series string) bool { return sum(metrics, series) > 0 })
+		t.Logf("absent or zero: %q", absent)
+		return len(absent) == 0
 	})
 	problems, err := promlint.New(strings.NewReader(metrics)).Lint()
 	if check(t, err); len(problems) > 0 {
 		t.Errorf("the linter says %v", problems)
 	}
-	for _, series := range []string{
-		`role{role="leader"}`, "ready", "gangs_total", "elections_total", "requests_total", "queries_total", "flashlog_bytes",
-		"arena_free_buffers", "burst_requests_sum", "commit_latency_seconds_sum", `commit_latency_seconds_bucket{le="\+Inf"}`,
-		`log_commit_index{log="3"}`, fmt.Sprintf(`follower_lag_entries{follower="%d",log=".*"}`, followers[0]),
-	} {
-		if sum(metrics, series) <= 0 {
-			t.Errorf("eyewall_%s is absent or zero", series)
-		}
+	if survey := c.Must("status", "--json"); !strings.Contains(survey, `"up": false`) || strings.Contains(survey, ": null") {
+		t.Errorf("the replica that is down must be listed, with no null field:\n%s", survey)
 	}
 	manual, err := os.ReadFile("../../docs/monitoring.md")
 	check(t, err)
@@ -127,8 +135,9 @@ func TestMetricsAndProbes(t *testing.T) {
 func TestTwoDevClustersOpenTheirOwnPorts(t *testing.T) {
 	advertised := regexp.MustCompile(`(?s)Status page: (\S+).*\n  (redis-cli [^\n]+) get greeting`)
 	var devs []*rig.Process
+	dirs := []string{t.TempDir(), t.TempDir()}
 	for base, i := rig.Ports(t), 0; i < 2; i++ {
-		devs = append(devs, rig.Spawn(t, exec.Command(rig.Binary(t), "dev", "--dir", t.TempDir(), "--base-port", strconv.Itoa(base+300*i))))
+		devs = append(devs, rig.Spawn(t, exec.Command(rig.Binary(t), "dev", "--dir", dirs[i], "--base-port", strconv.Itoa(base+300*i))))
 	}
 	var found [][]string
 	for _, dev := range devs {
@@ -148,6 +157,9 @@ func TestTwoDevClustersOpenTheirOwnPorts(t *testing.T) {
 		if got := rig.Spawn(t, exec.Command(words[0], words[1:]...)).Wait().Want(t, 0); got != "1\n" {
 			t.Errorf("%s gave %q", words, got)
 		}
+	}
+	if out := rig.Run(t, "dev", "--dir", dirs[0]).Want(t, 2, "in use by another process"); out != "" {
+		t.Errorf("a second dev on one folder announced %q", out)
 	}
 	for _, dev := range devs {
 		dev.Signal(syscall.SIGINT)

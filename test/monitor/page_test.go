@@ -27,8 +27,8 @@ func TestPage(t *testing.T) {
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
 	go func() {
-		for i := 0; writer.Put(ctx, fmt.Append(nil, i%100), nil) == nil; {
-			i++
+		for i := 0; ctx.Err() == nil; i++ {
+			_ = writer.Put(ctx, fmt.Append(nil, i%100), nil) // a slow failover may time one out
 		}
 	}()
 	const busy = `parseInt(text("#operations")) > 0 && text("#p99").startsWith("≤")`

@@ -55,7 +55,7 @@ function showThroughput(leader) {
   if (seconds > 0) {
     const rate = (read) => Math.max(read(leader) - read(before), 0) / seconds;
     const latencies = leader.counters.commit_latency_us.buckets.map((_, i) => rate((r) => r.counters.commit_latency_us.buckets[i]));
-    const operations = rate((r) => r.operations);
+    const operations = rate((r) => r.executed.puts + r.executed.appends + r.executed.replicates);
     history.push({ at: Date.now(), rate: operations });
     figures = {
       operations: count(operations),
@@ -77,7 +77,7 @@ function drawChart() {
   const points = history.map((point) => [600 * (1 - (now - point.at) / chartMs), 99 - (95 * point.rate) / (peak || 1)]);
   byId("line").setAttribute("points", points.join(" "));
   byId("area").setAttribute("points", points.length ? [[points[0][0], 100], ...points, [points.at(-1)[0], 100]].join(" ") : "");
-  byId("peak").textContent = `peak ${count(peak)} operations per second`;
+  byId("peak").textContent = `peak ${count(peak)} per second`;
 }
 
 function replicaRow(r, leader) {
@@ -87,7 +87,7 @@ function replicaRow(r, leader) {
   return row([
     r.id, r.address, element("span", r.role, `badge ${tone}`), r.durability, r.dataplane,
     leader && open ? count(r.lag) : none,
-    open ? `${count(100 * (1 - r.arena_buffers_free / r.arena_buffers))}%` : none,
+    open ? `${count(100 * (1 - r.arena_free_buffers / r.arena_buffers))}%` : none,
     open ? size(r.flashlog_bytes) : none,
     count(r.repairs.blocks + r.repairs.entries + r.repairs.metadata + r.repairs.rebuilds),
     duration(r.uptime_seconds),

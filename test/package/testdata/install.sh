@@ -29,7 +29,7 @@ ip link set lo up
 
 dpkg --install eyewall.deb
 test -z "$(dpkg --verify eyewall)"
-eyewall version
+test "$(eyewall --version)" = "$(eyewall version)"
 bash -c 'source /usr/share/bash-completion/completions/eyewall && complete -p eyewall'
 
 # Start the replicas as the unit would.
