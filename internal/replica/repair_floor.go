@@ -8,15 +8,16 @@ import (
 )
 
 // floor is each log's last entry in which a command failed for want of a good
-// copy. The log does not record that, and a replay into a healthy store would
-// apply the command. So the entry is trimmed, and catching up takes a checkpoint.
+// copy. A peer without this replica's failedReads would apply the command, so the
+// entry is trimmed, and catching up takes a checkpoint.
 type floor struct {
 	index  [wire.MaxLogs]atomic.Uint64
 	raised chan struct{}
 }
 
+// raise has one caller at a time.
 func (f *floor) raise(log int, index uint64) {
-	f.index[log].Store(index)
+	f.index[log].Store(max(index, f.index[log].Load()))
 	select {
 	case f.raised <- struct{}{}:
 	default:

@@ -25,6 +25,8 @@ const (
 	maxWaived  = 64 << 10
 )
 
+var errNoGoodCopy = fmt.Errorf("no replica has a good copy: %w", host.ErrDamaged)
+
 // recallRequest is the body of POST /v1/recall. It names one of execution's reads.
 type recallRequest struct {
 	Log     int    `json:"log"`
@@ -99,6 +101,9 @@ func (c *recalls) waive(e *engine.Engine, req recallRequest) {
 }
 
 func (r *Replica) supplyRecalled(ctx context.Context, open *run, req recallRequest) (answer recalled, _ error) {
+	if r.failed.has(req) {
+		return recalled{Outcome: recallDamaged}, nil
+	}
 	asked := time.Now()
 	await(ctx, askTimeout/2, func() bool {
 		value, found, err := open.engine.Applier().Recalled(req.Log, req.Index, req.Ordinal)
@@ -127,6 +132,9 @@ func (r *Replica) supplyRecalled(ctx context.Context, open *run, req recallReque
 // Failing the operation is safe only if every one of them fails it too, and they
 // are not all replaying what may have succeeded before the damage.
 func (r *Replica) recall(open *run, req recallRequest) (value []byte, found bool, err error) {
+	if r.failed.has(req) {
+		return nil, false, errNoGoodCopy
+	}
 	ctx, cancel := context.WithTimeout(open.ctx, recallTimeout)
 	defer cancel()
 	for {
@@ -150,8 +158,11 @@ func (r *Replica) recall(open *run, req recallRequest) (value []byte, found bool
 			return nil, false, errors.New("no replica has a good copy, and the command may already have succeeded; " +
 				"put a good copy of the file back, or restore a backup")
 		case outcomes[recallDamaged] == len(peers):
+			if err := r.failed.add(req); err != nil {
+				r.log.Warn("cannot record a failed command; only the trim keeps it from a replay", "error", err)
+			}
 			open.floor.raise(req.Log, req.Index)
-			return nil, false, fmt.Errorf("no replica has a good copy: %w", host.ErrDamaged)
+			return nil, false, errNoGoodCopy
 		case outcomes[recallDamaged]+outcomes[recallForgotten] == len(peers):
 			return nil, false, errors.New("no other replica remembers that read")
 		case !pause(ctx, recallPause):

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -71,6 +72,7 @@ type Replica struct {
 	client  *client.Client
 
 	recalls    recalls
+	failed     failedReads
 	repairs    repairCounts
 	rebuilding atomic.Bool
 }
@@ -112,6 +114,12 @@ func (r *Replica) start() (*run, error) {
 	r.closers = append(r.closers, lock)
 	if r.stores, err = findStore(r.cfg.Dir, &r.file, r.cfg.Machine != nil, r.log); err != nil {
 		return nil, err
+	}
+	r.failed.path, r.failed.cluster = filepath.Join(r.cfg.Dir, failedName), r.file.Cluster.ID
+	if err := r.failed.load(r.file.Cluster.Logs); fatal(err) {
+		return nil, err
+	} else if err != nil {
+		r.log.Warn("cannot read which commands failed; only the trim keeps them from a replay", "error", err)
 	}
 	if r.nvm, err = findNVM(r.cfg.Dir, &r.file); err != nil {
 		return nil, err

@@ -72,6 +72,7 @@ func (r *Replica) open() (*run, error) {
 		next.resumed = append(next.resumed, log.Commit)
 	}
 	r.recalls.begin(next.engine)
+	r.failed.impose(next)
 	// Before the lanes: execution asks the members of the current run.
 	r.mu.Lock()
 	r.current, r.problem = next, ""

@@ -3,6 +3,7 @@ package repair_test
 import (
 	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -47,6 +48,44 @@ func TestFailedCommandIsNotReplayedIntoAnEmptyStore(t *testing.T) {
 	c.awaitRebuild(1)
 	c.Run("get", string(key(0))).Want(t, 4) // a replay would have made it 2
 	c.awaitLog(1, "from a checkpoint")
+}
+
+// The store goes before it can be flushed, so the log is not trimmed and is replayed in full.
+func TestFailedCommandFailsAgainInAReplay(t *testing.T) {
+	c := start(t, rig.Options{Replicas: 1, Durability: "disk"})
+	c.Must("put", string(key(0)), "1")
+	c.Stop(1)
+	c.wreck(1, 0)
+	c.StartAll()
+	c.Must("put", "unflushed", "1")
+	must(t, os.Rename(c.storeDir(1), c.storeDir(1)+".gone"))
+	c.spawnIncrement(0).Wait().Want(t, 4, "damaged")
+	c.awaitRebuild(1)
+	if got := c.Must("get", string(key(0))); got != "1" {
+		t.Fatalf("the key is %s after an increment that failed", got)
+	}
+}
+
+// As after a crash of every replica between the command and the flush.
+func TestFailedCommandOutlastsTheProcess(t *testing.T) {
+	c, before := seeded(t, rig.Options{Replicas: 1, Durability: "disk"}), filepath.Join(t.TempDir(), "rocksdb")
+	c.Stop(1)
+	must(t, os.CopyFS(before, os.DirFS(c.storeDir(1))))
+	c.wreck(1, 1500)
+	c.StartAll()
+	c.Must("put", "unflushed", "1")
+	// A file in the folder's place can be neither flushed to nor replaced.
+	must(t, os.RemoveAll(c.storeDir(1)))
+	must(t, os.WriteFile(c.storeDir(1), nil, 0o600))
+	increment := c.spawnIncrement(1500)
+	c.awaitLog(1, "will recover and try again")
+	c.Kill(1)
+	must(t, os.Remove(c.storeDir(1)))
+	must(t, os.CopyFS(c.storeDir(1), os.DirFS(before)))
+	c.StartAll()
+	increment.Wait().Want(t, 4, "damaged")
+	c.awaitLog(1, trimmedPastFailure)
+	c.checkWhole()
 }
 
 func TestLoneReplicaDoesNotFailWhatItHasAcknowledged(t *testing.T) {
