@@ -19,7 +19,8 @@ import (
 // read by Client.Query. Its methods are never called at the same time, and must
 // not keep their arguments. Every replica of a cluster must run the same one.
 type StateMachine interface {
-	// Apply executes a committed command, exactly once, and must be deterministic.
+	// Apply executes a committed command, and must be deterministic. Each command
+	// reaches the state once, but after Restore those since that Save come again.
 	// Commands with one key go through one log. Replicas see each log's commands in
 	// the same order but may interleave logs differently, so commands whose keys
 	// differ must commute.
@@ -37,7 +38,8 @@ type StateMachine interface {
 // the folder's replica.toml.
 type Config struct {
 	// Dir is one replica's folder.
-	Dir             string
+	Dir string
+	// ElectionTimeout is how long followers wait for a silent leader.
 	ElectionTimeout time.Duration
 	// Dataplane is nil for kernel UDP, or the result of dpdk.Driver.
 	Dataplane dataplane.Driver
@@ -66,15 +68,17 @@ func Open(cfg Config) (*Node, error) {
 	return &Node{r}, nil
 }
 
-// Client returns a client of the node's cluster. It belongs to the node, and closes with it.
+// Client returns a client of the node's cluster, the same one each time. It uses
+// kernel UDP, and closes with the node.
 func (n *Node) Client() (*client.Client, error) { return n.replica.Client() }
 
-// Close hands over any leadership, makes everything durable on disk, and stops the replica.
+// Close hands over any leadership, makes everything durable on disk, and stops the
+// replica. It returns what Err then does, and may be called again.
 func (n *Node) Close() error { return n.replica.Close() }
 
 // Done is closed once the replica has stopped. It stops by itself only if it has
 // been removed from the cluster or cannot safely go on; it outlives disk errors.
 func (n *Node) Done() <-chan struct{} { return n.replica.Done() }
 
-// Err returns why the replica stopped, or nil.
+// Err returns why the replica stopped. It is nil until Done, and after a clean Close.
 func (n *Node) Err() error { return n.replica.Err() }

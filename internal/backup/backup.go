@@ -57,15 +57,10 @@ func (f *Folder) Close() error { return f.lock.Close() }
 
 // Store returns the folder that holds the whole backup's files.
 func (f *Folder) Store() string {
-	if previous := filepath.Join(f.dir, previousDir); !exists(filepath.Join(f.dir, currentDir)) && exists(previous) {
+	if previous := filepath.Join(f.dir, previousDir); !durable.Exists(filepath.Join(f.dir, currentDir)) && durable.Exists(previous) {
 		return previous
 	}
 	return filepath.Join(f.dir, currentDir)
-}
-
-func exists(path string) bool {
-	_, err := os.Lstat(path)
-	return !errors.Is(err, fs.ErrNotExist)
 }
 
 // Open opens a backup to restore it, and checks every byte.
@@ -83,7 +78,7 @@ func Open(dir string) (*Folder, error) {
 func (f *Folder) verify() (err error) {
 	f.Manifest, err = readManifest(f.Store())
 	switch {
-	case errors.Is(err, fs.ErrNotExist) && exists(filepath.Join(f.dir, incomingDir)):
+	case errors.Is(err, fs.ErrNotExist) && durable.Exists(filepath.Join(f.dir, incomingDir)):
 		return fmt.Errorf("%s: %w: the backup was interrupted; run it again", f.dir, ErrUnsuitable)
 	case errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("%s: %w: it has no %s/%s", f.dir, ErrUnsuitable, currentDir, manifestFile)
@@ -163,7 +158,7 @@ const markerFile = "EYEWALL-BACKUP"
 
 func (f *Folder) claim(cluster string) error {
 	marker := filepath.Join(f.dir, markerFile)
-	if !exists(marker) {
+	if !durable.Exists(marker) {
 		entries, err := os.ReadDir(f.dir)
 		if err != nil {
 			return err
@@ -173,7 +168,7 @@ func (f *Folder) claim(cluster string) error {
 		}
 		return durable.Create(marker, []byte("A backup of an Eyewall cluster. See \"eyewall restore --help\".\n"), 0o600)
 	}
-	if !exists(f.Store()) {
+	if !durable.Exists(f.Store()) {
 		return nil
 	}
 	var err error
@@ -207,7 +202,7 @@ func (f *Folder) commitSteps(m Manifest) []func() error {
 	incoming, current, previous := filepath.Join(f.dir, incomingDir), filepath.Join(f.dir, currentDir), filepath.Join(f.dir, previousDir)
 	dropPrevious := func() error { return os.RemoveAll(previous) }
 	steps := []func() error{func() error { return m.write(incoming) }}
-	if exists(current) {
+	if durable.Exists(current) {
 		steps = append(steps, dropPrevious, func() error { return os.Rename(current, previous) })
 	}
 	return append(steps, func() error { return os.Rename(incoming, current) }, dropPrevious)

@@ -13,6 +13,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/wait"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -79,7 +80,7 @@ func (o *operator) fetchCheckpoint(ctx context.Context, fetch control.Fetch, log
 				return err
 			}
 			fetched, err = control.FetchFolder(ctx, o.control, source, "/v1/checkpoint", fetch)
-			if control.CodeOf(err) != control.Unavailable || attempt == backupAttempts || !pause(ctx, time.Second) {
+			if control.CodeOf(err) != control.Unavailable || attempt == backupAttempts || !wait.For(ctx, time.Second) {
 				return err
 			}
 			fmt.Fprintf(log, "%v; resuming\n", err)

@@ -16,6 +16,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/replica"
+	"github.com/eyewall-io/eyewall/internal/wait"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -199,7 +200,7 @@ func (j *join) watch(ctx context.Context) error {
 			fmt.Fprintf(j.log, "replica %d: %s\n", id, now)
 			shown, shownAt = now, time.Now()
 		}
-		pause(ctx, 4*retryPause) // retry notices an interrupt
+		wait.For(ctx, 4*retryPause) // retry notices an interrupt
 	}
 }
 

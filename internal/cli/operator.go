@@ -14,6 +14,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/replica"
 	"github.com/eyewall-io/eyewall/internal/status"
+	"github.com/eyewall-io/eyewall/internal/wait"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -91,7 +92,7 @@ func (o *operator) retry(ctx context.Context, attempt func(context.Context) erro
 		if last == nil || ctx.Err() == nil {
 			last = err
 		}
-		if !pause(ctx, retryPause) {
+		if !wait.For(ctx, retryPause) {
 			if errors.Is(ctx.Err(), context.Canceled) {
 				return errInterrupted
 			}
@@ -101,16 +102,6 @@ func (o *operator) retry(ctx context.Context, attempt func(context.Context) erro
 }
 
 var errInterrupted = errors.New("interrupted")
-
-// pause reports whether d passed before ctx ended.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
 
 // atLeader retries attempt on whichever replica serves.
 func (o *operator) atLeader(ctx context.Context, attempt func(context.Context, report) error) error {

@@ -13,6 +13,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/replica"
 	"github.com/eyewall-io/eyewall/internal/status"
+	"github.com/eyewall-io/eyewall/internal/wait"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -64,7 +65,7 @@ func (o *operator) scrub(ctx context.Context, m wire.Member, progress func(uint1
 		if progress(m.ID, report); report.Done {
 			return report, nil
 		}
-		if !pause(ctx, retryPause) {
+		if !wait.For(ctx, retryPause) {
 			return report, errInterrupted
 		}
 	}

@@ -56,6 +56,18 @@ func (r *Replica) Self() wire.Member {
 	return m
 }
 
+// Sharing counts the members on the replica's machine, itself included. Members
+// with one control address share one.
+func (r *Replica) Sharing() (replicas int) {
+	self := r.Self().Control.Addr()
+	for _, m := range r.Cluster.Members.List {
+		if addr := m.Control.Addr(); addr == self || addr.IsLoopback() && self.IsLoopback() {
+			replicas++
+		}
+	}
+	return replicas
+}
+
 // Tuning is what an operator may change between runs.
 type Tuning struct {
 	// NVM is the absolute path of the arena's file, or empty to let the replica choose.

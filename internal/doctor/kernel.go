@@ -22,13 +22,7 @@ const (
 func (h *Host) cores() Finding {
 	logs, lanes, sharing := config.DefaultLogs, 0, 1
 	if r := h.Replica; r != nil {
-		logs, lanes = r.Cluster.Logs, min(r.Lanes, r.Cluster.Logs)
-		self := r.Self().Control.Addr()
-		for _, m := range r.Cluster.Members.List {
-			if addr := m.Control.Addr(); m.ID != r.ID && (addr == self || addr.IsLoopback() && self.IsLoopback()) {
-				sharing++
-			}
-		}
+		logs, lanes, sharing = r.Cluster.Logs, min(r.Lanes, r.Cluster.Logs), r.Sharing()
 	}
 	have := fmt.Sprintf("%d usable", h.Cores)
 	if sharing > 1 {

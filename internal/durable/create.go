@@ -7,6 +7,13 @@ import (
 	"path/filepath"
 )
 
+// Exists reports false only if nothing has that name, so that a file which cannot
+// be examined is not replaced or passed over.
+func Exists(path string) bool {
+	_, err := os.Lstat(path)
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
 // MkdirAll makes a folder and any missing parents.
 func MkdirAll(dir string, mode fs.FileMode) error {
 	dir = filepath.Clean(dir)

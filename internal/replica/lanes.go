@@ -20,16 +20,8 @@ const (
 	yieldFor = 200 * time.Microsecond
 )
 
-// cores returns this replica's share of the machine. Members with one control address share one.
-func (r *Replica) cores() int {
-	self, neighbours := r.file.Self().Control.Addr(), 0
-	for _, m := range r.file.Cluster.Members.List {
-		if addr := m.Control.Addr(); addr == self || addr.IsLoopback() && self.IsLoopback() {
-			neighbours++
-		}
-	}
-	return max(usableCores()/neighbours, 1)
-}
+// cores returns this replica's share of the machine.
+func (r *Replica) cores() int { return max(usableCores()/r.file.Sharing(), 1) }
 
 func usableCores() int { return min(runtime.GOMAXPROCS(0), runtime.NumCPU()) }
 

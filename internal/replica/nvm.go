@@ -64,7 +64,7 @@ func (f *nvmFile) Map(size int) (_ []byte, err error) {
 	if size == 0 {
 		// The link is where the last run put it, whatever the configuration says now.
 		path := f.link
-		if !exists(path) {
+		if !durable.Exists(path) {
 			path = f.target
 		}
 		f.mapping, err = mapped.Open(path, 0, false)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/apply"
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/rocksdb"
@@ -25,7 +26,7 @@ func Seed(dir string, copyTo func(dir string) error) error {
 		if err := copyTo(path); err != nil {
 			return err
 		}
-		stores := storeFolder{machine: !exists(filepath.Join(path, "CURRENT")), file: &config.Replica{}, log: slog.New(slog.DiscardHandler)}
+		stores := storeFolder{machine: !durable.Exists(filepath.Join(path, "CURRENT")), file: &config.Replica{}, log: slog.New(slog.DiscardHandler)}
 		s, err := stores.openAt(path, false)
 		if err != nil {
 			return err

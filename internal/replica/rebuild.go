@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/apply"
@@ -47,12 +46,9 @@ func (r *Replica) serveCheckpoint(context.Context) (dir string, release func(), 
 // fetchCheckpoint copies, from the leader or else any peer, a store that has
 // applied at least least. It returns that store's positions.
 func (r *Replica) fetchCheckpoint(ctx context.Context, members wire.Members, leader uint16, least *wire.Vector) ([]wire.Position, error) {
-	sources := members.Without(r.file.ID).List
+	sources := r.peersAmong(members, leader)
 	if len(sources) == 0 {
 		return nil, fmt.Errorf("its store needs log entries that are gone, and it has no peer: %w", consensus.ErrAmnesia)
-	}
-	if i := slices.IndexFunc(sources, func(m wire.Member) bool { return m.ID == leader }); i > 0 {
-		sources[0], sources[i] = sources[i], sources[0]
 	}
 	r.rebuilding.Store(true)
 	defer r.rebuilding.Store(false)

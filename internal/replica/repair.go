@@ -12,6 +12,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/wait"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -54,21 +55,21 @@ func (r *Replica) startRepair(open *run) {
 
 func (r *Replica) repairAsNeeded(open *run) {
 	var retry <-chan time.Time
-	for wait := minBackoff; ; {
+	for backoff := minBackoff; ; {
 		select {
 		case <-open.ctx.Done():
 			return
 		case <-open.rocks.Found():
-			wait = minBackoff
+			backoff = minBackoff
 		case <-retry:
-			wait = min(2*wait, maxRepairPause)
+			backoff = min(2*backoff, maxRepairPause)
 		}
 		if err := r.repairStore(open); err != nil && open.ctx.Err() == nil {
 			r.log.Warn("cannot repair the store yet", "error", err)
-			wait = min(wait, maxBackoff)
+			backoff = min(backoff, maxBackoff)
 		}
 		if retry = nil; len(open.rocks.Damaged()) > 0 {
-			retry = time.After(wait)
+			retry = time.After(backoff)
 		}
 	}
 }
@@ -93,7 +94,7 @@ func repairable(s rocks.Mender) bool {
 	return slices.ContainsFunc(s.Damaged(), func(b rocks.Block) bool { return !b.Lost })
 }
 
-// others returns the other members, with the leader first because it is never behind.
+// others returns the other members, in the order in which to ask them.
 func (r *Replica) others() []wire.Member {
 	r.mu.Lock()
 	members, leader := r.members, uint16(0)
@@ -101,6 +102,11 @@ func (r *Replica) others() []wire.Member {
 		members, leader = r.current.engine.Members(), r.current.engine.Leader()
 	}
 	r.mu.Unlock()
+	return r.peersAmong(members, leader)
+}
+
+// peersAmong puts the leader first, because it is never behind.
+func (r *Replica) peersAmong(members wire.Members, leader uint16) []wire.Member {
 	list := members.Without(r.file.ID).List
 	if i := slices.IndexFunc(list, func(m wire.Member) bool { return m.ID == leader }); i > 0 {
 		list[0], list[i] = list[i], list[0]
@@ -120,9 +126,9 @@ func (r *Replica) holdAtCut(ctx context.Context, open *run) (rocks.Cut, error) {
 	// Another leader can answer the reads that fail here, and need not pause.
 	if e := open.engine; e.Serving() && e.HasHeir() && repairable(open.rocks) {
 		e.Handover(0)
-		await(ctx, r.cfg.ElectionTimeout, func() bool { return !e.LeadsAny() })
+		wait.Until(ctx, r.cfg.ElectionTimeout, func() bool { return !e.LeadsAny() })
 	}
-	c, err := r.Client()
+	c, err := r.connect(&r.repairClient)
 	if err != nil {
 		return rocks.Cut{}, err
 	}
@@ -178,7 +184,7 @@ func supplyPatch(ctx context.Context, open *run, req patchRequest) (rocks.Patch,
 		cut store.Snapshot
 		err error
 	)
-	await(ctx, askTimeout/2, func() bool {
+	wait.Until(ctx, askTimeout/2, func() bool {
 		if cut == nil {
 			cut, err = open.engine.Applier().Snapshot(req.Cut)
 		}

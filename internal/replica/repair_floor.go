@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 
 	"github.com/eyewall-io/eyewall/internal/engine"
+	"github.com/eyewall-io/eyewall/internal/wait"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -41,8 +42,8 @@ func (r *Replica) keepFloor(open *run) {
 		case <-open.ctx.Done():
 		case <-open.floor.raised:
 		}
-		for wait := minBackoff; !open.floor.trimmed(open.engine); wait = min(2*wait, maxBackoff) {
-			if open.engine.Flush() != nil || !pause(open.ctx, wait) {
+		for backoff := minBackoff; !open.floor.trimmed(open.engine); backoff = min(2*backoff, maxBackoff) {
+			if open.engine.Flush() != nil || !wait.For(open.ctx, backoff) {
 				return // a failed flush ends the run too
 			}
 			if open.floor.trimmed(open.engine) {

@@ -12,6 +12,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/wait"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -105,7 +106,7 @@ func (r *Replica) supplyRecalled(ctx context.Context, open *run, req recallReque
 		return recalled{Outcome: recallDamaged}, nil
 	}
 	asked := time.Now()
-	await(ctx, askTimeout/2, func() bool {
+	wait.Until(ctx, askTimeout/2, func() bool {
 		value, found, err := open.engine.Applier().Recalled(req.Log, req.Index, req.Ordinal)
 		switch {
 		case err == nil && found:
@@ -165,7 +166,7 @@ func (r *Replica) recall(open *run, req recallRequest) (value []byte, found bool
 			return nil, false, errNoGoodCopy
 		case outcomes[recallDamaged]+outcomes[recallForgotten] == len(peers):
 			return nil, false, errors.New("no other replica remembers that read")
-		case !pause(ctx, recallPause):
+		case !wait.For(ctx, recallPause):
 			return nil, false, fmt.Errorf("no other replica could say what it read: %w", context.Cause(ctx))
 		}
 	}

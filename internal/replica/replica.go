@@ -31,11 +31,10 @@ import (
 type Config struct {
 	Dir             string
 	ElectionTimeout time.Duration
-	// Dataplane is nil for kernel UDP. DataplaneName is what status calls it.
-	Dataplane     dataplane.Driver
-	DataplaneName string
-	Lanes         int
-	BusyPoll      bool
+	// Dataplane is nil for kernel UDP, or else DPDK.
+	Dataplane dataplane.Driver
+	Lanes     int
+	BusyPoll  bool
 	// Machine replaces RocksDB, if set.
 	Machine state.Machine
 	Logger  *slog.Logger
@@ -48,11 +47,13 @@ type Replica struct {
 	log     *slog.Logger
 	started time.Time
 
-	nvm      *nvmFile
-	hardware *engine.Hardware
-	stores   storeFolder
-	server   *control.Server
-	peers    *control.Client
+	// dataplane is what status calls it.
+	dataplane string
+	nvm       *nvmFile
+	hardware  *engine.Hardware
+	stores    storeFolder
+	server    *control.Server
+	peers     *control.Client
 	// closers are closed last to first.
 	closers []io.Closer
 
@@ -69,7 +70,8 @@ type Replica struct {
 	problem string
 	// counted is the counters of earlier runs.
 	counted status.Counters
-	client  *client.Client
+	// Repair has a client to itself, which the embedding program can neither close nor fill.
+	programClient, repairClient *client.Client
 
 	recalls    recalls
 	failed     failedReads
@@ -84,6 +86,9 @@ type repairCounts struct {
 
 // Open locks a replica's folder, recovers it and starts to serve.
 func Open(cfg Config) (*Replica, error) {
+	if cfg.Dir == "" {
+		return nil, errors.New("no replica's folder was given")
+	}
 	file, err := config.LoadReplica(cfg.Dir)
 	if err != nil {
 		return nil, err
@@ -141,7 +146,7 @@ func (r *Replica) start() (*run, error) {
 	if err != nil {
 		return nil, err
 	}
-	r.log.Info("started", "address", r.file.Self().Addr, "durability", r.nvm.mode, "dataplane", r.cfg.DataplaneName,
+	r.log.Info("started", "address", r.file.Self().Addr, "durability", r.nvm.mode, "dataplane", r.dataplane,
 		"logs", r.file.Cluster.Logs, "lanes", r.hardware.Lanes)
 	return first, nil
 }
@@ -151,19 +156,21 @@ func (r *Replica) settle() error {
 	cfg := &r.cfg
 	cfg.ElectionTimeout = cmp.Or(cfg.ElectionTimeout, r.file.ElectionTimeout)
 	cfg.Lanes = cmp.Or(cfg.Lanes, r.file.Lanes)
+	r.dataplane = "dpdk"
 	if cfg.Dataplane == nil {
-		cfg.Dataplane, cfg.DataplaneName = udp.Open, "udp"
+		cfg.Dataplane, r.dataplane = udp.Open, "udp"
 	}
-	cfg.DataplaneName = cmp.Or(cfg.DataplaneName, "dpdk")
 	return errors.Join(config.CheckElectionTimeout(cfg.ElectionTimeout), config.CheckLanes(cfg.Lanes))
 }
 
 func (r *Replica) release() (err error) {
 	r.mu.Lock()
-	local := r.client
+	clients := []*client.Client{r.programClient, r.repairClient}
 	r.mu.Unlock()
-	if local != nil {
-		err = local.Close()
+	for _, c := range clients {
+		if c != nil {
+			err = errors.Join(err, c.Close())
+		}
 	}
 	for i := len(r.closers) - 1; i >= 0; i-- {
 		err = errors.Join(err, r.closers[i].Close())
@@ -203,6 +210,7 @@ func (r *Replica) Cluster() config.Cluster {
 
 func (r *Replica) clusterLocked() config.Cluster {
 	cluster := r.file.Cluster
+	cluster.Members = r.members
 	if r.current != nil {
 		cluster.Members = r.current.engine.Members()
 	}
@@ -210,19 +218,22 @@ func (r *Replica) clusterLocked() config.Cluster {
 }
 
 // Client returns a client of the replica's cluster, which closes with the replica.
-func (r *Replica) Client() (*client.Client, error) {
+func (r *Replica) Client() (*client.Client, error) { return r.connect(&r.programClient) }
+
+// connect opens one of the replica's clients when it is first needed.
+func (r *Replica) connect(slot **client.Client) (*client.Client, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if err := r.ctx.Err(); err != nil {
 		return nil, fmt.Errorf("replica %d is closed", r.file.ID)
 	}
-	if r.client == nil {
+	if *slot == nil {
 		cluster := r.clusterLocked()
 		c, err := client.Open(inhouse.With(r.ctx, inhouse.Options{Cluster: &cluster}), client.Config{})
 		if err != nil {
 			return nil, err
 		}
-		r.client = c
+		*slot = c
 	}
-	return r.client, nil
+	return *slot, nil
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/status"
+	"github.com/eyewall-io/eyewall/internal/wait"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -44,7 +45,7 @@ func (r *Replica) flush(ctx context.Context, open *run, _ control.None) (control
 	e := open.engine
 	// A follower hears of the last commits a moment after the client does.
 	before := e.Status()
-	await(ctx, r.cfg.ElectionTimeout, func() bool {
+	wait.Until(ctx, r.cfg.ElectionTimeout, func() bool {
 		for i, log := range e.Status().Logs {
 			if log.Executed < min(before.Logs[i].Last, log.Last) {
 				return false
@@ -66,7 +67,7 @@ func (r *Replica) transfer(ctx context.Context, open *run, req TransferRequest) 
 		return none, nil
 	}
 	e.Handover(req.To)
-	if !await(ctx, 3*r.cfg.ElectionTimeout, func() bool { return e.Leader() == req.To && !e.LeadsAny() }) {
+	if !wait.Until(ctx, 3*r.cfg.ElectionTimeout, func() bool { return e.Leader() == req.To && !e.LeadsAny() }) {
 		return none, control.Errorf(control.Unavailable, "replica %d did not take over; it may be down, behind or rejoining", req.To)
 	}
 	return none, nil
@@ -109,7 +110,7 @@ func (r *Replica) changeMembers(ctx context.Context, open *run, req MembersReque
 		return wire.Members{}, control.Errorf(control.Refused, "%v", result.err)
 	case result.err != nil:
 		return wire.Members{}, control.Errorf(control.Unavailable, "%v", result.err)
-	case !await(ctx, time.Second+4*r.cfg.ElectionTimeout, committed):
+	case !wait.Until(ctx, time.Second+4*r.cfg.ElectionTimeout, committed):
 		return wire.Members{}, control.Errorf(control.Unavailable, "the change has not committed yet")
 	}
 	return e.Members(), nil

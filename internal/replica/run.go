@@ -174,27 +174,3 @@ func withRun[In, Out any](r *Replica, handler func(context.Context, *run, In) (O
 		return handler(ctx, open, in)
 	}
 }
-
-// await polls a condition that the lanes publish, and reports whether it came to hold.
-func await(ctx context.Context, limit time.Duration, holds func() bool) bool {
-	ctx, cancel := context.WithTimeout(ctx, limit)
-	defer cancel()
-	for !holds() {
-		if !pause(ctx, time.Millisecond) {
-			return holds()
-		}
-	}
-	return true
-}
-
-// pause reports whether d passed before ctx ended.
-func pause(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}

@@ -11,6 +11,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/status"
+	"github.com/eyewall-io/eyewall/internal/wait"
 )
 
 // ScrubRoute takes a status.ScrubRequest and returns a status.Scrub.
@@ -39,10 +40,10 @@ type requestedScrub struct {
 // scrubSlowly checks every stored byte again and again, at the configured rate.
 func (r *Replica) scrubSlowly(open *run) {
 	pace := func(bytes int64) error {
-		pause(open.ctx, time.Duration(float64(bytes)/float64(r.file.ScrubRate)*float64(time.Second)))
+		wait.For(open.ctx, time.Duration(float64(bytes)/float64(r.file.ScrubRate)*float64(time.Second)))
 		return open.ctx.Err()
 	}
-	for pause(open.ctx, scrubRest) {
+	for wait.For(open.ctx, scrubRest) {
 		if _, err := scrub(open, pace); err != nil && open.ctx.Err() == nil {
 			r.log.Warn("the background scrub failed", "error", err)
 		}
@@ -102,9 +103,9 @@ func (r *Replica) scrubNow(open *run, report *status.Scrub) {
 		err = errors.Join(err, r.repairStore(open))
 	}
 	if entries > 0 {
-		pause(open.ctx, r.cfg.ElectionTimeout) // the engine's status is up to a tick old
+		wait.For(open.ctx, r.cfg.ElectionTimeout) // the engine's status is up to a tick old
 	}
-	await(open.ctx, mendTimeout, func() bool { return damagedEntries(open) == 0 })
+	wait.Until(open.ctx, mendTimeout, func() bool { return damagedEntries(open) == 0 })
 	unrepaired, repairs := listUnrepaired(open, err), r.Status().Repairs
 
 	open.scrubs.mu.Lock()

@@ -13,7 +13,7 @@ import (
 func (r *Replica) Status() status.Replica {
 	r.mu.Lock()
 	s := status.Replica{
-		ID: r.file.ID, Up: true, Durability: string(r.nvm.mode), Dataplane: r.cfg.DataplaneName, Role: status.Recovering,
+		ID: r.file.ID, Up: true, Durability: string(r.nvm.mode), Dataplane: r.dataplane, Role: status.Recovering,
 		Problem: r.problem, Members: r.members, Logs: []status.Log{}, Lanes: r.hardware.Lanes,
 		UptimeSeconds: time.Since(r.started).Seconds(), Counters: r.counted,
 	}

@@ -50,17 +50,12 @@ type storeFolder struct {
 	repairs *rocks.Counts
 }
 
-func exists(path string) bool {
-	_, err := os.Lstat(path)
-	return err == nil
-}
-
 // findStore locates the store. A symlink is followed, so that the store may be on another volume.
 func findStore(dir string, file *config.Replica, machine bool, log *slog.Logger) (storeFolder, error) {
 	name := rocksDir
 	if machine {
 		name = machineDir
-	} else if exists(filepath.Join(dir, machineDir)) {
+	} else if durable.Exists(filepath.Join(dir, machineDir)) {
 		return storeFolder{}, fmt.Errorf("%s holds a custom state machine; only the program that embeds it can serve it", dir)
 	}
 	f := storeFolder{path: filepath.Join(dir, name), machine: machine, file: file, log: log, repairs: new(rocks.Counts)}
@@ -106,12 +101,12 @@ func (f *storeFolder) rename(from, to string) error {
 
 // open opens the store, after undoing or finishing a switch that a crash interrupted.
 func (f *storeFolder) open() (store.Store, error) {
-	if replaced := f.path + replacedSuffix; exists(replaced) && !exists(f.path) {
+	if replaced := f.path + replacedSuffix; durable.Exists(replaced) && !durable.Exists(f.path) {
 		if err := f.rename(replaced, f.path); err != nil {
 			return nil, err
 		}
 	}
-	if f.machine && !exists(f.path) {
+	if f.machine && !durable.Exists(f.path) {
 		if err := f.adoptMachine(); err != nil {
 			return nil, err
 		}
@@ -143,7 +138,7 @@ func (f *storeFolder) openAt(path string, mend bool) (store.Store, error) {
 // adoptMachine gives a folder to a custom state machine, unless RocksDB has served from it.
 func (f *storeFolder) adoptMachine() error {
 	unused := storeFolder{path: filepath.Join(filepath.Dir(f.path), rocksDir), file: f.file}
-	if !exists(unused.path) {
+	if !durable.Exists(unused.path) {
 		return nil
 	}
 	at, err := unused.inspect(unused.path)
@@ -189,7 +184,7 @@ func (f *storeFolder) create() error {
 func (f *storeFolder) startOver(cause error) error {
 	f.setAside = true
 	kept := "nothing"
-	if exists(f.path) {
+	if durable.Exists(f.path) {
 		kept = fmt.Sprintf("%s%s%016x", f.path, damagedSuffix, wire.Random())
 		if err := f.rename(f.path, kept); err != nil {
 			return errors.Join(cause, err)

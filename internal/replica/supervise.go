@@ -9,6 +9,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/wait"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -73,7 +74,7 @@ func (r *Replica) watch(current *run) (checkpoint []wire.Position, cause error) 
 	defer context.AfterFunc(current.ctx, cancel)()
 	var warned bool
 	tidyAt := time.Now().Add(installGrace)
-	for pause(ctx, watchEvery) {
+	for wait.For(ctx, watchEvery) {
 		if err := current.engine.Err(); err != nil {
 			return nil, err
 		}
@@ -92,7 +93,7 @@ func (r *Replica) watch(current *run) (checkpoint []wire.Position, cause error) 
 			unpin()
 			tidyAt = time.Now().Add(installGrace)
 			r.complain("needs a checkpoint, and cannot get one yet", err)
-			pause(ctx, r.cfg.ElectionTimeout)
+			wait.For(ctx, r.cfg.ElectionTimeout)
 			continue
 		}
 		r.complain("", nil)
@@ -150,7 +151,7 @@ func (r *Replica) reopen(cause error, backoff *time.Duration) (*run, error) {
 	for {
 		if cause != nil {
 			r.complain("stopped, and will recover and try again", cause)
-			if !pause(r.ctx, *backoff) {
+			if !wait.For(r.ctx, *backoff) {
 				return nil, cause
 			}
 			*backoff = min(2**backoff, maxBackoff)
@@ -170,5 +171,5 @@ func (r *Replica) retire(current *run) {
 		return
 	}
 	e.Retire()
-	await(current.ctx, 2*r.cfg.ElectionTimeout, func() bool { return !e.LeadsAny() || !e.HasHeir() })
+	wait.Until(current.ctx, 2*r.cfg.ElectionTimeout, func() bool { return !e.LeadsAny() || !e.HasHeir() })
 }
