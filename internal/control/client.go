@@ -75,12 +75,12 @@ func call[Out any](ctx context.Context, c *Client, to wire.Member, method, path 
 		return out, err
 	}
 	defer reply.Close()
-	text, err := io.ReadAll(io.LimitReader(reply, MaxBody+1))
+	text, err := io.ReadAll(io.LimitReader(reply, maxBody+1))
 	switch {
 	case err != nil:
 		return out, unreachable(to, err)
-	case len(text) > MaxBody:
-		return out, fmt.Errorf("replica %d: the reply is larger than the limit of %d bytes", to.ID, MaxBody)
+	case len(text) > maxBody:
+		return out, fmt.Errorf("replica %d: the reply is larger than the limit of %d bytes", to.ID, maxBody)
 	}
 	if err := json.Unmarshal(text, &out); err != nil {
 		return out, fmt.Errorf("replica %d: reading the reply: %w", to.ID, err)

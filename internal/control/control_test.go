@@ -42,20 +42,20 @@ func newFixture(t *testing.T) *fixture {
 	}
 	f.member = wire.Member{ID: 1, Control: must(f.server.Listen(netip.MustParseAddrPort("127.0.0.1:0")))}
 	t.Cleanup(func() { _ = f.server.Close() })
-	Handle(f.server, "GET /who", Anyone, who)
+	Handle(f.server, "GET /hello", Anyone, hello)
 	return f
 }
 
-func who(ctx context.Context, _ None) (string, error) { return Caller(ctx).String(), nil }
+func hello(context.Context, None) (string, error) { return "hello", nil }
 
 func TestRolesGuardRoutes(t *testing.T) {
 	f := newFixture(t)
-	Handle(f.server, "GET /admin", AdminOnly, who)
-	Handle(f.server, "GET /peer", ReplicaOnly, who)
+	Handle(f.server, "GET /admin", AdminOnly, hello)
+	Handle(f.server, "GET /peer", ReplicaOnly, hello)
 	for name, c := range map[string]*Client{"client": f.client, "replica 2": f.replica, "admin": f.admin} {
-		for path, allowed := range map[string]bool{"/who": true, "/admin": c == f.admin, "/peer": c == f.replica} {
+		for path, allowed := range map[string]bool{"/hello": true, "/admin": c == f.admin, "/peer": c == f.replica} {
 			got, err := Get[string](t.Context(), c, f.member, path)
-			if allowed && got != name || !allowed && CodeOf(err) != Forbidden {
+			if allowed && got != "hello" || !allowed && CodeOf(err) != Forbidden {
 				t.Errorf("%s at %s: %q, %v", name, path, got, err)
 			}
 		}
@@ -65,21 +65,21 @@ func TestRolesGuardRoutes(t *testing.T) {
 func TestOnlyTheNamedReplicaOfThisClusterIsBelieved(t *testing.T) {
 	f, other := newFixture(t), newFixture(t)
 	posing := NewServer(f.client.creds, slog.New(slog.DiscardHandler))
-	Handle(posing, "GET /who", Anyone, who)
+	Handle(posing, "GET /hello", Anyone, hello)
 	defer posing.Close()
 	for name, to := range map[string]wire.Member{
 		"another replica": {ID: 2, Control: f.member.Control},
 		"another cluster": other.member,
 		"a client's key":  {ID: 1, Control: must(posing.Listen(netip.MustParseAddrPort("127.0.0.1:0")))},
 	} {
-		if _, err := Get[string](t.Context(), f.admin, to, "/who"); !errors.Is(err, ErrUnreachable) || !strings.Contains(err.Error(), "certificate") {
+		if _, err := Get[string](t.Context(), f.admin, to, "/hello"); !errors.Is(err, ErrUnreachable) || !strings.Contains(err.Error(), "certificate") {
 			t.Errorf("%s: %v", name, err)
 		}
 	}
 
 	// A caller that does believe the replica, but holds another cluster's key.
 	other.admin.transport(1).TLSClientConfig.RootCAs = f.admin.creds.Client(1).RootCAs
-	if got, err := Get[string](t.Context(), other.admin, f.member, "/who"); !errors.Is(err, ErrUnreachable) {
+	if got, err := Get[string](t.Context(), other.admin, f.member, "/hello"); !errors.Is(err, ErrUnreachable) {
 		t.Errorf("another cluster's admin got %q, %v", got, err)
 	}
 }
@@ -122,6 +122,23 @@ func TestCloseCancelsHandlersAndWaitsForThem(t *testing.T) {
 	<-entered
 	if err := f.server.Close(); err != nil || !finished {
 		t.Fatalf("finished %v, %v", finished, err)
+	}
+}
+
+// A replica that fails to start closes its port at once, and may be started again.
+func TestCloseFreesThePort(t *testing.T) {
+	f := newFixture(t)
+	for range 100 {
+		s := NewServer(f.admin.creds, slog.New(slog.DiscardHandler))
+		addr := must(s.Listen(netip.MustParseAddrPort("127.0.0.1:0")))
+		if err := s.Close(); err != nil {
+			t.Fatal(err)
+		}
+		again, err := net.Listen("tcp4", addr.String())
+		if err != nil {
+			t.Fatal(err)
+		}
+		_ = again.Close()
 	}
 }
 

@@ -33,8 +33,8 @@ type Fetch struct {
 	Reuse string
 	// Progress, if set, is told the total of bytes received, often.
 	Progress func(received int64)
-	// Stall is how long the sender may be silent. The default is 20 seconds.
-	Stall time.Duration
+	// stall, if set, takes the place of stallTimeout.
+	stall time.Duration
 }
 
 // Fetched describes a folder that has arrived.
@@ -61,19 +61,19 @@ func FetchFolder(ctx context.Context, c *Client, from wire.Member, path string, 
 	if err != nil {
 		return Fetched{}, err
 	}
-	if f.Stall == 0 {
-		f.Stall = stallTimeout
+	if f.stall == 0 {
+		f.stall = stallTimeout
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	watchdog := time.AfterFunc(f.Stall, func() { cancel(errStalled) })
+	watchdog := time.AfterFunc(f.stall, func() { cancel(errStalled) })
 	defer watchdog.Stop()
 	stream, err := c.open(ctx, from, http.MethodGet, path, body)
 	if err != nil {
 		return Fetched{}, err
 	}
 	defer stream.Close()
-	err = r.receive(&stallReader{stream: stream, from: from, watchdog: watchdog, limit: f.Stall})
+	err = r.receive(&stallReader{stream: stream, from: from, watchdog: watchdog, limit: f.stall})
 	switch {
 	case err != nil && ctx.Err() != nil:
 		err = unreachable(from, context.Cause(ctx))

@@ -75,7 +75,7 @@ func TestFetchReportsRefusalsAndStalls(t *testing.T) {
 	if _, err := FetchFolder(t.Context(), f.admin, f.member, "/refused", Fetch{Dir: t.TempDir()}); CodeOf(err) != Unavailable || !strings.Contains(err.Error(), "rebuilding") {
 		t.Errorf("refused: %v", err)
 	}
-	if _, err := FetchFolder(t.Context(), f.admin, f.member, "/stuck", Fetch{Dir: t.TempDir(), Stall: 100 * time.Millisecond}); !errors.Is(err, errStalled) {
+	if _, err := FetchFolder(t.Context(), f.admin, f.member, "/stuck", Fetch{Dir: t.TempDir(), stall: 100 * time.Millisecond}); !errors.Is(err, errStalled) {
 		t.Errorf("stuck: %v", err)
 	}
 }

@@ -21,8 +21,8 @@ import (
 )
 
 const (
-	// MaxBody bounds a JSON request or reply. The largest value fits, in base64.
-	MaxBody = 32 << 20
+	// maxBody bounds a JSON request or reply. The largest value fits, in base64.
+	maxBody = 32 << 20
 	// maxClientBody is the bound for holders of the widely shared client key.
 	maxClientBody = 1 << 20
 
@@ -54,6 +54,8 @@ type Server struct {
 	cancel context.CancelFunc
 	// running is held for reading by every handler, so that Close can wait for them.
 	running sync.RWMutex
+	// serving lasts until the port is free again.
+	serving sync.WaitGroup
 }
 
 // NewServer returns a Server with no routes.
@@ -80,7 +82,7 @@ func (s *Server) Listen(addr netip.AddrPort) (netip.AddrPort, error) {
 	}
 	gate := newGate(tcp)
 	s.http.ConnState = gate.track
-	go func() { _ = s.http.Serve(tls.NewListener(gate, s.tls)) }() // ends only on Close
+	s.serving.Go(func() { _ = s.http.Serve(tls.NewListener(gate, s.tls)) }) // ends only on Close
 	return netip.ParseAddrPort(tcp.Addr().String())
 }
 
@@ -88,17 +90,10 @@ func (s *Server) Listen(addr netip.AddrPort) (netip.AddrPort, error) {
 func (s *Server) Close() error {
 	s.cancel()
 	err := s.http.Close()
+	s.serving.Wait()
 	s.running.Lock()
 	defer s.running.Unlock()
 	return err
-}
-
-type callerKey struct{}
-
-// Caller returns who sent the request whose context this is.
-func Caller(ctx context.Context) config.Identity {
-	id, _ := ctx.Value(callerKey{}).(config.Identity)
-	return id
 }
 
 // Handle adds a JSON route, such as "POST /v1/flush". The caller gets a
@@ -127,7 +122,7 @@ func route[In any](s *Server, pattern string, access Access, serve func(context.
 			err = readRequest(w, r, caller, &in)
 		}
 		if err == nil {
-			err = serve(context.WithValue(r.Context(), callerKey{}, caller), w, in)
+			err = serve(r.Context(), w, in)
 		}
 		if err != nil {
 			e := asError(err)
@@ -137,7 +132,7 @@ func route[In any](s *Server, pattern string, access Access, serve func(context.
 }
 
 func readRequest[In any](w http.ResponseWriter, r *http.Request, caller config.Identity, in *In) error {
-	limit := int64(MaxBody)
+	limit := int64(maxBody)
 	if caller.Role == config.RoleClient {
 		limit = maxClientBody
 	}
