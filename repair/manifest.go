@@ -3,8 +3,8 @@ package repair
 import (
 	"bytes"
 	"encoding/binary"
-	"hash/crc32"
 
+	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/sstable"
 )
 
@@ -16,8 +16,6 @@ const (
 	manifestBlock  = 32 << 10
 	manifestHeader = 7
 )
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // checkManifest returns how many bytes at the start are good records. What
 // follows is damaged, or else a record that is not yet written in full.
@@ -37,7 +35,7 @@ func checkManifest(file []byte) (good int, damaged bool) {
 			return good, true
 		case end > len(file):
 			return good, false
-		case sstable.Unmask(file[start:]) != crc32.Checksum(file[start+manifestHeader-1:end], castagnoli):
+		case sstable.Unmask(file[start:]) != host.Checksum(0, file[start+manifestHeader-1:end]):
 			return good, true
 		}
 		good = end

@@ -27,8 +27,6 @@ const (
 	sumSize    = 4
 )
 
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
 // Create makes an empty store in a new folder.
 func Create(dir string) error { return create(dir, new(state)) }
 
@@ -62,7 +60,7 @@ func save(dir string, s *state) error {
 }
 
 func (s *state) encode(out io.Writer) error {
-	sum := crc32.New(castagnoli)
+	sum := crc32.New(crc32.MakeTable(crc32.Castagnoli))
 	w := bufio.NewWriter(io.MultiWriter(out, sum))
 	record := binary.LittleEndian.AppendUint32([]byte(magic), version)
 	_, err := w.Write(record)
@@ -84,7 +82,7 @@ func (s *state) encode(out io.Writer) error {
 func decode(data []byte) (*state, error) {
 	end := len(data) - sumSize
 	if end < headerSize || string(data[:len(magic)]) != magic ||
-		crc32.Checksum(data[:end], castagnoli) != binary.LittleEndian.Uint32(data[end:]) {
+		host.Checksum(0, data[:end]) != binary.LittleEndian.Uint32(data[end:]) {
 		return nil, host.ErrDamaged
 	}
 	if v := binary.LittleEndian.Uint32(data[len(magic):]); v > version {

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
-	"hash/crc32"
 	"io/fs"
 	"path/filepath"
 	"testing"
@@ -79,7 +78,7 @@ func encoded(t testing.TB) []byte {
 }
 
 func seal(body []byte) []byte {
-	return binary.LittleEndian.AppendUint32(bytes.Clone(body), crc32.Checksum(body, castagnoli))
+	return binary.LittleEndian.AppendUint32(bytes.Clone(body), host.Checksum(0, body))
 }
 
 func TestDecodeRefusesDamageAndNewerFormats(t *testing.T) {

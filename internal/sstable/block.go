@@ -5,6 +5,8 @@ import (
 	"errors"
 	"hash/crc32"
 	"math/bits"
+
+	"github.com/eyewall-io/eyewall/internal/host"
 )
 
 // A block, little-endian:
@@ -18,10 +20,7 @@ const (
 	maskRotate  = 15
 )
 
-var (
-	castagnoli   = crc32.MakeTable(crc32.Castagnoli)
-	errMalformed = errors.New("malformed")
-)
+var errMalformed = errors.New("malformed")
 
 // Intact reports whether a block passes its checksum.
 func Intact(block []byte) bool { return len(block) >= trailerSize && syndrome(block) == 0 }
@@ -33,12 +32,12 @@ func Unmask(p []byte) uint32 {
 
 func syndrome(block []byte) uint32 {
 	end := len(block) - sumSize
-	return Unmask(block[end:]) ^ crc32.Checksum(block[:end], castagnoli)
+	return Unmask(block[end:]) ^ host.Checksum(0, block[:end])
 }
 
 func seal(block []byte) {
 	end := len(block) - sumSize
-	sum := crc32.Checksum(block[:end], castagnoli)
+	sum := host.Checksum(0, block[:end])
 	binary.LittleEndian.PutUint32(block[end:], bits.RotateLeft32(sum, -maskRotate)+maskDelta)
 }
 

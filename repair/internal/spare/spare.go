@@ -11,7 +11,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io"
 	"io/fs"
 	"os"
@@ -30,8 +29,6 @@ const (
 	maxOffset  = 1 << 40
 )
 
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
 // Chunk is some of the original's bytes.
 type Chunk struct {
 	Offset int64
@@ -48,7 +45,7 @@ type Copy struct {
 
 // Write replaces the spare at path with data, which is at offset in the original.
 func Write(path string, offset int64, data []byte) error {
-	temp := path + ".new"
+	temp := path + durable.TempSuffix
 	if err := os.WriteFile(temp, encode(offset, data), 0o600); err != nil {
 		return err
 	}
@@ -67,7 +64,7 @@ func encode(offset int64, data []byte) []byte {
 		binary.LittleEndian.PutUint16(chunk[4:], version)
 		binary.LittleEndian.PutUint16(chunk[6:], uint16(n))
 		binary.LittleEndian.PutUint64(chunk[8:], uint64(offset))
-		binary.LittleEndian.PutUint32(chunk, crc32.Checksum(chunk[4:], castagnoli))
+		binary.LittleEndian.PutUint32(chunk, host.Checksum(0, chunk[4:]))
 		data, offset = data[n:], offset+int64(n)
 	}
 	return file
@@ -113,7 +110,7 @@ func decode(file []byte) (Copy, error) {
 }
 
 func intact(chunk []byte) bool {
-	return len(chunk) == chunkSize && binary.LittleEndian.Uint32(chunk) == crc32.Checksum(chunk[4:], castagnoli)
+	return len(chunk) == chunkSize && binary.LittleEndian.Uint32(chunk) == host.Checksum(0, chunk[4:])
 }
 
 // correct undoes one flipped bit. A wrong guess does no harm: whatever RocksDB

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
-	"hash/crc32"
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/host"
@@ -29,7 +28,7 @@ func TestOneFlipIsCorrectedAndTwoCostAChunk(t *testing.T) {
 }
 
 func seal(chunk []byte) {
-	binary.LittleEndian.PutUint32(chunk, crc32.Checksum(chunk[4:chunkSize], castagnoli))
+	binary.LittleEndian.PutUint32(chunk, host.Checksum(0, chunk[4:chunkSize]))
 }
 
 func TestNewerFormatIsRefused(t *testing.T) {
