@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"fmt"
 	"sync"
 
 	"github.com/eyewall-io/eyewall/internal/caller"
@@ -35,6 +36,8 @@ func (b *Batch) add(op *wire.Op) {
 	err := check(op)
 	if size := len(b.ops) + op.Size(); err == nil && size > MaxBatch {
 		err = tooLarge("a batch", size, "8 MiB")
+	} else if err == nil && b.count == wire.MaxOps {
+		err = limitError{fmt.Errorf("a batch is over the limit of %d operations", wire.MaxOps)}
 	}
 	if err != nil {
 		b.fail(err)

@@ -50,8 +50,9 @@ func (c *Client) doOp(ctx context.Context, op *wire.Op, read *caller.ReadOptions
 	if err := check(op); err != nil {
 		return wire.Result{}, err
 	}
-	bulky := read != nil && op.Code != wire.OpGet
-	results, err := c.block(ctx, caller.Call{Bulky: bulky}, read == nil, func(k caller.Call) error { return c.submitOp(op, k, read) })
+	// A scan may take a snapshot, and must not fail as a write would.
+	k := caller.Call{Bulky: read != nil && op.Code != wire.OpGet, Harmless: op.Code == wire.OpSnapshot}
+	results, err := c.block(ctx, k, read == nil, func(k caller.Call) error { return c.submitOp(op, k, read) })
 	if err != nil {
 		return wire.Result{}, err
 	}
@@ -74,7 +75,7 @@ func (c *Client) block(ctx context.Context, k caller.Call, write bool, submit fu
 	}
 	if !c.pump.await(ctx, w.done) {
 		err := fmt.Errorf("a callback is blocking the client: %w", ctx.Err())
-		if write {
+		if write && !k.Harmless {
 			err = fmt.Errorf("%w; %w", err, ErrUnknownOutcome)
 		}
 		return nil, err

@@ -46,6 +46,23 @@ func TestASilentClusterIsUnavailable(t *testing.T) {
 	}
 }
 
+func TestASnapshotDoesNotFailAsAWrite(t *testing.T) {
+	_, err := openSilent(t, 1, Config{Timeout: time.Millisecond}).Snapshot(t.Context())
+	if !errors.Is(err, ErrUnavailable) || strings.Contains(err.Error(), "write") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestABatchOfTooManyOperationsIsTooLarge(t *testing.T) {
+	var b Batch
+	for range wire.MaxOps + 1 {
+		b.Delete(nil)
+	}
+	if err := b.Err(); !errors.Is(err, ErrTooLarge) || b.Len() != wire.MaxOps {
+		t.Errorf("got %v after %d operations", err, b.Len())
+	}
+}
+
 func TestCloseEndsEveryCall(t *testing.T) {
 	c := openSilent(t, 1, Config{MaxPending: 2})
 	ended := make(chan error, 4)

@@ -35,6 +35,8 @@ type Call struct {
 	Bulky bool
 	// Joinable says that the call is one append, of one record at any offset.
 	Joinable bool
+	// Harmless says that a write changes no data, so its error need not say whether it ran.
+	Harmless bool
 	// Cancel, if set, ends the call once it returns an error.
 	Cancel Canceler
 	Done   Handler
@@ -180,7 +182,7 @@ func (c *Caller) fail(calls []call, cause error, sent bool) (pending int) {
 			pending++
 			continue
 		}
-		c.complete(calls[i:i+1], nil, c.explain(err, !k.read, sent))
+		c.complete(calls[i:i+1], nil, c.explain(err, k, sent))
 	}
 	return pending
 }

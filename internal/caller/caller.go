@@ -27,7 +27,7 @@ type Config struct {
 	// Arena is the one that Port receives into. It may be nil if packets are on the heap.
 	Arena *nvm.Arena
 
-	// MaxPending bounds the calls that are not complete. Zero means DefaultMaxPending.
+	// MaxPending bounds the calls that are not complete. Zero means 16,384.
 	MaxPending int
 	// Timeout, if set, fails a call that takes so long, beyond any wait for a record.
 	Timeout time.Duration
@@ -83,7 +83,7 @@ type Caller struct {
 // New returns a Caller. It sends nothing before its first call or Poll.
 func New(cfg Config) *Caller {
 	if cfg.MaxPending == 0 {
-		cfg.MaxPending = DefaultMaxPending
+		cfg.MaxPending = defaultMaxPending
 	}
 	c := &Caller{
 		cfg:      cfg,

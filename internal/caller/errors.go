@@ -27,15 +27,15 @@ func (e timeoutError) Error() string { return ErrUnavailable.Error() + ": " + st
 func (timeoutError) Unwrap() []error { return []error{ErrUnavailable, context.DeadlineExceeded} }
 
 // explain adds what the Caller knows to the reason why a call was given up.
-func (c *Caller) explain(cause error, write, sent bool) error {
+func (c *Caller) explain(cause error, k *call, sent bool) error {
 	if errors.Is(cause, context.DeadlineExceeded) {
 		cause = timeoutError(c.cluster.trouble())
 	}
 	switch {
+	case k.read || k.Harmless:
+		return cause
 	case sent:
 		return fmt.Errorf("%w; %w", cause, ErrUnknownOutcome)
-	case write:
-		return fmt.Errorf("%w; the write was not applied", cause)
 	}
-	return cause
+	return fmt.Errorf("%w; the write was not applied", cause)
 }

@@ -8,10 +8,9 @@ import (
 )
 
 const (
-	// DefaultMaxPending is the default bound on calls that are not complete.
-	DefaultMaxPending = 1 << 14
-	// MaxPendingBytes bounds their ops.
-	MaxPendingBytes = 4 * wire.MaxBatch
+	defaultMaxPending = 1 << 14
+	// maxPendingBytes bounds the ops of the calls that are not complete.
+	maxPendingBytes = 4 * wire.MaxBatch
 	// MaxQueryOps is the most bytes of ops that Read takes.
 	MaxQueryOps = wire.MaxQuery - queryOverhead
 
@@ -32,10 +31,17 @@ type inbox struct {
 }
 
 // Write submits ops, which it copies. After an error, Done is not called.
-func (c *Caller) Write(ops []byte, k Call) error {
+func (c *Caller) Write(ops []byte, k Call) error { return c.submit(ops, &k, nil) }
+
+// Read is Write for a query.
+func (c *Caller) Read(ops []byte, k Call, options ReadOptions) error {
+	return c.submit(ops, &k, &options)
+}
+
+func (c *Caller) submit(ops []byte, k *Call, options *ReadOptions) error {
 	in := &c.inbox
 	in.mu.Lock()
-	err := c.admit(&k, len(ops), nil)
+	err := c.admit(k, len(ops), options)
 	if err == nil {
 		in.ops = append(in.ops, ops...)
 	}
@@ -45,18 +51,6 @@ func (c *Caller) Write(ops []byte, k Call) error {
 
 // WriteOp is Write for one op. It sets Count and Mask.
 func (c *Caller) WriteOp(op *wire.Op, k Call) error { return c.submitOp(op, &k, nil) }
-
-// Read submits a query's ops, which it copies. After an error, Done is not called.
-func (c *Caller) Read(ops []byte, k Call, options ReadOptions) error {
-	in := &c.inbox
-	in.mu.Lock()
-	err := c.admit(&k, len(ops), &options)
-	if err == nil {
-		in.ops = append(in.ops, ops...)
-	}
-	in.mu.Unlock()
-	return err
-}
 
 // ReadOp is Read for one op. It sets Count and Mask.
 func (c *Caller) ReadOp(op *wire.Op, k Call, options ReadOptions) error {
@@ -90,7 +84,7 @@ func (c *Caller) admit(k *Call, size int, options *ReadOptions) error {
 	switch {
 	case in.closed:
 		return ErrClosed
-	case in.pending >= c.cfg.MaxPending || in.bytes >= MaxPendingBytes:
+	case in.pending >= c.cfg.MaxPending || in.bytes >= maxPendingBytes:
 		in.refused = true
 		return ErrFull
 	}

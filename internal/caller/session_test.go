@@ -233,6 +233,16 @@ func TestCancelledWrites(t *testing.T) {
 	}
 }
 
+func TestAHarmlessWriteNeverHasAnUnknownOutcome(t *testing.T) {
+	w := newWorld(t, 1)
+	w.drop = func(h wire.Header) bool { return h.Kind == wire.KindReply }
+	o := new(outcome)
+	w.must(w.connect(Config{Timeout: time.Second}).WriteOp(&wire.Op{Code: wire.OpSnapshot, Millis: 1}, Call{Harmless: true, Done: o}))
+	if err := w.await(o, 2*time.Second); !errors.Is(err, ErrUnavailable) || errors.Is(err, ErrUnknownOutcome) || len(w.masks) != 1 {
+		t.Fatalf("got %v after %d requests", err, len(w.masks))
+	}
+}
+
 func TestAnEvictedSession(t *testing.T) {
 	w := newWorld(t, 1)
 	c := w.connect(Config{})
