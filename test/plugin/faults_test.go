@@ -11,6 +11,8 @@ import (
 	"github.com/eyewall-io/eyewall/internal/rig"
 )
 
+var patience = "--timeout=" + rig.Patience.String()
+
 // impatient is long enough for a healthy cluster on a busy machine.
 func impatient(c *rig.Cluster, name string) string {
 	return fmt.Sprintf("eyewall://%s?name=%s&timeout=%s", c.File, name, "5s")
@@ -19,6 +21,7 @@ func impatient(c *rig.Cluster, name string) string {
 // RocksDB 6288: an error while reading the WAL was taken for its end. Some options
 // still ignore such an error, and here the cluster is even back before the open's next step.
 func TestOpenFailsIfTheClusterStopsDuringRecovery(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t)
 	type database struct{ name, dir, settings string }
 	var databases []database
@@ -27,7 +30,7 @@ func TestOpenFailsIfTheClusterStopsDuringRecovery(t *testing.T) {
 			d := database{fmt.Sprint(mode, "-", paranoid), filepath.Join(t.TempDir(), "db"), fmt.Sprintf("wal_recovery_mode=%s;paranoid_checks=%t", mode, paranoid)}
 			p := startProgram(t, uri(c, d.name))
 			p.ok("open", d.dir, d.settings)
-			p.ok("write 0 300 10000") // more than the plugin reads ahead
+			p.ok("write 0 220 10000") // more than the 2 MiB that the plugin may read ahead
 			p.ok("sync-wal")
 			p.Kill()
 			databases = append(databases, d)
@@ -62,11 +65,12 @@ func TestOpenFailsIfTheClusterStopsDuringRecovery(t *testing.T) {
 	step("IO error", "unavailable")
 
 	for _, d := range databases {
-		wantKeys(t, uri(c, d.name), d.dir, d.settings, "300")
+		wantKeys(t, uri(c, d.name), d.dir, d.settings, "220")
 	}
 }
 
 func TestAnUnreachableClusterIsAnIOError(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t)
 	db, written := crashAfter(t, uri(c, "db"), "", "10"), filepath.Join(t.TempDir(), "db")
 	writer := startProgram(t, impatient(c, "written"))
@@ -103,6 +107,7 @@ func TestAnUnreachableClusterIsAnIOError(t *testing.T) {
 
 // BookKeeper 4812: replicas that joined after a fence did not know of it.
 func TestAPausedWriterStaysFencedAfterReplicasAreReplaced(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t)
 	uri, db := uri(c, "db"), filepath.Join(t.TempDir(), "db")
 	old := startProgram(t, uri)
@@ -118,7 +123,7 @@ func TestAPausedWriterStaysFencedAfterReplicasAreReplaced(t *testing.T) {
 
 	replace(t, c, 1, 4)
 	replace(t, c, 2, 5)
-	c.Must("leader", "transfer", "5")
+	c.Must("leader", "transfer", "5", patience)
 
 	old.Signal(syscall.SIGCONT)
 	old.fails("fenced", "sync 100 101")
@@ -129,7 +134,7 @@ func TestAPausedWriterStaysFencedAfterReplicasAreReplaced(t *testing.T) {
 
 func replace(t *testing.T, c *rig.Cluster, old, next int) {
 	t.Helper()
-	args := []string{"member", "replace", strconv.Itoa(old), c.Addr(next)}
+	args := []string{"member", "replace", strconv.Itoa(old), c.Addr(next), patience}
 	c.Must(append(args, "--no-wait")...)
 	c.Start(next)
 	c.Must(args...)

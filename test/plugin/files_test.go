@@ -13,6 +13,7 @@ import (
 )
 
 func TestOnOneCluster(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t)
 	for name, test := range map[string]func(t *testing.T, c *rig.Cluster, name string){
 		"files": testFileOperations, "options": testOptions, "archive": testArchive, "checkpoint": testCheckpoint,
@@ -264,7 +265,7 @@ func testDeletedOrTrimmedStream(t *testing.T, c *rig.Cluster, name string) {
 }
 
 func testWrongCluster(t *testing.T, c *rig.Cluster, name string) {
-	db, other := crashAfter(t, uri(c, name), "", "10"), startCluster(t)
+	db, other := crashAfter(t, uri(c, name), "", "10"), startWith(t, rig.Options{Replicas: 1})
 	wantKeys(t, uri(c, name), db, "", "10")
 	p := startProgram(t, uri(other, name))
 	p.fails("keeps its WAL in cluster", "open-readonly", db)

@@ -31,8 +31,15 @@ func TestMain(m *testing.M) {
 
 func startCluster(t *testing.T) *rig.Cluster {
 	t.Helper()
+	return startWith(t, rig.Options{Durability: "memory"})
+}
+
+// startWith makes the replicas small, since starting them is much of these tests' work.
+func startWith(t *testing.T, o rig.Options) *rig.Cluster {
+	t.Helper()
 	rig.Libs(t)
-	return rig.Start(t, rig.Options{Durability: "memory"})
+	o.Logs, o.Tuning = 2, []string{`arena = "16MiB"`}
+	return rig.Start(t, o)
 }
 
 // uri waits long, since tests share the machine. Those that want a timeout make their own.

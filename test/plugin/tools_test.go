@@ -18,7 +18,8 @@ var progress = regexp.MustCompile(`thread 0: \(\d+,(\d+)\) ops`)
 // acknowledged returns how many writes db_bench has reported as done.
 func acknowledged(p *rig.Process) int {
 	_, stderr := p.Output()
-	reports := progress.FindAllStringSubmatch(stderr, -1)
+	const tail = 4096 // it may report every write, and this is asked often
+	reports := progress.FindAllStringSubmatch(stderr[max(len(stderr)-tail, 0):], -1)
 	if len(reports) == 0 {
 		return 0
 	}
@@ -52,10 +53,10 @@ func wantSequence(t *testing.T, uri, db string, count int) {
 }
 
 func TestSyncedKeysSurviveKillingTheLeaderAndTheWriter(t *testing.T) {
+	t.Parallel()
 	for _, durability := range []string{"memory", "disk"} {
 		t.Run(durability, func(t *testing.T) {
-			rig.Libs(t)
-			c := rig.Start(t, rig.Options{Durability: durability})
+			c := startWith(t, rig.Options{Durability: durability})
 			uri, db := uri(c, "bench"), filepath.Join(t.TempDir(), "db")
 			writer := preloaded(t, "db_bench", uri, db, "--benchmarks=fillseq", "--sync=1", "--num=100000000",
 				"--stats_interval=1", "--value_size=1000", "--write_buffer_size=100000")
@@ -82,6 +83,7 @@ func TestSyncedKeysSurviveKillingTheLeaderAndTheWriter(t *testing.T) {
 }
 
 func TestDebiansTools(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t)
 
 	t.Run("db_bench destroys, fills and reads", func(t *testing.T) {
