@@ -147,7 +147,6 @@ func TestAnIdleLogPinsNoSpace(t *testing.T) {
 
 // raft-engine 288: a crash during a rewrite lost entries.
 func TestDeathDuringDrainRepairOrInstallAndAgainInRecovery(t *testing.T) {
-	const text = "a value that is easy to find"
 	tasks := []struct {
 		name  string
 		begin func(s *scene)
@@ -157,7 +156,7 @@ func TestDeathDuringDrainRepairOrInstallAndAgainInRecovery(t *testing.T) {
 			s.run(s.timeout)
 			s.b.kill()
 			s.b.store = s.b.store.Crash(0)
-			s.damage(s.b, text, 0)
+			s.damage(s.b, precious, 0)
 			s.b.start()
 			s.await("recovery", s.b.up)
 		}},
@@ -172,7 +171,7 @@ func TestDeathDuringDrainRepairOrInstallAndAgainInRecovery(t *testing.T) {
 		for n := 1; n <= 4; n++ {
 			t.Run(fmt.Sprintf("%s/write %d", task.name, n), func(t *testing.T) {
 				s := seededScene(t, uint64(n), small(shape{mode: pmem}))
-				s.write(increment("total", 1), put("key", text)).wait()
+				s.write(increment("total", 1), put("key", precious)).wait()
 				task.begin(s)
 				for _, write := range []int{n, 1, 2, 3, 4} {
 					s.b.process.dieAtWrite(write, s.b.powerCut)
@@ -182,7 +181,7 @@ func TestDeathDuringDrainRepairOrInstallAndAgainInRecovery(t *testing.T) {
 				s.b.mend()
 				s.leadFrom(s.b)
 				s.expect("total", "1")
-				s.expect("key", text)
+				s.expect("key", precious)
 				s.finish()
 			})
 		}

@@ -168,6 +168,47 @@ func TestAbandonedSessionsAndHalfSentRequestsTakeBoundedMemory(t *testing.T) {
 	s.finish()
 }
 
+// The flood turns the table over many times, more slowly than a client retries.
+func TestLiveClientsOutlastAFloodOfAbandonedSessions(t *testing.T) {
+	limits := state.Limits{Sessions: 256, PieceBytes: 256 << 10}
+	s := newScene(t, shape{replicas: 1, logs: 1, limits: apply.Limits{State: limits}})
+	deaf := s.net.cut(to(s.port.node), ofKind(wire.KindReply))
+	unanswered := s.write(increment("total", 1))
+	other, g := s.newClient(0), s.newGuest()
+	for id := range uint64(5 * limits.Sessions) {
+		notice := g.hello(s.a)
+		half := wire.Request{More: true, Session: 1 + id, Birth: notice.Commit, Seq: 1, Body: make([]byte, 1200)}
+		g.send(s.a, wire.KindWrite, half.Append(wire.AppendCookie(nil, notice.Cookie)))
+		if s.run(2 * ms); id%100 == 0 {
+			other.write(put("long", strings.Repeat("v", 100<<10))).wait()
+		}
+	}
+	if stats := s.a.engine().Applier().Stats(); stats.Expired > 0 || stats.Rewinds == 0 || stats.Sessions != limits.Sessions {
+		s.failf("a live session expired, or the flood filled nothing: %+v", stats)
+	}
+	deaf.lift()
+	unanswered.wait()
+	s.expect("total", "1")
+	s.finish()
+}
+
+// Together they need many times the room that there is for halves of requests.
+func TestACrowdOfLongWritesAllFinish(t *testing.T) {
+	s := newScene(t, shape{replicas: 1, logs: 1, limits: apply.Limits{State: state.Limits{PieceBytes: 256 << 10}}})
+	var calls []*call
+	for range 40 {
+		calls = append(calls, s.newClient(0).write(put("key", strings.Repeat("v", 64<<10)), increment("total", 1)))
+	}
+	for _, k := range calls {
+		k.wait()
+	}
+	if s.a.engine().Applier().Stats().Rewinds == 0 {
+		t.Fatal("there was room for all")
+	}
+	s.expect("total", "40")
+	s.finish()
+}
+
 // A write is acknowledged while its batch is still open, and a new client has no token.
 func TestAWeakReadSeesWhatTheLeaderAcknowledgedToOthers(t *testing.T) {
 	s := newScene(t, shape{})

@@ -23,8 +23,6 @@ type workload struct {
 	think      time.Duration
 	stopped    bool
 	busy       int
-	// finished counts the pieces of work.
-	finished int
 }
 
 func (w *world) startWorkload(clients int, think time.Duration) *workload {
@@ -49,7 +47,6 @@ func (l *workload) work(c *client) {
 		l.busy++
 		pick(w.rand, l.activities...).act(c, func() {
 			l.busy--
-			l.finished++
 			l.work(c)
 		})
 	})
@@ -65,7 +62,7 @@ func (l *workload) finish() {
 	w.await("the clients' calls to end", func() bool { return l.busy == 0 })
 	w.settle()
 	c := w.newClient(0)
-	for _, a := range l.activities[1:] {
+	for _, a := range l.activities[1:] { // the registers are listed twice, to get more turns
 		a.verify(c)
 	}
 	w.finish()
