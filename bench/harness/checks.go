@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/bench/report"
+	"github.com/eyewall-io/eyewall/internal/wait"
 )
 
 func elections(l *lab) error {
@@ -94,8 +95,8 @@ func idle(l *lab) error {
 			before = append(before, p.cpu())
 		}
 		start := time.Now()
-		if err := pause(l.ctx, max(2*l.target.duration, time.Second)); err != nil {
-			return err
+		if !wait.For(l.ctx, max(2*l.target.duration, time.Second)) {
+			return l.ctx.Err()
 		}
 		var percent float64
 		for i, p := range c.servers {

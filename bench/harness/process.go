@@ -15,6 +15,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/eyewall-io/eyewall/internal/wait"
 )
 
 // patience bounds every wait for something that should take a moment.
@@ -176,8 +178,8 @@ func (g group) alive() error {
 // await polls until ready, unless a process ends first.
 func (g group) await(ctx context.Context, what string, ready func() bool) error {
 	for deadline := time.Now().Add(patience); !ready(); {
-		if err := pause(ctx, 25*time.Millisecond); err != nil {
-			return err
+		if !wait.For(ctx, 25*time.Millisecond) {
+			return ctx.Err()
 		}
 		if err := g.alive(); err != nil {
 			return err
@@ -194,7 +196,7 @@ func (g group) await(ctx context.Context, what string, ready func() bool) error 
 func (g group) settle(ctx context.Context, limit time.Duration) {
 	const window = 20 * time.Millisecond
 	for deadline := time.Now().Add(limit); len(g) > 0 && time.Now().Before(deadline); {
-		if before := g.cpu(); pause(ctx, window) != nil || g.cpu()-before < window/3 {
+		if before := g.cpu(); !wait.For(ctx, window) || g.cpu()-before < window/3 {
 			return
 		}
 	}
@@ -206,14 +208,5 @@ func (g group) stop() {
 	}
 	for _, p := range g {
 		<-p.done
-	}
-}
-
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(d):
-		return nil
 	}
 }

@@ -48,3 +48,20 @@ func TestFailedReadsFile(t *testing.T) {
 		}
 	}
 }
+
+func FuzzFailedReads(f *testing.F) {
+	const logs = 4
+	f.Add(append([]byte{7}, make([]byte, failedHeader+failedRecord-1)...))
+	f.Fuzz(func(t *testing.T, body []byte) {
+		body = body[:min(len(body), failedHeader+maxFailed*failedRecord)]
+		file := make([]byte, failedEnvelope+len(body))
+		failedFrame.Put(file, body)
+		reads, err := (&failedReads{cluster: 7}).decode(file, logs)
+		if err == nil && failedHeader+len(reads)*failedRecord != len(body) {
+			t.Fatalf("%d reads from %d bytes", len(reads), len(body))
+		}
+		if slices.ContainsFunc(reads, func(r recallRequest) bool { return r.Log >= logs }) {
+			t.Fatalf("a read of a log that does not exist: %v", reads)
+		}
+	})
+}

@@ -109,6 +109,11 @@ func (f fixture) populate(t *testing.T, db *client.Client, prefix string) {
 	check(t, db.DeleteRange(ctx, name("gang/11"), name("gang/14")))
 	check(t, db.CompareAndSwap(ctx, name("gang/3"), []byte("3"), []byte("swapped")))
 	must(db.Increment(ctx, name("count"), -7))
+	var failing, next client.Batch
+	failing.Put(name("undone"), nil)
+	failing.Increment(name("gang/3"), 1)
+	next.Put(name("after a failed part"), nil)
+	must(inhouse.Extras(db).ApplyParts(ctx, []*client.Batch{&failing, &next}))
 	check(t, inhouse.Extras(db).Replicate(ctx, []byte("counted")))
 	must(inhouse.Extras(db).Counts(ctx, db.Reading(client.Linearizable)))
 	snapshot, err := db.Snapshot(ctx)
