@@ -63,9 +63,9 @@ eal() {
 	fi
 	for peer in 1 2 3 4; do
 		if [[ $driver == memif ]] && ((host < peer)); then
-			args+=" --vdev net_memif$peer,role=server,rsize=12,socket=eyewall-$host-$peer"
+			args+=" --vdev net_memif$peer,role=server,socket=eyewall-$host-$peer"
 		elif [[ $driver == memif ]] && ((host > peer)); then
-			args+=" --vdev net_memif$peer,role=client,rsize=12,socket=eyewall-$peer-$host"
+			args+=" --vdev net_memif$peer,role=client,socket=eyewall-$peer-$host"
 		fi
 	done
 	echo "$args"

@@ -72,7 +72,7 @@ func (c *cluster) dataplaneFlags(host int) []string {
 		if host > peer {
 			role = "client"
 		}
-		eal += fmt.Sprintf(" --vdev net_memif%d,role=%s,rsize=12,socket=eyewall-%d-%d-%d", peer, role, c.port, min(host, peer), max(host, peer))
+		eal += fmt.Sprintf(" --vdev net_memif%d,role=%s,socket=eyewall-%d-%d-%d", peer, role, c.port, min(host, peer), max(host, peer))
 	}
 	return []string{"--dataplane", "dpdk", "--eal", eal}
 }

@@ -27,8 +27,9 @@ import (
 // as DPDK does: until the process ends.
 
 const (
-	burst    = C.EW_BURST
-	maxParts = C.EW_MAX_PARTS
+	burst       = C.EW_BURST
+	maxParts    = C.EW_MAX_PARTS
+	maxSegments = C.EW_MAX_SEGMENTS
 )
 
 type kind int

@@ -10,6 +10,7 @@ enum {
 	EW_MAX_QUEUES = 64, // of all devices together, so that a set of them is one word
 	EW_BURST = 64,
 	EW_MAX_PARTS = 512,
+	EW_MAX_SEGMENTS = 8, // of one frame: the least that common NICs allow
 };
 
 enum ew_kind { EW_NIC, EW_AF_PACKET, EW_AF_XDP, EW_MEMIF };

@@ -114,8 +114,16 @@ const char *ew_make_pools(unsigned in_flight) {
 void ew_lend(const uint32_t *buffers, int count) {
 	struct stack *s = ew_arena_pool->pool_data;
 	pthread_mutex_lock(&s->lock);
-	for (int i = count - 1; i >= 0; i--) // the first is the warmest
-		s->items[s->count++] = (char *)ew_config.arena + (size_t)(buffers[i] - 1) * ew_config.stride + ew_arena_pool->header_size;
+	for (int i = count - 1; i >= 0; i--) { // the first is the warmest
+		char *buffer = (char *)ew_config.arena + (size_t)(buffers[i] - 1) * ew_config.stride;
+		char *mbuf = buffer + ew_arena_pool->header_size;
+		s->items[s->count++] = mbuf;
+		// A buffer comes back cold from the ring. The driver would wait for each of these in turn.
+		for (int line = 0; line < 2; line++)
+			__builtin_prefetch(mbuf + line * RTE_CACHE_LINE_SIZE, 1);
+		for (int line = 0; line < 3; line++)
+			__builtin_prefetch(buffer + ew_config.headroom + line * RTE_CACHE_LINE_SIZE, 1);
+	}
 	pthread_mutex_unlock(&s->lock);
 }
 

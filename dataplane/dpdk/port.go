@@ -56,7 +56,11 @@ func (p *port) Receive(into []dataplane.Packet) int {
 	for _, r := range [...]*receiver{p.own, p.shared} {
 		// If another lane is polling, it will hand over what is ours.
 		if r != nil && r.mu.TryLock() {
-			r.poll(p)
+			for range drainBursts {
+				if r.poll(p) || p.inbox.len() >= len(into)-n {
+					break
+				}
+			}
 			r.mu.Unlock()
 		}
 	}

@@ -10,7 +10,6 @@
 
 enum {
 	EW_TX_BATCH = 32,    // frames per call of a driver
-	EW_MAX_SEGMENTS = 8, // the least that common NICs allow
 };
 
 // A queue is a device's receive and transmit queue of one number. Locks here

@@ -33,7 +33,7 @@ func (p *port) Send(queue int, to netip.AddrPort, head []byte, spans []nvm.Span)
 	}
 	hop := p.route.hop
 	if !p.tx.fits(1 + len(spans)) {
-		p.Flush()
+		p.transmit()
 	}
 
 	d := &p.devices[hop.Link]
@@ -51,7 +51,7 @@ func (p *port) Send(queue int, to netip.AddrPort, head []byte, spans []nvm.Span)
 	for _, s := range spans {
 		switch {
 		case len(s.Data) == 0:
-		case s.Buffer == 0:
+		case s.Buffer == 0 || len(spans) >= maxSegments: // no device takes so long a chain
 			p.tx.copy(s.Data)
 		default:
 			p.Arena.Retain(s.Buffer)
@@ -100,16 +100,20 @@ func (p *port) Flush() {
 		p.traffic.Store(int64(p.clock))
 	}
 	p.route, p.clock = route{}, 0
-	if p.tx.frames == 0 {
-		return
+	if p.tx.frames > 0 {
+		p.transmit()
 	}
+	if p.memifs != 0 {
+		p.wakePeers()
+	}
+}
+
+// transmit wakes nobody. A peer on the same core would take it over for half a burst.
+func (p *port) transmit() {
 	dropped, done := p.tx.send()
 	p.release(done)
 	if dropped > 0 {
 		p.dropped.Add(uint64(dropped))
-	}
-	if p.memifs != 0 {
-		p.wakePeers()
 	}
 }
 

@@ -44,6 +44,8 @@ const (
 	never moment = math.MaxInt64
 
 	burst = 64
+	// answersPerTurn is how many answers are taken before sending again. The leader would idle through a longer run.
+	answersPerTurn = 256
 	// sweepEvery is how soon a cancellation is noticed without a call to Sweep.
 	sweepEvery = 20 * time.Millisecond
 )
@@ -175,13 +177,18 @@ func (c *Caller) working() bool {
 
 func (c *Caller) receive() (more bool) {
 	n := c.cfg.Port.Receive(c.packets[:])
+	answers := 0
 	for _, p := range c.packets[:n] {
+		if answers >= answersPerTurn {
+			c.transmit()
+			answers = 0
+		}
 		if h, body, err := c.opener.Open(p.Data); err == nil && h.Log < c.cfg.Logs {
 			switch h.Kind {
 			case wire.KindNotice:
 				c.cluster.onNotice(h, body)
 			case wire.KindReply:
-				c.onReply(h.From, body)
+				answers += c.onReply(h.From, body)
 			default:
 			}
 		}
@@ -192,19 +199,19 @@ func (c *Caller) receive() (more bool) {
 	return n == burst
 }
 
-func (c *Caller) onReply(from uint16, body []byte) {
+func (c *Caller) onReply(from uint16, body []byte) (answers int) {
 	d := wire.NewDecoder(body)
 	reply := d.Reply()
 	if d.Err() != nil || reply.Client != c.sealer.Sender() {
-		return
+		return 0
 	}
 	// Before any handler runs, so that what it reads next covers what it was told.
 	c.Observe(&reply.Token)
 	c.cluster.onReply(from, &reply)
-	for d.Len() > 0 {
+	for ; d.Len() > 0; answers++ {
 		switch a := d.Answer(); {
 		case d.Err() != nil || a.Log >= c.cfg.Logs:
-			return
+			return answers
 		case a.Seq != 0:
 			c.sessions[a.Log].onAnswer(from, &a)
 		default:
@@ -212,6 +219,7 @@ func (c *Caller) onReply(from uint16, body []byte) {
 			c.spreadReads.onAnswer(from, &a)
 		}
 	}
+	return answers
 }
 
 func (c *Caller) transmit() time.Time {

@@ -16,8 +16,8 @@ type router struct {
 	blocked wire.Mask
 	// freed says that the backlog is worth another look.
 	freed bool
-	// anyLog takes the ops that have no log of their own.
-	anyLog int
+	// anyLog takes the ops that have no log of their own, until its queue is runEnd long.
+	anyLog, runEnd int
 
 	arrived parcel
 	options []ReadOptions
@@ -62,15 +62,16 @@ func (r *router) collect() {
 }
 
 // anyLogRun is how many datagrams a log is given before the next, of writes that any log can take.
-const anyLogRun = 16
+// It is what one entry holds.
+const anyLogRun = wire.MaxSpans - 1
 
 // place queues a write in a session, or reports that it must wait.
 func (r *router) place(k *call, ops []byte) bool {
 	if k.Mask == 0 {
 		// A run of datagrams for one log makes one entry, and one system call at each hop.
-		if s := &r.sessions[r.anyLog]; len(s.queue) >= anyLogRun {
+		if s := &r.sessions[r.anyLog]; len(s.queue) >= r.runEnd {
 			if open, _ := s.openFor(k, ops); open == nil {
-				r.anyLog = (r.anyLog + 1) % len(r.sessions)
+				r.startRun()
 			}
 		}
 		r.sessions[r.anyLog].add(k, ops, 0)
@@ -83,6 +84,17 @@ func (r *router) place(k *call, ops []byte) bool {
 	}
 	r.sessions[log].add(k, ops, k.Mask)
 	return true
+}
+
+// startRun moves on to the shortest queue. Taking turns would let one slow log
+// gather every call, and leave the others idle.
+func (r *router) startRun() {
+	for log := range r.sessions {
+		if len(r.sessions[log].queue) < len(r.sessions[r.anyLog].queue) {
+			r.anyLog = log
+		}
+	}
+	r.runEnd = len(r.sessions[r.anyLog].queue) + anyLogRun
 }
 
 func (r *router) choose(mask wire.Mask) (log int, ok bool) {

@@ -55,8 +55,9 @@ type stream struct {
 type session struct {
 	*Caller
 	stream
-	log   int
-	queue []*request
+	log int
+	// queue is a part of array.
+	queue, array []*request
 	// gangs counts the requests that hold an ordered call to several logs.
 	gangs int
 
@@ -86,7 +87,7 @@ func (s *session) add(k *call, ops []byte, mask wire.Mask) {
 	if r == nil {
 		r = s.newRequest()
 		r.mask, cost = 1<<s.log, r.cost(k, ops)
-		s.queue = append(s.queue, r)
+		s.enqueue(r)
 	}
 	r.add(k, ops)
 	r.size, r.joinable = r.size+cost, r.joinable || k.Joinable
@@ -103,6 +104,19 @@ func (s *session) add(k *call, ops []byte, mask wire.Mask) {
 		r.gang = true
 		s.gangs++
 	}
+}
+
+// enqueue moves a queue that has slid to the end of its array back to the start.
+func (s *session) enqueue(r *request) {
+	if n := len(s.queue); n == cap(s.queue) {
+		if len(s.array) < 2*n+1 {
+			s.array = make([]*request, 4*n+1)
+		}
+		copy(s.array, s.queue)
+		clear(s.array[n:])
+		s.queue = s.array[:n]
+	}
+	s.queue = append(s.queue, r)
 }
 
 func (c *Caller) newRequest() *request {

@@ -141,6 +141,22 @@ func TestAStreamOfCallsFillsDatagrams(t *testing.T) {
 	}
 }
 
+func TestWritesThatAnyLogCanTakeAvoidAStalledOne(t *testing.T) {
+	w := newWorld(t, 1)
+	w.drop = func(h wire.Header) bool { return h.Kind == wire.KindWrite && h.Log == 1 }
+	c, completed := w.connect(Config{Unpacked: true}), 0
+	var next HandlerFunc
+	next = func(_ *Results, err error) {
+		w.must(err)
+		completed++
+		w.must(c.WriteOp(&wire.Op{Code: wire.OpReplicate}, Call{Done: next}))
+	}
+	for range 512 {
+		next(nil, nil)
+	}
+	w.runUntil(time.Second, func() bool { return completed > 10_000 })
+}
+
 func TestGoodputSurvivesOverload(t *testing.T) {
 	for _, silent := range []bool{false, true} {
 		w := newWorld(t, 1)

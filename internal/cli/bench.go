@@ -54,6 +54,7 @@ Workloads: %s.`, bench.Prefix, strings.Join(bench.Workloads(), ", ")),
 	network := newDataplaneFlags(cmd)
 
 	return withTarget(cmd, func(cmd *cobra.Command, t *target, _ []string) (err error) {
+		defer tuneRuntime()()
 		cfg.Logs = t.cluster.Logs
 		if err := cfg.Check(); err != nil {
 			return withExit(exitUsage, err)

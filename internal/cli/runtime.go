@@ -11,7 +11,7 @@ import (
 // would otherwise be collected dozens of times a second under load.
 const heapFloor = 16 << 20
 
-// tuneRuntime suits Go's runtime to a process that only serves, until release is called.
+// tuneRuntime suits Go's runtime to a process that only serves or makes load, until release is called.
 func tuneRuntime() (release func()) {
 	// With processors to spare, a lane keeps its own while it sleeps, and no thread
 	// that waits for the disk has its own taken away. A CPU quota is left to rule.

@@ -13,7 +13,8 @@ import (
 )
 
 const (
-	maxReceive = 128
+	// maxReceive bounds a round. A long one spreads the cost of waking the followers.
+	maxReceive = 384
 	// drainDelay is how long entries that are safe in a ring wait for a fuller segment.
 	drainDelay = 25 * time.Millisecond
 )

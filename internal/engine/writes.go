@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"slices"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/apply"
@@ -16,6 +17,8 @@ type burst struct {
 	origins []apply.Origin
 	mask    wire.Mask
 }
+
+func (b *burst) reset() { *b = burst{spans: b.spans[:0], origins: b.origins[:0]} }
 
 type proposal struct {
 	index, term uint64
@@ -103,7 +106,7 @@ func (g *group) submitBurst() {
 	if taken {
 		counters.Requests += uint64(len(b.spans))
 		observe(&counters.Burst, uint64(len(b.spans)))
-		*b = burst{spans: b.spans[:0]} // the origins went with the proposal
+		b.reset()
 		return
 	}
 	for i, span := range b.spans {
@@ -113,7 +116,7 @@ func (g *group) submitBurst() {
 	}
 	counters.Busy += uint64(len(b.spans))
 	g.lane.release(b.spans)
-	*b = burst{spans: b.spans[:0], origins: b.origins[:0]}
+	b.reset()
 }
 
 // propose appends an entry of a preamble, one more item if any, and a burst. If
@@ -144,7 +147,7 @@ func (g *group) proposeAs(propose func([]nvm.Span) (uint64, bool), b *burst, ite
 		for n := len(g.proposals); n > 0 && g.proposals[n-1].index >= index; n-- {
 			g.proposals = g.proposals[:n-1] // superseded under another leader
 		}
-		g.proposals = append(g.proposals, proposal{index, g.log.Term(), b.origins, lane.now})
+		g.proposals = append(g.proposals, proposal{index, g.log.Term(), slices.Clone(b.origins), lane.now})
 	}
 	return true
 }

@@ -126,7 +126,7 @@ func MemifEAL(self, processes int) string {
 			role = "client"
 		}
 		if peer != self {
-			eal += fmt.Sprintf(" --vdev net_memif%d,role=%s,rsize=12,socket=eyewall-%d-%d", peer, role, min(self, peer), max(self, peer))
+			eal += fmt.Sprintf(" --vdev net_memif%d,role=%s,socket=eyewall-%d-%d", peer, role, min(self, peer), max(self, peer))
 		}
 	}
 	return eal
