@@ -155,6 +155,9 @@ func TestWritesThatAnyLogCanTakeAvoidAStalledOne(t *testing.T) {
 		next(nil, nil)
 	}
 	w.runUntil(time.Second, func() bool { return completed > 10_000 })
+	if stuck := len(c.sessions[1].queue); stuck > 512/testLogs+anyLogRun {
+		t.Fatalf("%d of 512 calls wait for the stalled log", stuck)
+	}
 }
 
 func TestGoodputSurvivesOverload(t *testing.T) {
