@@ -60,8 +60,10 @@ test: lint build
 	go test -vet=off -tags $(TAGS) -count=1 -timeout 20m -p 3 ./test/... ./internal/sim
 	go test -C bench -vet=off -count=1 $(BENCH_PACKAGES)
 
+# The 20 minutes of chaos start first, and the other tests run beside them.
 soak: setup-test build
-	EYEWALL_SOAK=1 go test -tags $(TAGS) -count=1 -timeout 6h -p 1 ./...
+	scripts/fuzz.sh
+	EYEWALL_SOAK=1 go test -vet=off -tags $(TAGS) -count=1 -timeout 2h -p 3 ./test/... ./...
 	scripts/simulate.sh 10000
 	scripts/mutants/run.sh
 
