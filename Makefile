@@ -4,9 +4,6 @@ TAGS    := dpdk
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 LDFLAGS := -X github.com/eyewall-io/eyewall/internal/cli.version=$(VERSION)
 
-# The peers' programs are left to `make bench`: their libraries take minutes to compile.
-BENCH_PACKAGES := ./harness ./report ./embedded ./abandon
-
 .PHONY: build run test lint soak bench deb clean setup setup-test build/eyewall libs build/libeyewall.so
 
 build: build/eyewall libs
@@ -45,7 +42,7 @@ run: build/eyewall
 # the builds that the tags would hide: without DPDK, and the client without cgo.
 lint: setup-test
 	build/tools/golangci-lint run ./...
-	cd bench && ../build/tools/golangci-lint run $(BENCH_PACKAGES)
+	cd bench && ../build/tools/golangci-lint run ./...
 	go build -tags $(TAGS) ./...
 	go vet ./cmd/... ./dataplane/...
 	CGO_ENABLED=0 go build ./client/...
@@ -58,7 +55,7 @@ test soak: export EYEWALL_BIN := $(CURDIR)/build/eyewall
 test: lint build
 	go test -race -vet=off -tags $(TAGS) -count=1 $$(go list -tags $(TAGS) ./... | grep -vE '/internal/sim$$|/test/')
 	go test -vet=off -tags $(TAGS) -count=1 -timeout 20m -p 3 ./test/... ./internal/sim
-	go test -C bench -vet=off -count=1 $(BENCH_PACKAGES)
+	go test -C bench -vet=off -count=1 ./...
 
 # The 20 minutes of chaos start first, and the other tests run beside them.
 soak: setup-test build

@@ -8,9 +8,7 @@
 
 #include "binding.h"
 
-enum {
-	EW_TX_BATCH = 32,    // frames per call of a driver
-};
+enum { EW_TX_BATCH = 32 }; // frames per call of a driver
 
 // A queue is a device's receive and transmit queue of one number. Locks here
 // are mutexes, not spinlocks, because lanes may share cores.
