@@ -204,6 +204,14 @@ func (m *tally) Restore(r io.Reader) (err error) {
 	return err
 }
 
+func TestACommandRunsThoughTheResultsAreFull(t *testing.T) {
+	c := newCluster(t, apply.Config{Machine: &tally{}})
+	get := op(wire.OpGet, "big")
+	results := c.write(put("big", strings.Repeat("v", wire.MaxValue)), get, get, get, wire.Op{Code: wire.OpCommand, Value: []byte("a")})
+	equal(t, "the third read", results[3].Outcome, wire.TooLarge)
+	want(t, c.query(op(wire.OpQuery, "")), "ok a")
+}
+
 func TestMachineSurvivesCrashes(t *testing.T) {
 	command := func(text string) wire.Op { return wire.Op{Code: wire.OpCommand, Value: []byte(text)} }
 	c := newCluster(t, apply.Config{Machine: &tally{}})

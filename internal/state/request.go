@@ -118,7 +118,7 @@ func (s *State) run(ops []byte) error {
 		}
 
 		result := wire.Result{Outcome: wire.TooLarge}
-		if !overflow {
+		if !overflow || op.Code == wire.OpCommand { // its client takes TooLarge to mean that it ran
 			var err error
 			if result, err = s.step(&op, counts); err != nil {
 				if !errors.Is(err, host.ErrDamaged) {
