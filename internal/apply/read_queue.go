@@ -21,9 +21,10 @@ type Read struct {
 }
 
 const (
-	readPatience         = 100 * time.Millisecond
-	linearizablePatience = time.Second
-	longestPark          = time.Minute
+	readPatience = 100 * time.Millisecond
+	// leaderPatience is for reads that have nowhere else to go, and would only fall behind again.
+	leaderPatience = time.Second
+	longestPark    = time.Minute
 
 	// readers bounds the jobs that serve reads, and so the answers being built.
 	readers     = 2
@@ -158,8 +159,8 @@ func (a *Applier) reviewReads() (late []*read) {
 		late = a.expireReads()
 	}
 	for _, r := range q.fresh {
-		if r.deadline = a.now + readPatience; r.consistency == wire.Linearizable {
-			r.deadline = a.now + linearizablePatience
+		if r.deadline = a.now + readPatience; r.consistency == wire.Linearizable || r.consistency == wire.Weak {
+			r.deadline = a.now + leaderPatience
 		}
 		if !r.wasParked {
 			r.parkUntil = a.now + r.wait

@@ -71,6 +71,13 @@ func TestCausalReadsNeverGoBack(t *testing.T) {
 	want(t, f.results(1), "found new")
 }
 
+func TestAWeakReadWaitsOutASlowStore(t *testing.T) {
+	c := newCluster(t, apply.Config{})
+	c.ask(wire.Query{Consistency: wire.Weak, Token: wire.Vector{1}}, op(wire.OpGet, "k"))
+	c.Sleep(500 * time.Millisecond)
+	equal(t, "answers while behind", len(c.Answers), 0)
+}
+
 func TestReadsThatCannotBeServed(t *testing.T) {
 	c := newCluster(t, apply.Config{Logs: 2, Limits: apply.Limits{Reads: 2}})
 	c.ask(wire.Query{}, put("k", "v"))
