@@ -22,8 +22,8 @@ type Salvaged struct {
 // Salvage applies to the store every entry that a stopped replica holds,
 // committed or not: without its peers there is no telling, and any of them may
 // have been acknowledged. It also returns any sign that the replica has lost
-// state. It changes the folder, so give it a copy.
-func Salvage(cfg Config) (logs []Salvaged, loss string, err error) {
+// state. It changes the folder, so give it a copy. It calls prepare before the first entry.
+func Salvage(cfg Config, prepare func(*apply.Applier)) (logs []Salvaged, loss string, err error) {
 	var jobs host.Queue
 	cfg.Runner = &jobs
 	o := &opening{Engine: &Engine{cfg: cfg}}
@@ -32,6 +32,7 @@ func Salvage(cfg Config) (logs []Salvaged, loss string, err error) {
 	if err := o.recover(); err != nil {
 		return nil, "", err
 	}
+	prepare(o.applier)
 	for i, at := range o.applier.Applied() {
 		logs = append(logs, Salvaged{Applied: at.Index, Commit: o.starts[i].Commit, Last: at.Index})
 	}

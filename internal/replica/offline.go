@@ -93,9 +93,13 @@ func Salvage(dir, out string) (report Salvaged, err error) {
 		return report, err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
+	failed := failedReads{path: filepath.Join(dir, failedName), cluster: file.Cluster.ID}
+	if err := failed.load(file.Cluster.Logs); fatal(err) {
+		return report, err
+	}
 	cfg := engineConfig(scratch, &file)
-	cfg.Logger, cfg.Apply = quiet, apply.Config{Store: s}
+	cfg.Logger, cfg.Apply = quiet, apply.Config{Store: s, Recall: failed.recall}
 	cfg.Hardware = &engine.Hardware{MapNVM: func(int) ([]byte, error) { return os.ReadFile(filepath.Join(dir, nvmName)) }}
-	report.Logs, report.Loss, err = engine.Salvage(cfg)
+	report.Logs, report.Loss, err = engine.Salvage(cfg, failed.waive)
 	return report, err
 }

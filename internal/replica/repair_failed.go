@@ -9,6 +9,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/eyewall-io/eyewall/internal/apply"
 	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/host"
 )
@@ -96,16 +97,31 @@ func (f *failedReads) has(read recallRequest) bool {
 	return slices.Contains(f.reads, read)
 }
 
-// impose comes before a run's lanes start. It keeps the run from making the reads
-// itself, and has it finish any trim that was cut short.
-func (f *failedReads) impose(next *run) {
+// recall stands in for the peers of a replica that has none left.
+func (f *failedReads) recall(log int, index uint64, ordinal int) (value []byte, found bool, err error) {
+	if f.has(recallRequest{log, index, ordinal}) {
+		return nil, false, errNoGoodCopy
+	}
+	return nil, false, errors.New("there is no peer to ask")
+}
+
+// waive keeps execution from making the reads itself.
+func (f *failedReads) waive(a *apply.Applier) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	logs := next.engine.Status().Logs
 	for _, read := range f.reads {
-		if read.Index > logs[read.Log].Executed {
-			next.engine.Applier().Waive(read.Log, read.Index, read.Ordinal)
+		if read.Index > a.Executed(read.Log) {
+			a.Waive(read.Log, read.Index, read.Ordinal)
 		}
+	}
+}
+
+// impose comes before a run's lanes start. It also has the run finish any trim that was cut short.
+func (f *failedReads) impose(next *run) {
+	f.waive(next.engine.Applier())
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, read := range f.reads {
 		next.floor.raise(read.Log, read.Index)
 	}
 }

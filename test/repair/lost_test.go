@@ -82,9 +82,17 @@ func TestFailedCommandOutlastsTheProcess(t *testing.T) {
 	c.Kill(1)
 	must(t, os.Remove(c.storeDir(1)))
 	must(t, os.CopyFS(c.storeDir(1), os.DirFS(before)))
+
+	recovered := rig.New(t, rig.Options{Replicas: 1})
+	recovered.Must(append([]string{"recover", c.ReplicaDir(1), "--accept-loss"}, recovered.InitFlags()...)...)
+	recovered.StartAll()
+
 	c.StartAll()
 	increment.Wait().Want(t, 4, "damaged")
 	c.awaitLog(1, trimmedPastFailure)
+	if got, want := recovered.Must("get", string(key(1500))), c.Must("get", string(key(1500))); got != want {
+		t.Errorf("recover made the key %s, and it was %s", got, want)
+	}
 	c.checkWhole()
 }
 
