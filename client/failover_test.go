@@ -95,5 +95,5 @@ func TestTransfersKeepTheirTotalWhileLeadersAreKilled(t *testing.T) {
 		acknowledged += counts[i].Load()
 	}
 	want(t, must(connect(t, cluster.File).Increment(ctx, counter, 0))(t), acknowledged)
-	cluster.Must("verify")
+	cluster.Must("verify", "--timeout", "60s")
 }

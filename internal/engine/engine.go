@@ -50,6 +50,8 @@ type Config struct {
 	// FlashlogBytes is the size above which the flashlog is trimmed, and
 	// FileBytes the size of its files (0 for the default).
 	FlashlogBytes, FileBytes int64
+	// ReplayEntries, unless 0, is how many entries are executed before the store is flushed.
+	ReplayEntries uint64
 	// StallTimeout is how long a leader's disk or store may hang before it hands over.
 	StallTimeout time.Duration
 	// JoinTimeout is how long a learner may be silent before it is removed.

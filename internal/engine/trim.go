@@ -83,6 +83,25 @@ func (e *Engine) considerTrim(retry bool) {
 	})
 }
 
+// considerFlush runs each tick, and bounds the replay after a crash. The budget alone
+// would not: it holds millions of small entries, and each costs a read of the disk.
+func (e *Engine) considerFlush() {
+	t, unflushed := &e.trimmer, uint64(0)
+	for i := range e.groups {
+		executed := e.applier.Executed(i)
+		unflushed += executed - min(executed, t.flushed[i].Load())
+	}
+	if e.cfg.ReplayEntries == 0 || unflushed <= e.cfg.ReplayEntries || !t.running.CompareAndSwap(false, true) {
+		return
+	}
+	e.cfg.Runner.Go(func() {
+		defer t.running.Store(false)
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		e.fail(e.flushStore())
+	})
+}
+
 // flushWouldHelp is false when nothing is new, or a follower is what holds the log.
 func (e *Engine) flushWouldHelp(spareFollowers bool) (helps bool) {
 	for i, g := range e.groups {

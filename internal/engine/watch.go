@@ -53,6 +53,7 @@ func (l *Lane) keepHouse() {
 		e.remember(true)
 	}
 	e.considerTrim(second)
+	e.considerFlush()
 	l.watchStore()
 	if e.removed() && e.groups[0].log.MembersSaved() {
 		e.remember(true)

@@ -45,6 +45,9 @@ type run struct {
 // errRebuild, as the cause of a run's end, asks for the store to be replaced by a peer's.
 var errRebuild = errors.New("the store must be rebuilt")
 
+// replayEntries keeps the replay after a crash to seconds.
+const replayEntries = 32 << 10
+
 func engineConfig(dir string, file *config.Replica) engine.Config {
 	id := engine.Identity{
 		Cluster: file.Cluster.ID, Self: file.ID, Logs: file.Cluster.Logs, MTU: file.Cluster.MTU,
@@ -103,6 +106,9 @@ func (r *Replica) openEngine() (_ *run, err error) {
 	cfg.Hardware, cfg.Runner, cfg.Logger = r.hardware, &next.jobs, r.log
 	cfg.ElectionTimeout, cfg.JoinTimeout = r.cfg.ElectionTimeout, joinTimeout
 	cfg.StallTimeout = max(minStallTimeout, 2*r.cfg.ElectionTimeout)
+	if r.cfg.Machine == nil { // flushing a Machine stops it, and saves all of it
+		cfg.ReplayEntries = replayEntries
+	}
 	cfg.Apply = apply.Config{Store: next.store, Machine: r.cfg.Machine}
 	cfg.Apply.Recall = func(log int, index uint64, ordinal int) ([]byte, bool, error) {
 		return r.recall(next, recallRequest{log, index, ordinal})

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/eyewall-io/eyewall/internal/apply"
 )
 
 // etcd 13766: the applied index was saved apart from the data.
@@ -143,6 +145,23 @@ func TestAnIdleLogPinsNoSpace(t *testing.T) {
 	s.heal()
 	s.expect(s.keyOn(1, "quiet"), "once")
 	s.finish()
+}
+
+// Small entries take long to fill the flashlog's budget, and longer to replay.
+func TestTheReplayAfterACrashIsBounded(t *testing.T) {
+	const bound, writes = 50, 400
+	s := newScene(t, shape{logs: 1, flashBytes: 64 << 20, replayEntries: bound})
+	for range writes {
+		s.write(increment("total", 1)).wait()
+	}
+	s.run(s.timeout)
+	for _, r := range s.current() {
+		at, err := apply.ReadApplied(r.store.Crash(0), 1)
+		s.must(err)
+		if replay := r.logStatus(0).Commit - at[0].Index; replay > bound {
+			t.Errorf("replica %d would replay %d entries", r.id, replay)
+		}
+	}
 }
 
 // raft-engine 288: a crash during a rewrite lost entries.

@@ -24,7 +24,7 @@ func randomShape(seed uint64) shape {
 			State:      state.Limits{Sessions: pick(r, 0, 0, 2), PieceBytes: pick(r, 0, 4<<10), SessionResultBytes: pick(r, 0, 64)},
 		},
 	}
-	s.lanes = 1 + r.IntN(s.logs)
+	s.lanes, s.replayEntries = 1+r.IntN(s.logs), pick[uint64](r, 0, 0, 64)
 	return s
 }
 

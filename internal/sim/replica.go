@@ -71,7 +71,7 @@ func (r *replica) config() engine.Config {
 		FS: r.disk, Dir: folder, Runner: &host.Queue{},
 		Logger:          slog.New(slog.NewTextHandler(r, &slog.HandlerOptions{ReplaceAttr: timeless})),
 		ElectionTimeout: w.timeout, StallTimeout: 3 * w.timeout, JoinTimeout: 15 * w.timeout,
-		FlashlogBytes: w.flashBytes, FileBytes: w.fileBytes,
+		FlashlogBytes: w.flashBytes, FileBytes: w.fileBytes, ReplayEntries: w.replayEntries,
 	}
 }
 

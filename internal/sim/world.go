@@ -53,6 +53,7 @@ type shape struct {
 	// slowJobs is how late a job may now and then be, and maxSkew how wrong a replica's clock.
 	slowJobs, maxSkew     time.Duration
 	fileBytes, flashBytes int64
+	replayEntries         uint64
 	limits                apply.Limits
 }
 
