@@ -1,9 +1,15 @@
 package host
 
-import "sync"
+import (
+	"runtime"
+	"sync"
+	"sync/atomic"
+)
 
 // Jobs is a Runner on goroutines. The zero value is ready.
 type Jobs struct {
+	unstarted atomic.Int32
+
 	mu      sync.Mutex
 	running int
 	idle    chan struct{} // made by Wait, closed by the last job
@@ -14,10 +20,20 @@ func (j *Jobs) Go(job func()) {
 	j.mu.Lock()
 	j.running++
 	j.mu.Unlock()
+	j.unstarted.Add(1)
 	go j.run(job)
 }
 
+// Yield gives the caller's thread to a job that has yet to start. Call it before
+// sleeping: another thread would nap for some 50 us before it took the job over.
+func (j *Jobs) Yield() {
+	if j.unstarted.Load() > 0 {
+		runtime.Gosched()
+	}
+}
+
 func (j *Jobs) run(job func()) {
+	j.unstarted.Add(-1)
 	defer j.done()
 	job()
 }

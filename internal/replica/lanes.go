@@ -11,6 +11,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/engine"
+	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 
@@ -48,12 +49,13 @@ func (r *Replica) planHardware() (*engine.Hardware, error) {
 // threads is the lanes of a run.
 type threads struct {
 	engine  *engine.Engine
+	jobs    *host.Jobs
 	stopped atomic.Bool
 	running sync.WaitGroup
 }
 
 func (r *Replica) startLanes(current *run) *threads {
-	t := &threads{engine: current.engine}
+	t := &threads{engine: current.engine, jobs: &current.jobs}
 	lanes := current.engine.Lanes()
 	// Spinning or pinning on a shared core only delays the thread that the lane is waiting for.
 	dedicated := r.cfg.BusyPoll || r.cores() > len(lanes)+1
@@ -84,6 +86,9 @@ func (t *threads) drive(lane *engine.Lane, dedicated, busyPoll bool) {
 		case dedicated && idle < yieldFor:
 			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // it cannot fail
 		default:
+			if !dedicated {
+				t.jobs.Yield()
+			}
 			lane.Port().Wait(time.Until(next))
 		}
 	}
