@@ -1,10 +1,11 @@
 #!/usr/bin/env bash
 # Runs every fuzz target in turn. An input that fails is left in its package's testdata/.
 #
-#   scripts/fuzz.sh [TIME]     # for each target; 3s unless given
+#   scripts/fuzz.sh [INPUTS]     # for each target; 10000 unless given
+# It counts inputs because Go's fuzzer can report its own time limit as a failure.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-each=${1:-3s}
+each=${1:-10000}x
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 corpus=$(go env GOCACHE)/fuzz/eyewall
