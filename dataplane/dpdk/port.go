@@ -3,6 +3,7 @@
 package dpdk
 
 import (
+	"math"
 	"sync/atomic"
 	"time"
 
@@ -18,8 +19,6 @@ const (
 	starvedNap = time.Millisecond
 	// A device that cannot wake us is polled after naps of an eighth of the time since the last frame.
 	leastNap, mostNap = 10 * time.Microsecond, 2 * time.Millisecond
-	// drainBursts bounds one call of drain.
-	drainBursts = 16
 )
 
 // port is one lane's Port.
@@ -56,11 +55,7 @@ func (p *port) Receive(into []dataplane.Packet) int {
 	for _, r := range [...]*receiver{p.own, p.shared} {
 		// If another lane is polling, it will hand over what is ours.
 		if r != nil && r.mu.TryLock() {
-			for range drainBursts {
-				if r.poll(p) || p.inbox.len() >= len(into)-n {
-					break
-				}
-			}
+			r.pump(p, len(into)-n)
 			r.mu.Unlock()
 		}
 	}
@@ -75,12 +70,7 @@ func (p *port) drain() bool {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for range drainBursts {
-		if r.poll(p) {
-			return true
-		}
-	}
-	return false
+	return r.pump(p, math.MaxInt)
 }
 
 func (p *port) Wait(timeout time.Duration) {

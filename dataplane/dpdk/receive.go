@@ -20,6 +20,17 @@ type receiver struct {
 	rx rxBurst
 }
 
+// pump polls until the queues are empty, which it reports, or the lane has enough waiting.
+func (r *receiver) pump(by *port, enough int) (emptied bool) {
+	const mostBursts = 16
+	for range mostBursts {
+		if emptied = r.poll(by); emptied || by.inbox.len() >= enough {
+			break
+		}
+	}
+	return emptied
+}
+
 // poll takes one burst on behalf of a lane, and reports whether that emptied the queues.
 func (r *receiver) poll(by *port) (emptied bool) {
 	lending := r.loan.borrow(r.rx.loan)

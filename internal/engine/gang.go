@@ -43,7 +43,7 @@ func (g *group) launchGang(b *burst) bool {
 		}
 		p := part{stamp: stamp}
 		if member == g {
-			p.burst = burst{spans: slices.Clone(b.spans), origins: slices.Clone(b.origins), mask: b.mask}
+			p.burst = burst{spans: slices.Clone(b.spans), origins: b.origins, mask: b.mask}
 		}
 		member.parts = append(member.parts, p)
 		member.hasParts.Store(true)

@@ -13,7 +13,7 @@ const maxOverdraft = 8
 
 // trimmer keeps the flashlog within its budget.
 type trimmer struct {
-	// flushed is how far the store is known to be durable.
+	// flushed is how far the store is known to be durable. Only a flush proves that, so it starts at 0.
 	flushed [wire.MaxLogs]atomic.Uint64
 	pins    atomic.Int32
 	running atomic.Bool
@@ -66,13 +66,10 @@ func (e *Engine) trimmable(spareFollowers bool) []uint64 {
 func (e *Engine) considerTrim(retry bool) {
 	t, size, budget := &e.trimmer, e.flash.Size(), e.cfg.FlashlogBytes
 	patient := size < budget*maxOverdraft
-	if size <= budget || patient && t.pins.Load() > 0 || size == t.tried.Load() && !retry || !t.running.CompareAndSwap(false, true) {
+	if size <= budget || patient && t.pins.Load() > 0 || size == t.tried.Load() && !retry {
 		return
 	}
-	e.cfg.Runner.Go(func() {
-		defer t.running.Store(false)
-		t.mu.Lock()
-		defer t.mu.Unlock()
+	e.startTrimmer(func() {
 		// The store is flushed only when what it flushed before is used up.
 		e.flash.Trim(e.trimmable(patient), budget)
 		if e.flash.Size() > budget && e.flushWouldHelp(patient) {
@@ -91,14 +88,22 @@ func (e *Engine) considerFlush() {
 		executed := e.applier.Executed(i)
 		unflushed += executed - min(executed, t.flushed[i].Load())
 	}
-	if e.cfg.ReplayEntries == 0 || unflushed <= e.cfg.ReplayEntries || !t.running.CompareAndSwap(false, true) {
+	if e.cfg.ReplayEntries != 0 && unflushed > e.cfg.ReplayEntries {
+		e.startTrimmer(func() { e.fail(e.flushStore()) })
+	}
+}
+
+// startTrimmer runs a job in the background, unless the last one has yet to end.
+func (e *Engine) startTrimmer(job func()) {
+	t := &e.trimmer
+	if !t.running.CompareAndSwap(false, true) {
 		return
 	}
 	e.cfg.Runner.Go(func() {
 		defer t.running.Store(false)
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		e.fail(e.flushStore())
+		job()
 	})
 }
 

@@ -96,11 +96,15 @@ func (g *group) submitBurst() {
 		return
 	}
 	taken := noParts && g.engine.Serving() && g.log.Room()
-	if taken && b.mask.Several() {
-		taken = g.launchGang(b)
-		g.proposeParts()
-	} else if taken {
-		taken = g.propose(b, nil)
+	if taken {
+		// The origins are kept until the entry commits, and the next round reuses b.
+		kept := burst{spans: b.spans, origins: slices.Clone(b.origins), mask: b.mask}
+		if b.mask.Several() {
+			taken = g.launchGang(&kept)
+			g.proposeParts()
+		} else {
+			taken = g.propose(&kept, nil)
+		}
 	}
 	counters := &g.lane.counters
 	if taken {
@@ -120,7 +124,7 @@ func (g *group) submitBurst() {
 }
 
 // propose appends an entry of a preamble, one more item if any, and a burst. If
-// it succeeds, the log has the burst's buffers.
+// it succeeds, the log has the burst's buffers and origins.
 func (g *group) propose(b *burst, item func([]byte) []byte) bool {
 	return g.proposeAs(g.log.Propose, b, item)
 }
@@ -147,7 +151,7 @@ func (g *group) proposeAs(propose func([]nvm.Span) (uint64, bool), b *burst, ite
 		for n := len(g.proposals); n > 0 && g.proposals[n-1].index >= index; n-- {
 			g.proposals = g.proposals[:n-1] // superseded under another leader
 		}
-		g.proposals = append(g.proposals, proposal{index, g.log.Term(), slices.Clone(b.origins), lane.now})
+		g.proposals = append(g.proposals, proposal{index, g.log.Term(), b.origins, lane.now})
 	}
 	return true
 }
