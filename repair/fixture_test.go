@@ -40,7 +40,7 @@ type replica struct {
 func newReplica(t *testing.T) *replica {
 	t.Helper()
 	r := &replica{t: t, dir: filepath.Join(t.TempDir(), "rocksdb"), counts: new(rocks.Counts), model: storetest.NewModel()}
-	must(t, rocksdb.Create(r.dir))
+	must(t, rocksdb.Create(rocks.Config{Dir: r.dir}))
 	must(t, r.open())
 	return r
 }

@@ -172,7 +172,7 @@ func TestMissingStore(t *testing.T) {
 
 func FuzzManifest(f *testing.F) {
 	dir := filepath.Join(f.TempDir(), "rocksdb")
-	must(f, rocksdb.Create(dir))
+	must(f, rocksdb.Create(rocks.Config{Dir: dir}))
 	f.Add(readFile(f, glob(f, dir, "MANIFEST-*")[0]))
 	f.Fuzz(func(t *testing.T, file []byte) {
 		good, _ := checkManifest(file)

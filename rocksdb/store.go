@@ -45,15 +45,15 @@ type database struct {
 var errClosed = fmt.Errorf("rocksdb: %w", fs.ErrClosed)
 
 // Create makes an empty store in a folder that holds none.
-func Create(dir string) error {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+func Create(c rocks.Config) error {
+	if err := os.MkdirAll(c.Dir, 0o700); err != nil {
 		return err
 	}
-	s, err := open(rocks.Config{Dir: dir}, true)
+	s, err := open(c, true)
 	if err != nil {
 		return err
 	}
-	return errors.Join(s.Close(), durable.SyncDir(filepath.Dir(dir)))
+	return errors.Join(s.Close(), durable.SyncDir(filepath.Dir(c.Dir)))
 }
 
 // Open opens an existing store. A missing one is fs.ErrNotExist.

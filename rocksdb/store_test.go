@@ -35,7 +35,7 @@ func reopen(t testing.TB, c rocks.Config) *database {
 func create(t testing.TB, c rocks.Config) *database {
 	t.Helper()
 	c.Dir = filepath.Join(t.TempDir(), "rocksdb")
-	must(t, Create(c.Dir))
+	must(t, Create(c))
 	return reopen(t, c)
 }
 
@@ -67,8 +67,8 @@ func TestOpenNeverCreatesAndCreateNeverOverwrites(t *testing.T) {
 	if _, err := os.Stat(dir); err == nil {
 		t.Fatal("Open left a folder behind")
 	}
-	must(t, Create(dir))
-	if Create(dir) == nil {
+	must(t, Create(rocks.Config{Dir: dir}))
+	if Create(rocks.Config{Dir: dir}) == nil {
 		t.Fatal("Create accepted an existing store")
 	}
 }

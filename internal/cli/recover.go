@@ -112,6 +112,9 @@ func printLoss(w io.Writer, survivor *config.Replica, found replica.Salvaged) {
 	if uncertain > 0 {
 		fmt.Fprintf(w, "%d entries are not known to have committed. They are kept, so writes that timed out may appear.\n", uncertain)
 	}
+	if found.FailedUnknown != nil {
+		fmt.Fprintf(w, "Writes that failed for lost keys may appear, since their list is unreadable: %v\n", found.FailedUnknown)
+	}
 	fmt.Fprint(w, "The new cluster has a new identity and keys. Never start the old replicas again.\n\n")
 }
 

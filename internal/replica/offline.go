@@ -13,11 +13,10 @@ import (
 	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
 // Format makes the meta/, flashlog/ and rocksdb/ of a new folder that has a replica.toml.
-func Format(dir string) error { return format(dir, rocksdb.Create) }
+func Format(dir string) error { return format(dir, createRocksDB) }
 
 // Seed is Format for a replica of a new cluster that starts with another
 // cluster's store, which copyTo writes to a new folder.
@@ -55,6 +54,8 @@ type Salvaged struct {
 	Logs []engine.Salvaged
 	// Loss says how the replica itself is known to have lost state, or is empty.
 	Loss string
+	// FailedUnknown is why the list of writes that failed for lost keys could not be read, if so.
+	FailedUnknown error
 }
 
 // Salvage writes to the new folder out a RocksDB with everything that a stopped
@@ -94,8 +95,8 @@ func Salvage(dir, out string) (report Salvaged, err error) {
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
 	failed := failedReads{path: filepath.Join(dir, failedName), cluster: file.Cluster.ID}
-	if err := failed.load(file.Cluster.Logs); fatal(err) {
-		return report, err
+	if report.FailedUnknown = failed.load(file.Cluster.Logs); fatal(report.FailedUnknown) {
+		return report, report.FailedUnknown
 	}
 	cfg := engineConfig(scratch, &file)
 	cfg.Logger, cfg.Apply = quiet, apply.Config{Store: s, Recall: failed.recall}

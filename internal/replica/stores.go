@@ -166,8 +166,10 @@ func (f *storeFolder) inspect(path string) ([]wire.Position, error) {
 	return at, errors.Join(err, s.Close())
 }
 
+func createRocksDB(dir string) error { return rocksdb.Create(rocks.Config{Dir: dir}) }
+
 func (f *storeFolder) create() error {
-	fresh, create := f.path+creatingSuffix, rocksdb.Create
+	fresh, create := f.path+creatingSuffix, createRocksDB
 	if f.machine {
 		create = memstore.Create
 	}

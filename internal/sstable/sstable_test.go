@@ -28,7 +28,7 @@ func realTable(t testing.TB) ([]byte, *Table) {
 		}
 	}
 	dir := filepath.Join(t.TempDir(), "db")
-	must(rocksdb.Create(dir))
+	must(rocksdb.Create(rocks.Config{Dir: dir}))
 	s, err := rocksdb.Open(rocks.Config{Dir: dir})
 	must(err)
 	var b store.Batch

@@ -84,8 +84,11 @@ func TestRecoverFromOneSurvivor(t *testing.T) {
 			command := slices.Concat([]string{"recover", c.ReplicaDir(survivor)}, next.InitFlags())
 			next.Run(command...).Want(t, 2, "still serving")
 			c.Kill(1, 2, 3)
+			if err := os.WriteFile(filepath.Join(c.ReplicaDir(survivor), "failed-reads"), []byte("rubbish"), 0o600); err != nil {
+				t.Fatal(err)
+			}
 			untouched(t, c.ReplicaDir(survivor), func() {
-				next.Run(command...).Want(t, 2, "may be lost", "replica "+strconv.Itoa(survivor), "--accept-loss")
+				next.Run(command...).Want(t, 2, "may be lost", "replica "+strconv.Itoa(survivor), "their list is unreadable", "--accept-loss")
 				if _, err := os.Stat(next.File); err == nil {
 					t.Fatal("recover went ahead without confirmation")
 				}
