@@ -14,7 +14,8 @@ import (
 )
 
 const (
-	watchEvery = 50 * time.Millisecond
+	// watchEvery is long because each wake-up costs an idle replica, and nothing acknowledged depends on it.
+	watchEvery = 200 * time.Millisecond
 	minBackoff = 100 * time.Millisecond
 	maxBackoff = 2 * time.Second
 )
