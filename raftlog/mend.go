@@ -146,7 +146,8 @@ func (l *raftLog) fetch(w *wound) {
 }
 
 func (l *raftLog) onFetch(p *peer, w wire.Peer) {
-	if w.Index <= l.store.base() || l.store.term(w.Index) != w.Term {
+	// Only a member's address is known to be its own, and a copy is far larger than a fetch.
+	if _, member := l.members.Find(p.id); !member || w.Index <= l.store.base() || l.store.term(w.Index) != w.Term {
 		return
 	}
 	if e := l.store.hot(w.Index); e != nil {

@@ -52,12 +52,11 @@ type Lane struct {
 	published status.Counters
 }
 
-func newLane(e *Engine, port dataplane.Port, cookieSecret wire.Key) *Lane {
+func newLane(e *Engine, port dataplane.Port, mint *wire.Mint) *Lane {
 	id := &e.cfg.Identity
+	opener := wire.NewReplicaOpener(id.Cluster, id.Self, id.ClientKey, id.ReplicaKey)
 	return &Lane{
-		engine: e, port: port,
-		opener:     wire.NewReplicaOpener(id.Cluster, id.Self, id.ClientKey, id.ReplicaKey),
-		cookies:    wire.NewCookies(cookieSecret),
+		engine: e, port: port, opener: opener, cookies: mint.Cookies(opener),
 		toClients:  wire.NewSealer(id.Cluster, id.ClientKey, wire.ToClient),
 		toReplicas: wire.NewSealer(id.Cluster, id.ReplicaKey, wire.BetweenReplicas),
 	}
@@ -150,7 +149,7 @@ func (l *Lane) handle(p *dataplane.Packet) error {
 		return d.Err()
 	case h.Kind == wire.KindHello:
 		l.notify(from, first, len(p.Data))
-	case first != l.cookies.For(from.Client, from.Addr):
+	case !l.cookies.Honours(first, &h, from.Addr):
 		l.notify(from, 0, len(p.Data))
 	case h.Kind == wire.KindWrite:
 		return g.onWrite(from, nvm.Span{Buffer: p.Buffer, Data: d.Rest()})

@@ -2,7 +2,6 @@ package engine
 
 import (
 	"cmp"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -303,10 +302,9 @@ func (o *opening) assemble(now time.Time) error {
 	e.office.all = wire.AllLogs(cfg.Logs)
 	e.members.Store(&wire.Members{List: cfg.Members.List})
 
-	var cookieSecret wire.Key
-	_, _ = rand.Read(cookieSecret[:]) // documented never to fail
+	mint := wire.NewMint()
 	for _, port := range hw.ports {
-		e.lanes = append(e.lanes, newLane(e, port, cookieSecret))
+		e.lanes = append(e.lanes, newLane(e, port, mint))
 	}
 	for i, start := range o.starts {
 		lane := e.lanes[i%len(e.lanes)]

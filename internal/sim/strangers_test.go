@@ -162,6 +162,52 @@ func TestReplayedDatagramsChangeNothing(t *testing.T) {
 	s.finish()
 }
 
+// A lane remembers only so many clients. A crowd must not make an old read worth sending again.
+func TestARecordedReadIsNotAnsweredAfterACrowd(t *testing.T) {
+	s := newScene(t, shape{replicas: 1, logs: 1})
+	s.write(put("key", string(make([]byte, 20000)))).wait()
+	s.run(s.timeout)
+	g, crowd := s.newGuest(), s.newGuest()
+	op := get("key")
+	query := (&wire.Query{Consistency: wire.Causal, Mask: 1, Ops: op.Append(nil)}).Append(nil)
+	read := (&wire.Fragment{ID: 1, Total: len(query), Count: 1, Data: query}).Append(nil)
+	for _, clients := range []int{5000, 70_000} {
+		recorded := seal(g.sealer, wire.Header{Kind: wire.KindRead, To: s.a.id}, append(wire.AppendCookie(nil, g.hello(s.a).Cookie), read...))
+		if g.post(s.a, recorded); g.heard() < 20000 {
+			t.Fatal("the original got no large answer")
+		}
+		for i := range clients {
+			crowd.sealer = wire.NewSealer(clusterID, clientKey, wire.FromClient)
+			if crowd.send(s.a, wire.KindHello, make([]byte, 8)); i%100 == 0 {
+				s.run(100 * us)
+			}
+		}
+		crowd.heard()
+		if g.post(s.a, recorded); g.heard() > len(recorded) {
+			t.Errorf("after %d other clients, the replay was answered", clients)
+		}
+	}
+	// This client was forgotten too.
+	s.write(increment("total", 1)).wait()
+	s.expect("total", "1")
+	s.finish()
+}
+
+func TestAFetchFromOutsideTheMembershipGetsNoCopy(t *testing.T) {
+	s := newScene(t, shape{logs: 1})
+	s.write(put("key", string(make([]byte, 1000)))).wait()
+	s.settle()
+	tape, g, log := s.net.record(ofKind(wire.KindCopy)), s.newGuest(), s.a.logStatus(0)
+	fetch := wire.Peer{Index: log.Last, Term: log.Term}
+	for copies, from := range []uint16{99, s.b.id} {
+		g.post(s.a, seal(wire.NewSealer(clusterID, replicaKey, wire.BetweenReplicas), wire.Header{Kind: wire.KindFetch, From: from, To: s.a.id}, fetch.Append(nil)))
+		if heard := g.heard(); heard != 0 || len(tape.kept) != copies {
+			t.Errorf("a fetch as replica %d drew %d copies, and %d bytes to the sender's address", from, len(tape.kept), heard)
+		}
+	}
+	s.finish()
+}
+
 func TestAnUnprovenSenderNeverGetsMoreThanItSent(t *testing.T) {
 	s := newScene(t, shape{replicas: 5, logs: 1})
 	s.write(put("key", string(make([]byte, 20000)))).wait()

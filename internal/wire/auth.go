@@ -7,7 +7,6 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"log/slog"
-	"net/netip"
 
 	"github.com/eyewall-io/eyewall/nvm"
 )
@@ -143,36 +142,19 @@ func (o *Opener) Open(p []byte) (Header, []byte, error) {
 	case le.Uint64(p[clusterAt:]) != o.cluster || le.Uint16(p[shardAt:]) != 0 || h.To != o.self:
 		return Header{}, nil, ErrForeign
 	}
-	s, known := o.senders[role].find(h.Sender)
-	if !known {
+	s, young := o.senders[role].find(h.Sender)
+	if s == nil {
 		s = &sender{aead: o.keys[role].gmac(role, h.Sender)}
 	}
 	if _, err := s.aead.Open(nil, setNonce(&o.nonce, p), p[tagAt:clusterAt], p[clusterAt:]); err != nil {
 		return Header{}, nil, ErrForged
 	}
-	if !known {
-		o.senders[role].add(h.Sender, s)
+	if !young {
+		o.senders[role].keep(h.Sender, s)
 	}
+	h.era = s.era
 	if !s.admit(le.Uint64(p[counterAt:])) {
 		return Header{}, nil, ErrReplayed
 	}
 	return h, p[HeaderSize:], nil
-}
-
-// Cookies lets a replica check, with no state, that a client receives at the
-// address that it sends from. A restart voids them, and so all recorded requests.
-type Cookies struct {
-	block cipher.Block
-	buf   [aes.BlockSize]byte
-}
-
-// NewCookies returns one thread's Cookies for a secret that lasts one run.
-func NewCookies(secret Key) *Cookies { return &Cookies{block: secret.cipher(FromClient, 0)} }
-
-// For returns the cookie of a client at an address.
-func (c *Cookies) For(client uint64, from netip.AddrPort) uint64 {
-	clear(c.buf[:])
-	appendAddr(le.AppendUint64(c.buf[:0], client), from)
-	c.block.Encrypt(c.buf[:], c.buf[:])
-	return le.Uint64(c.buf[:])
 }

@@ -106,24 +106,100 @@ func TestReplayWindowMatchesASet(t *testing.T) {
 	})
 }
 
-func TestOpenerRemembersBoundedlyManySenders(t *testing.T) {
-	o, h := replicaOpener(), Header{Kind: KindHello, To: 1}
-	for range 3 * senderGeneration {
-		if _, _, err := o.Open(seal(NewSealer(testCluster, clientKey, FromClient), h, "")); err != nil {
+func TestAResumedSenderRefusesAllUpToItsMark(t *testing.T) {
+	for newest := uint64(1 << 40); newest < 1<<40+64; newest++ {
+		var s sender
+		s.resume(mark{newest: newest})
+		for counter := newest - replayWindow - 70; counter < newest+replayWindow+70; counter++ {
+			if s.admit(counter) != (counter > newest) {
+				t.Fatalf("counter %d after a mark at %d", counter, newest)
+			}
+		}
+	}
+}
+
+// crowd has an Opener meet new clients.
+func crowd(t *testing.T, o *Opener, clients int) {
+	t.Helper()
+	for range clients {
+		if _, _, err := o.Open(seal(NewSealer(testCluster, clientKey, FromClient), Header{Kind: KindHello, To: 1}, "")); err != nil {
 			t.Fatal(err)
 		}
 	}
-	if c := o.senders[FromClient]; len(c.young)+len(c.old) > 2*senderGeneration {
-		t.Errorf("%d senders", len(c.young)+len(c.old))
+}
+
+func TestOpenerRemembersBoundedlyManySenders(t *testing.T) {
+	o := replicaOpener()
+	crowd(t, o, 3*markGeneration)
+	c := &o.senders[FromClient]
+	if recent, quiet := len(c.recent.young)+len(c.recent.old), len(c.quiet.young)+len(c.quiet.old); recent > 2*senderGeneration || quiet > 2*markGeneration {
+		t.Errorf("%d senders and %d marks", recent, quiet)
 	}
 }
 
 func TestCookieBindsClientAddressAndRun(t *testing.T) {
 	here, there := netip.MustParseAddrPort("127.0.0.1:1"), netip.MustParseAddrPort("127.0.0.1:2")
-	c := NewCookies(Key{1})
-	cookie := c.For(7, here)
-	if slices.Contains([]uint64{c.For(8, here), c.For(7, there), NewCookies(Key{2}).For(7, here)}, cookie) || NewCookies(Key{1}).For(7, here) != cookie {
-		t.Error("a cookie must depend on the client, its address and the secret, and on nothing else")
+	mint := NewMint()
+	cookie, c := mint.Cookies(replicaOpener()).For(7, here), mint.Cookies(replicaOpener())
+	if !c.Honours(cookie, &Header{Sender: 7}, here) {
+		t.Error("one thread refuses another's cookie")
+	}
+	if c.Honours(cookie, &Header{Sender: 8}, here) || c.Honours(cookie, &Header{Sender: 7}, there) || c.Honours(cookie+1, &Header{Sender: 7}, here) ||
+		NewMint().Cookies(replicaOpener()).Honours(cookie, &Header{Sender: 7}, here) {
+		t.Error("a cookie holds for another client, address, era or run")
+	}
+}
+
+func TestNoCrowdMakesAReplayCount(t *testing.T) {
+	here, mint, o := netip.MustParseAddrPort("127.0.0.1:1"), NewMint(), replicaOpener()
+	cookies, otherThread := mint.Cookies(o), mint.Cookies(replicaOpener())
+	counts := func(datagram []byte) bool {
+		h, body, err := o.Open(datagram)
+		return err == nil && cookies.Honours(le.Uint64(body), &h, here)
+	}
+	request := func(s *Sealer, cookie uint64) []byte {
+		return seal(s, Header{Kind: KindRead, To: 1}, string(AppendCookie(nil, cookie)))
+	}
+	steady := NewSealer(testCluster, clientKey, FromClient)
+	first := cookies.For(steady.Sender(), here)
+	for _, clients := range []int{0, senderGeneration, 3 * senderGeneration, markGeneration, 2 * (markGeneration + senderGeneration)} {
+		s := NewSealer(testCluster, clientKey, FromClient)
+		recorded := request(s, cookies.For(s.Sender(), here))
+		if !counts(recorded) {
+			t.Fatal("the original does not count")
+		}
+		for left := clients; left > 0; left -= markGeneration / 2 {
+			if crowd(t, o, min(left, markGeneration/2)); !counts(request(steady, first)) {
+				t.Fatal("a client that keeps sending lost its cookie")
+			}
+		}
+		if counts(recorded) {
+			t.Errorf("a replay counts after %d other clients", clients)
+		}
+		if !counts(request(s, otherThread.For(s.Sender(), here))) {
+			t.Errorf("a new cookie does not count after %d other clients", clients)
+		}
+	}
+}
+
+func TestNoKeyAndNonceRepeat(t *testing.T) {
+	type use struct {
+		sender uint64 // from which the key is derived
+		nonce  [12]byte
+	}
+	used, senders := map[use]bool{}, map[uint64]bool{}
+	const restarts, datagrams = 20, 300
+	for range restarts {
+		s := NewSealer(testCluster, clientKey, FromClient)
+		for range datagrams {
+			datagram := seal(s, Header{Kind: KindHello, To: 1}, "")
+			u := use{sender: le.Uint64(datagram[senderAt:])}
+			setNonce(&u.nonce, datagram)
+			used[u], senders[u.sender] = true, true
+		}
+	}
+	if len(senders) != restarts || len(used) != restarts*datagrams {
+		t.Errorf("%d keys and %d nonces", len(senders), len(used))
 	}
 }
 

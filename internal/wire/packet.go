@@ -61,6 +61,8 @@ type Header struct {
 	Sender uint64
 	// From and To are replica ids; a client is 0.
 	From, To uint16
+	// era is the one in which the Opener met the sender.
+	era uint64
 }
 
 // HeaderSize is the size of an encoded Header.

@@ -1,17 +1,23 @@
 package wire
 
-import "crypto/cipher"
+import (
+	"crypto/cipher"
+	"math"
+	"sync/atomic"
+)
 
 const (
 	// replayWindow is how far a datagram may fall behind its sender's newest.
 	replayWindow = 2048
-	// senderGeneration is half the number of senders that an Opener remembers per role.
+	// An Opener keeps one to two generations of senders per role, and of marks beyond them.
 	senderGeneration = 2048
+	markGeneration   = 32768
 )
 
 // sender is what an Opener knows about one Sealer.
 type sender struct {
 	aead   cipher.AEAD
+	era    uint64 // in which the Opener met it
 	newest uint64
 	seen   [replayWindow/64 + 1]uint64 // a bit per counter, circular
 }
@@ -33,24 +39,67 @@ func (s *sender) admit(counter uint64) bool {
 	return true
 }
 
-// senderCache keeps the recently heard senders in two generations. Forgetting
-// one is safe: sessions and Raft tolerate duplicates.
-type senderCache struct{ young, old map[uint64]*sender }
+// mark is what remains of a sender that has been quiet.
+type mark struct{ newest, era uint64 }
 
-func (c *senderCache) find(name uint64) (*sender, bool) {
-	if s, ok := c.young[name]; ok {
-		return s, true
+// resume refuses every counter up to the mark.
+func (s *sender) resume(m mark) {
+	s.newest, s.era = m.newest, m.era
+	for i := range s.seen {
+		s.seen[i] = math.MaxUint64
 	}
-	s, ok := c.old[name]
-	if ok {
-		c.add(name, s)
-	}
-	return s, ok
+	s.seen[m.newest/64%uint64(len(s.seen))] >>= 63 - m.newest%64
 }
 
-func (c *senderCache) add(name uint64, s *sender) {
-	if c.young == nil || len(c.young) >= senderGeneration {
-		c.old, c.young = c.young, map[uint64]*sender{}
+// generations is a map that drops its older half whenever the younger is full.
+type generations[V any] struct{ young, old map[uint64]V }
+
+func (g *generations[V]) put(name uint64, v V, size int) (dropped map[uint64]V) {
+	if g.young == nil || len(g.young) >= size {
+		dropped, g.old, g.young = g.old, g.young, map[uint64]V{}
 	}
-	c.young[name] = s
+	g.young[name] = v
+	return dropped
+}
+
+func (g *generations[V]) take(name uint64) (v V, ok bool) {
+	if v, ok = g.young[name]; !ok {
+		v, ok = g.old[name]
+	}
+	delete(g.young, name)
+	delete(g.old, name)
+	return v, ok
+}
+
+// senderCache keeps a window for each recent sender, and a mark for many more.
+type senderCache struct {
+	recent generations[*sender]
+	quiet  generations[mark]
+	// era began when marks were last dropped. eras, if set, numbers those of all threads.
+	era  uint64
+	eras *atomic.Uint64
+}
+
+// find returns a recent sender. It changes nothing, since anyone can give any name.
+func (c *senderCache) find(name uint64) (s *sender, young bool) {
+	if s, young = c.recent.young[name]; young {
+		return s, true
+	}
+	return c.recent.old[name], false
+}
+
+// keep makes a sender young, once it has shown its key.
+func (c *senderCache) keep(name uint64, s *sender) {
+	if _, recent := c.recent.take(name); !recent {
+		if m, ok := c.quiet.take(name); ok {
+			s.resume(m)
+		} else {
+			s.era = c.era
+		}
+	}
+	for name, s := range c.recent.put(name, s, senderGeneration) {
+		if c.quiet.put(name, mark{s.newest, s.era}, markGeneration) != nil && c.eras != nil {
+			c.era = c.eras.Add(1)
+		}
+	}
 }
