@@ -92,10 +92,13 @@ type opening struct {
 	starts []consensus.Start
 	// loss is the first sign that the replica has lost state.
 	loss string
+	// salvaging says that the folder is a copy, from which no replica will serve.
+	salvaging bool
 }
 
 // Open recovers a replica. If it has lost or rolled back any of its log or
-// metadata, the engine opens all the same, and rejoins before it votes.
+// metadata, the engine opens all the same, and rejoins before it votes. With no
+// other voter to rejoin, it fails with consensus.ErrAmnesia.
 func Open(cfg Config, now time.Time) (*Engine, error) {
 	o := &opening{Engine: &Engine{cfg: cfg}}
 	err := o.recover()
@@ -229,6 +232,10 @@ func (o *opening) openFlashlog() (err error) {
 
 // recordLoss makes every log rejoin: what befell one may have befallen all.
 func (o *opening) recordLoss() (err error) {
+	// Only peers can clear the record. Without it, putting the files back is enough.
+	if members := o.knownMembers(0); members.Voters() == 1 && members.Votes(o.cfg.Self) && !o.salvaging {
+		return fmt.Errorf("%s: %w", o.loss, consensus.ErrAmnesia)
+	}
 	for i := range o.state.Logs {
 		o.state.Logs[i].Asking, o.state.Logs[i].Held = true, 0
 	}
@@ -244,23 +251,28 @@ func (o *opening) recordLoss() (err error) {
 	return err
 }
 
-func (o *opening) recoverLogs() error {
+// knownMembers returns the latest membership that is known without reading a log.
+func (o *opening) knownMembers(log int) wire.Members {
 	known := o.cfg.Members
 	if hint, err := wire.ParseMembers(o.state.Members); err == nil && hint.Version > known.Version {
 		known = hint
 	}
+	if applied, ok := o.applier.Members(log); ok && applied.Version > known.Version {
+		known = applied
+	}
+	return known
+}
+
+func (o *opening) recoverLogs() error {
 	lost := o.loss != ""
 	for i, applied := range o.applier.Applied() {
 		found := consensus.Found{
-			Log: i, State: o.state.Logs[i], Applied: applied, Members: known,
+			Log: i, State: o.state.Logs[i], Applied: applied, Members: o.knownMembers(i),
 			Flash: o.flash, InFlash: o.found, InRing: o.rings.Logs[i], Lost: lost,
 			RecordLoss: func(cause string) error {
 				o.lose("%s", cause)
 				return o.recordLoss()
 			},
-		}
-		if members, ok := o.applier.Members(i); ok && members.Version > known.Version {
-			found.Members = members
 		}
 		start, err := raftlog.Recover(found)
 		if err != nil {

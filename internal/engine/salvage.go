@@ -26,7 +26,7 @@ type Salvaged struct {
 func Salvage(cfg Config, prepare func(*apply.Applier)) (logs []Salvaged, loss string, err error) {
 	var jobs host.Queue
 	cfg.Runner = &jobs
-	o := &opening{Engine: &Engine{cfg: cfg}}
+	o := &opening{Engine: &Engine{cfg: cfg}, salvaging: true}
 	defer o.abandon()
 	defer jobs.Drain()
 	if err := o.recover(); err != nil {

@@ -30,13 +30,8 @@ func findNVM(dir string, file *config.Replica) (*nvmFile, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &nvmFile{mode: file.Durability, link: link, target: file.NVM}
-	if f.target == "" {
-		f.target, _ = os.Readlink(link) // the operator's own link, or the last run's
-		if f.target != "" && !filepath.IsAbs(f.target) {
-			f.target = filepath.Join(filepath.Dir(link), f.target)
-		}
-	}
+	// The link is the operator's own, or the last run's.
+	f := &nvmFile{mode: file.Durability, link: link, target: cmp.Or(file.NVM, linkTarget(link))}
 	if f.mode == config.Memory {
 		f.target = cmp.Or(f.target, fmt.Sprintf("/dev/shm/eyewall-%s-%d", config.FormatID(file.Cluster.ID), file.ID))
 		return f, nil
@@ -64,6 +59,10 @@ func (f *nvmFile) Map(size int) (_ []byte, err error) {
 	if size == 0 {
 		// The link is where the last run put it, whatever the configuration says now.
 		path := f.link
+		if last := linkTarget(path); last != "" && !durable.Exists(last) && f.mode == config.Disk {
+			// With the NVM not mounted, auto has fallen back. The engine ignores this if the ring was empty.
+			return nil, errUnmounted(f.link, last, "remove the link")
+		}
 		if !durable.Exists(path) {
 			path = f.target
 		}

@@ -83,7 +83,7 @@ func Salvage(dir, out string) (report Salvaged, err error) {
 	if err := os.CopyFS(out, os.DirFS(stores.path)); err != nil {
 		return report, fmt.Errorf("copying the store: %w", err)
 	}
-	for _, name := range []string{"meta", "flashlog"} {
+	for _, name := range []string{metaDir, flashlogDir} {
 		if err := os.CopyFS(filepath.Join(scratch, name), os.DirFS(filepath.Join(dir, name))); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return report, fmt.Errorf("copying %s: %w", name, err)
 		}

@@ -97,8 +97,7 @@ func Open(cfg Config) (*Replica, error) {
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	first, err := r.start()
 	if err != nil {
-		r.stop()
-		return nil, fmt.Errorf("replica %d: %w", file.ID, errors.Join(err, r.release()))
+		return nil, r.end(err)
 	}
 	go r.supervise(first)
 	return r, nil

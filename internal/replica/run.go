@@ -87,6 +87,9 @@ func (r *Replica) open() (*run, error) {
 }
 
 func (r *Replica) openEngine() (_ *run, err error) {
+	if err := checkVolumes(r.cfg.Dir); err != nil {
+		return nil, err
+	}
 	cfg := engineConfig(r.cfg.Dir, &r.file)
 	// Another cluster's folder, or a later release's, is refused before the store is touched.
 	mended, err := engine.CheckFolder(cfg)

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -22,8 +23,10 @@ import (
 )
 
 const (
-	rocksDir   = "rocksdb"
-	machineDir = "machine"
+	metaDir     = "meta"
+	flashlogDir = "flashlog"
+	rocksDir    = "rocksdb"
+	machineDir  = "machine"
 )
 
 // Beside the store's folder, under its name with these endings, are kept:
@@ -58,12 +61,8 @@ func findStore(dir string, file *config.Replica, machine bool, log *slog.Logger)
 	} else if durable.Exists(filepath.Join(dir, machineDir)) {
 		return storeFolder{}, fmt.Errorf("%s holds a custom state machine; only the program that embeds it can serve it", dir)
 	}
-	f := storeFolder{path: filepath.Join(dir, name), machine: machine, file: file, log: log, repairs: new(rocks.Counts)}
-	if target, err := os.Readlink(f.path); err == nil {
-		if f.path = filepath.Clean(target); !filepath.IsAbs(target) {
-			f.path = filepath.Join(dir, target)
-		}
-	}
+	path := filepath.Join(dir, name)
+	f := storeFolder{path: cmp.Or(linkTarget(path), path), machine: machine, file: file, log: log, repairs: new(rocks.Counts)}
 	f.setAside = len(f.siblings(damagedSuffix)) > 0
 	return f, nil
 }

@@ -20,7 +20,7 @@ const (
 	maxBackoff = 2 * time.Second
 )
 
-const amnesiaAdvice = "put the lost files back if you can; otherwise restore a backup, or run `eyewall recover` on the replica that holds the most"
+const amnesiaAdvice = "restore a backup, or run `eyewall recover` on the replica that holds the most"
 
 // supervise runs one engine after another until the replica stops.
 func (r *Replica) supervise(current *run) {
@@ -48,14 +48,21 @@ func (r *Replica) supervise(current *run) {
 		r.mendStore(current.engine, checkpoint, cause)
 		current, err = r.reopen(cause, &backoff)
 	}
-	r.stop()
-	if errors.Is(err, consensus.ErrAmnesia) {
-		err = fmt.Errorf("%w; %s", err, amnesiaAdvice)
-	}
-	if err = errors.Join(err, r.release()); err != nil {
-		r.err = fmt.Errorf("replica %d: %w", r.file.ID, err)
-	}
+	r.err = r.end(err)
 	close(r.done)
+}
+
+// end releases all that the replica holds, and words the cause for its operator.
+func (r *Replica) end(cause error) error {
+	r.stop()
+	if errors.Is(cause, consensus.ErrAmnesia) {
+		// Only a lone voter stops for this, and it has recorded no loss.
+		cause = fmt.Errorf("%w; put the lost files back if you can; otherwise %s", cause, amnesiaAdvice)
+	}
+	if err := errors.Join(cause, r.release()); err != nil {
+		return fmt.Errorf("replica %d: %w", r.file.ID, err)
+	}
+	return nil
 }
 
 func fatal(err error) bool {
