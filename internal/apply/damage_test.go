@@ -99,6 +99,23 @@ func TestWaivedReadFollowsThePeers(t *testing.T) {
 	want(t, c.write(incr("n", 1), incr("n", 1)), "damaged, ok 2")
 }
 
+func TestALaneNeverAsksThePeers(t *testing.T) {
+	asked := 0
+	c := newCluster(t, apply.Config{Recall: func(int, uint64, int) ([]byte, bool, error) {
+		asked++
+		return nil, false, errBlock
+	}})
+	c.write(appendTo("s", 0, "now it is cached"))
+	c.Waive(0, 2, 0)
+	c.submit(1, encode(appendTo("s", 0, "r")), wire.MaxBatch)
+	if c.Poll(c.Now); asked != 0 {
+		t.Fatal("the lane waited for the network")
+	}
+	if c.Settle(); asked != 1 {
+		t.Fatalf("the job asked %d times", asked)
+	}
+}
+
 func TestJournalIsBounded(t *testing.T) {
 	cfg := apply.Config{}
 	cfg.Limits.State.JournalBytes = 1000

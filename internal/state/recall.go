@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/eyewall-io/eyewall/internal/host"
 )
@@ -73,6 +74,7 @@ func (s *State) Waive(log int, index uint64, ordinal int) {
 		j.waived = map[readID]bool{}
 	}
 	j.waived[readID{log: log, index: index, ordinal: ordinal}] = true
+	j.waiving.Store(true)
 }
 
 type readID struct {
@@ -91,6 +93,7 @@ type journal struct {
 	mu          sync.Mutex
 	limit       int
 	waived      map[readID]bool
+	waiving     atomic.Bool // waived is not empty
 	generations [2]struct {
 		reads  []journaled
 		values []byte

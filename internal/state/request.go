@@ -62,7 +62,11 @@ func (s *State) execute(session *session, req *wire.Request, answer *wire.Answer
 		answer.Status, answer.Data = wire.StatusInvalid, []byte(err.Error())
 		return nil //nolint:nilerr // the client's error, not the replica's
 	}
-	if !mayBlock && (sum.Codes&^(blindOps|cachedOps) != 0 || !s.streams.holdsAll(ops, &sum)) {
+	quick := blindOps | cachedOps
+	if s.journal.waiving.Load() {
+		quick = blindOps // a waived read asks the peers, even for what is cached
+	}
+	if !mayBlock && (sum.Codes&^quick != 0 || !s.streams.holdsAll(ops, &sum)) {
 		return ErrWouldBlock
 	}
 	if s.results.Len() > quickBytes {

@@ -45,8 +45,10 @@ type sessionTable struct {
 	resultBytes, pieceBytes int
 	rewinds                 uint64
 
-	dirty      []*session
-	key, value []byte
+	dirty []*session
+	// unsavedPieces is the bytes of pieces that have come since the last save.
+	unsavedPieces int
+	key, value    []byte
 }
 
 // turn is where a request stands in its session.
@@ -164,6 +166,7 @@ func (t *sessionTable) addPiece(b *store.Batch, s *session, body []byte) {
 	}
 	s.joined = append(s.joined, body...)
 	t.pieceBytes += len(body)
+	t.unsavedPieces += len(body)
 }
 
 // shrink brings the table back within its limits, at the cost of any session but keep.

@@ -43,7 +43,7 @@ func (t *sessionTable) save(b *store.Batch) {
 		s.dirty, s.stored = false, true
 	}
 	clear(t.dirty)
-	t.dirty, t.value = t.dirty[:0], recycle(t.value)
+	t.dirty, t.value, t.unsavedPieces = t.dirty[:0], recycle(t.value), 0
 }
 
 // recycle empties a buffer, and lets it go if one large use has swollen it.

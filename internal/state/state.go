@@ -183,7 +183,8 @@ func (s *State) Backlog() Backlog {
 	const perSession, perStream = 256, 256
 	b := Backlog{Any: s.advanced, Data: s.changed, Bytes: s.batch.Size() + perStream*s.streams.loaded}
 	for i := range s.logs {
-		b.Bytes += perSession * len(s.logs[i].sessions.dirty)
+		t := &s.logs[i].sessions
+		b.Bytes += perSession*len(t.dirty) + t.unsavedPieces
 	}
 	return b
 }
