@@ -99,11 +99,11 @@ func readPassword(path string) (string, error) {
 			return "", fmt.Errorf("--resp-password-file: %w", err)
 		}
 		defer f.Close()
-		text, err := io.ReadAll(io.LimitReader(f, 2*maxPassword))
+		text, err := config.ReadSecret(f, 64*maxPassword)
 		if err != nil {
 			return "", fmt.Errorf("--resp-password-file: %w", err)
 		}
-		password, source = strings.TrimRight(strings.TrimPrefix(string(text), "\uFEFF"), "\r\n"), path
+		password, source = strings.Trim(string(text), "\n"), path
 		if password == "" {
 			return "", fmt.Errorf("%s is empty, but must hold the password", path)
 		}

@@ -106,21 +106,26 @@ func parseKeyFile(text []byte) (k keyFile, err error) {
 	return k, nil
 }
 
+// ReadSecret returns the text of a file that other users must be unable to read.
+func ReadSecret(f *os.File, limit int) ([]byte, error) {
+	info, err := f.Stat()
+	if err != nil {
+		return nil, err
+	}
+	// A group may read, so that several accounts on a host can share a key.
+	if mode := info.Mode().Perm(); mode&0o027 != 0 {
+		return nil, &textfile.Error{Name: f.Name(), Err: fmt.Errorf("other users can read or change this secret (mode %04o); run chmod 600 on it", mode)}
+	}
+	return textfile.ReadAll(f.Name(), f, limit)
+}
+
 func readKeyFile(path string, cluster uint64, want Identity) (keyFile, error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return keyFile{}, fmt.Errorf("reading the key of %s: %w", want, err)
 	}
 	defer f.Close()
-	info, err := f.Stat()
-	if err != nil {
-		return keyFile{}, err
-	}
-	// A group may read, so that several accounts on a host can share a key.
-	if mode := info.Mode().Perm(); mode&0o027 != 0 {
-		return keyFile{}, &textfile.Error{Name: path, Err: fmt.Errorf("other users can read or change this key (mode %04o); run chmod 600 on it", mode)}
-	}
-	text, err := textfile.ReadAll(path, f, maxFileSize)
+	text, err := ReadSecret(f, maxFileSize)
 	if err != nil {
 		return keyFile{}, err
 	}

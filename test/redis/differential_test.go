@@ -292,7 +292,7 @@ func scan(t *testing.T, c *redis.Client, pattern string, count int64) []string {
 func TestPassword(t *testing.T) {
 	const password = "correct-horse"
 	file := filepath.Join(t.TempDir(), "password")
-	check(t, os.WriteFile(file, []byte(password+"\r\n"), 0o600))
+	check(t, os.WriteFile(file, []byte("\xff\xfe"+strings.Join(strings.Split("\r\n"+password+"\r\n", ""), "\x00")+"\x00"), 0o600)) // UTF-16
 	c := start(t, 1, "--resp-password-file", file)
 	theirAddr := c.SpareAddr(1, 1)
 	startRedis(t, theirAddr, "--requirepass", password)
@@ -338,10 +338,12 @@ AUTH default correct-horse`), 5)
 	serve("--resp", "0.0.0.0:"+port(addr(c, 1))).Want(t, 2, "needs a password")
 	serve("--resp", "99999").Want(t, 2, "PORT or HOST:PORT")
 	serve("--resp-password-file", file).Want(t, 2, "needs --resp")
-	for content, complaint := range map[string]string{"\n": "is empty", "a\nb\n": "one line", "\xff\xfea\x00": "one line", strings.Repeat("a", 5000): "1024 bytes"} {
+	for content, complaint := range map[string]string{"\n": "is empty", "a\nb\n": "one line", strings.Repeat("a", 5000): "1024 bytes"} {
 		check(t, os.WriteFile(file, []byte(content), 0o600))
 		serve("--resp", addr(c, 1), "--resp-password-file", file).Want(t, 2, complaint)
 	}
+	check(t, os.Chmod(file, 0o644))
+	serve("--resp", addr(c, 1), "--resp-password-file", file).Want(t, 2, "chmod 600")
 
 	t.Setenv("EYEWALL_RESP_PASSWORD", password)
 	c.Start(1, "--resp-password-file", "", "--resp", port(addr(c, 1)))
