@@ -44,6 +44,43 @@ func FuzzReader(f *testing.F) {
 	})
 }
 
+// FuzzCommand plans a command, whose words are separated by spaces. A reply must be exactly one value.
+func FuzzCommand(f *testing.F) {
+	for _, seed := range []string{
+		"set k v nx get", "mset a 1 b 2", "incrby k -9223372036854775808", "scan 7 match a* count 5 type string", "hello 3 auth default p setname n",
+		"client setinfo lib-name x", "command docs get", "command getkeys mset a 1", "config get *", "auth a b", "select 0", "no\r\nsuch command",
+	} {
+		f.Add([]byte(seed))
+	}
+	f.Fuzz(func(t *testing.T, line []byte) {
+		args := bytes.Split(line, []byte(" "))
+		name := keyword(args[0])
+		// These would ask the cluster. With any other cursor, SCAN stops after its options.
+		if name == "info" || name == "scan" && len(args) > 1 && len(bytes.Trim(args[1], "0")) == 0 {
+			return
+		}
+		conn, other := net.Pipe()
+		defer conn.Close()
+		defer other.Close()
+		c := &session{server: &Server{}, conn: conn}
+		c.trust(true)
+		switch s := c.dispatch(args); {
+		case s == nil:
+			if !c.quit {
+				t.Fatal("no reply, and the connection stays open")
+			}
+		case s.reply == nil:
+			if s.batch.Len() == 0 || s.render == nil {
+				t.Fatal("neither a reply nor a batch")
+			}
+		case !c.dialect.resp3: // redcon reads only version 2
+			if n, _ := redcon.ReadNextRESP(s.reply); n != len(s.reply) {
+				t.Fatalf("the reply %q is not one value", s.reply)
+			}
+		}
+	})
+}
+
 // FuzzGlob compares with path.Match where the two syntaxes agree.
 func FuzzGlob(f *testing.F) {
 	for _, seed := range [][2]string{{"a*b?", "aXbbc"}, {"*ab", "aab"}, {"a*", "b"}, {`[^a-\]\`, "b"}} {
