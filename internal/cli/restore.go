@@ -21,6 +21,9 @@ and never a rewound state. The flags are init's; --logs defaults to the backup's
 	}
 	l := newLayout(cmd, "")
 	l.inheriting("logs")
+	// A script may give these to every command.
+	cmd.Flags().String("cluster", "", "ignored: restore contacts no cluster")
+	cmd.Flags().Duration("timeout", 0, "ignored, as --cluster is")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if _, err := l.spec(); err != nil {
 			return err
