@@ -243,7 +243,20 @@ func (c *Cluster) command(id int, args []string) *exec.Cmd {
 // Command returns an eyewall command that is aimed at the cluster, for Spawn.
 func (c *Cluster) Command(args ...string) *exec.Cmd { return c.command(0, args) }
 
-// Run runs an eyewall command against the cluster.
+// waiting lists the commands that wait for a cluster.
+var waiting = strings.Fields("backup batch bench delete export flush get import leader log member put scan scrub status verify")
+
+// patient adds a --timeout where one is lacking, as the default is too short for
+// a starved machine. It is below Patience, so that the command can say why it gave up.
+func patient(args []string) []string {
+	timed := slices.ContainsFunc(args, func(arg string) bool { return strings.HasPrefix(arg, "--timeout") })
+	if timed || len(args) == 0 || !slices.Contains(waiting, args[0]) {
+		return args
+	}
+	return append(slices.Clip(args), "--timeout="+(Patience*2/3).String())
+}
+
+// Run runs an eyewall command against the cluster, patiently unless it has a --timeout.
 func (c *Cluster) Run(args ...string) Result {
 	c.t.Helper()
 	return c.RunInput(nil, args...)
@@ -252,7 +265,7 @@ func (c *Cluster) Run(args ...string) Result {
 // RunInput is Run with standard input.
 func (c *Cluster) RunInput(stdin io.Reader, args ...string) Result {
 	c.t.Helper()
-	cmd := c.Command(args...)
+	cmd := c.Command(patient(args)...)
 	cmd.Stdin = stdin
 	return spawn(c.t, cmd).Wait()
 }

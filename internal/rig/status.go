@@ -54,6 +54,12 @@ func (c *Cluster) Status() (s Status) {
 	return s
 }
 
+// StatusOf waits until a replica answers. A single Status shows a late one as down, with all counts zero.
+func (c *Cluster) StatusOf(id int) ReplicaStatus {
+	c.t.Helper()
+	return c.statusWith(id).Replica(id)
+}
+
 // WaitLeader waits until a replica that is not in except serves, and returns it.
 func (c *Cluster) WaitLeader(except ...int) (leader int) {
 	c.t.Helper()
@@ -67,8 +73,13 @@ func (c *Cluster) WaitLeader(except ...int) (leader int) {
 // WaitUp waits until the replicas answer. It fails at once if one has exited.
 func (c *Cluster) WaitUp(ids ...int) {
 	c.t.Helper()
+	c.statusWith(ids...)
+}
+
+func (c *Cluster) statusWith(ids ...int) (s Status) {
+	c.t.Helper()
 	Eventually(c.t, fmt.Sprintf("replicas %v to be up", ids), func() bool {
-		s := c.Status()
+		s = c.Status()
 		return !slices.ContainsFunc(ids, func(id int) bool {
 			if p := c.Process(id); p != nil && p.Exited() {
 				c.t.Fatalf("replica %d has exited", id)
@@ -76,6 +87,7 @@ func (c *Cluster) WaitUp(ids ...int) {
 			return !s.Replica(id).Up
 		})
 	})
+	return s
 }
 
 // Followers returns the members other than leader.

@@ -192,9 +192,11 @@ func TestDeathDuringDrainRepairOrInstallAndAgainInRecovery(t *testing.T) {
 				s := seededScene(t, uint64(n), small(shape{mode: pmem}))
 				s.write(increment("total", 1), put("key", precious)).wait()
 				task.begin(s)
-				for _, write := range []int{n, 1, 2, 3, 4} {
+				for deaths, write := range []int{n, 1, 2, 3, 4} {
 					s.b.process.dieAtWrite(write, s.b.powerCut)
-					s.within(2*s.timeout, func() bool { return s.b.process == nil })
+					if !s.within(2*s.timeout, func() bool { return s.b.process == nil }) {
+						s.failf("after %d deaths, the replica did not die at write %d", deaths, write)
+					}
 					s.b.start()
 				}
 				s.b.mend()

@@ -55,8 +55,8 @@ func start(t *testing.T, dataplane, durability string) *cluster {
 		o.ServeArgs = func(int) []string { return []string{"--dataplane", "dpdk", "--eal", testnet.EAL(testnet.AFPacket)} }
 	}
 	c := &cluster{Cluster: rig.Start(t, o), t: t, lan: lan}
-	for _, r := range c.Status().Replicas {
-		if r.Up && (r.Dataplane != dataplane || r.Durability != durability) {
+	for _, id := range c.IDs() {
+		if r := c.StatusOf(id); r.Dataplane != dataplane || r.Durability != durability {
 			t.Fatalf("replica %d is on %s in %s mode", r.ID, r.Dataplane, r.Durability)
 		}
 	}

@@ -16,6 +16,18 @@ import (
 	"github.com/eyewall-io/eyewall/internal/rig"
 )
 
+func statTables(t *testing.T, backup string) map[string]os.FileInfo {
+	t.Helper()
+	paths, err := filepath.Glob(filepath.Join(backup, "rocksdb", "*.sst"))
+	check(t, err)
+	tables := map[string]os.FileInfo{}
+	for _, path := range paths {
+		tables[path], err = os.Stat(path)
+		check(t, err)
+	}
+	return tables
+}
+
 func TestBackupUnderLoadAndRestore(t *testing.T) {
 	c := rig.Start(t, rig.Options{})
 	c.Must("put", "greeting", "hello")
@@ -24,9 +36,17 @@ func TestBackupUnderLoadAndRestore(t *testing.T) {
 	c.Run("backup", dir).Want(t, 0, " 0 B reused")
 	load.advance()
 	acknowledged := load.acknowledged()
-	if out := c.Must("backup", dir); strings.Contains(out, " 0 B reused") {
-		t.Errorf("the second backup reused nothing: %s", out)
-	}
+	// A new leader or a compaction has other tables, which only the next backup can reuse.
+	rig.Eventually(t, "a backup to reuse a table", func() bool {
+		before := statTables(t, dir)
+		out := c.Must("backup", dir)
+		for path, now := range statTables(t, dir) {
+			if os.SameFile(before[path], now) { // reuse makes a hard link
+				return !strings.Contains(out, " 0 B reused")
+			}
+		}
+		return false
+	})
 	load.finish(c)
 	c.Run("backup", c.Dir).Want(t, 2, "holds other files")
 

@@ -8,9 +8,11 @@ import (
 	"io"
 	"maps"
 	"math/rand/v2"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/rig"
 	"github.com/eyewall-io/eyewall/internal/rocks"
@@ -45,7 +47,7 @@ func TestImportSurvivesKills(t *testing.T) {
 		t.Run(mode, func(t *testing.T) {
 			c := rig.Start(t, rig.Options{Durability: mode})
 			leader := c.WaitLeader()
-			if got := c.Status().Replica(leader); got.Durability != mode || got.Dataplane != "udp" {
+			if got := c.StatusOf(leader); got.Durability != mode || got.Dataplane != "udp" {
 				t.Fatalf("status says %+v", got)
 			}
 			cmd := c.Command("import", "-", "--timeout", "60s")
@@ -76,6 +78,22 @@ func TestImportSurvivesKills(t *testing.T) {
 			}
 			verify(t, c)
 		})
+	}
+}
+
+// Jepsen, NATS 2.12.1: the defaults acknowledged before syncing.
+func TestAutoNeverPicksMemory(t *testing.T) {
+	tmpfs, err := os.MkdirTemp("/dev/shm", "eyewall-test")
+	check(t, err)
+	t.Cleanup(func() { check(t, os.RemoveAll(tmpfs)) })
+	c := rig.Init(t, rig.Options{})
+	rewrite(t, filepath.Join(c.ReplicaDir(2), "replica.toml"), "\n[tuning]\n", fmt.Sprintf("\n[tuning]\nnvm = %q\n", filepath.Join(tmpfs, "nvm")))
+	c.StartAll()
+	if got := c.StatusOf(1).Durability; got != "disk" && got != "pmem" {
+		t.Errorf("the default durability is %q", got)
+	}
+	if got := c.StatusOf(2).Durability; got != "disk" {
+		t.Errorf("with nvm on tmpfs, auto picks %q", got)
 	}
 }
 
@@ -120,7 +138,14 @@ func TestVerifyNamesTheReplicaAndTheKeys(t *testing.T) {
 	c.Must("flush")
 	odd := c.Followers(c.WaitLeader())[0]
 	c.Stop(odd)
-	c.Run("verify", "--timeout", "3s").Want(t, 3, "not every replica was compared", fmt.Sprintf("replica %d at", odd))
+	// The timeout is waited out but must also cover making the cut, so it starts short and grows.
+	timeout := time.Second
+	rig.Eventually(t, "verify to name the replica that is down", func() bool {
+		result := c.Run("verify", "--timeout", timeout.String())
+		result.Want(t, 3)
+		timeout *= 2
+		return strings.Contains(result.Stderr, "not every replica was compared") && strings.Contains(result.Stderr, fmt.Sprintf("replica %d at", odd))
+	})
 
 	db, err := rocksdb.Open(rocks.Config{Dir: filepath.Join(c.ReplicaDir(odd), "rocksdb")})
 	check(t, err)

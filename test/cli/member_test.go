@@ -72,7 +72,7 @@ func TestGrowAndShrink(t *testing.T) {
 	c.Run("member", "add", c.Addr(2)).Want(t, 0, "Replica 2 votes")
 	join(t, c, 3, "add", "3="+c.Addr(3)).Want(t, 0, "3 voters")
 	wantMembers(t, c, 1, 2, 3)
-	if got := c.Status().Replica(3).Durability; got != "memory" {
+	if got := c.StatusOf(3).Durability; got != "memory" {
 		t.Errorf("the newcomer's durability is %q", got)
 	}
 	verify(t, c)

@@ -102,7 +102,7 @@ func checkArchive(t *testing.T, archive string) {
 	f.checkCapture(t)
 
 	f.StartAll()
-	if r := f.Status().Replica(survivor); r.Repairs != (rig.ReplicaStatus{}).Repairs {
+	if r := f.StatusOf(survivor); r.Repairs != (rig.ReplicaStatus{}).Repairs {
 		t.Errorf("the replica took the folder for damaged: %+v", r.Repairs)
 	}
 	db := f.connect(t)

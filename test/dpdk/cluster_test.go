@@ -25,8 +25,8 @@ func TestImportSurvivesKills(t *testing.T) {
 		t.Run(test[0]+"/"+test[1], func(t *testing.T) {
 			c := clusterOn(t, test[0], test[1])
 			c.StartAll()
-			for _, r := range c.Status().Replicas {
-				if r.Dataplane != "dpdk" || r.Durability != test[1] {
+			for _, id := range c.IDs() {
+				if r := c.StatusOf(id); r.Dataplane != "dpdk" || r.Durability != test[1] {
 					t.Fatalf("replica %d is on %s in %s mode", r.ID, r.Dataplane, r.Durability)
 				}
 			}

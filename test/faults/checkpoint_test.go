@@ -55,27 +55,35 @@ func TestAFollowerKilledMidCheckpointCatchesUpUnderTheSameLeader(t *testing.T) {
 	t.Parallel()
 	const size = 4 << 20
 	c := startApart(t, `arena = "8MiB"`)
-	c.Start(1, "--election-timeout", "1s")
-	c.Start(2, "--election-timeout", "1m") // so that only replica 1 ever stands
-	c.Start(3, "--election-timeout", "1m")
+	// Replica 1 is hasty only for the first election. After that, starvation causes no other.
+	const calm = "--election-timeout=30s"
+	c.Start(1, "--election-timeout=1s")
+	c.Start(2, calm)
+	c.Start(3, calm)
 	c.StartAll()
+	c.lead(2)
+	c.Stop(1)
+	c.Start(1, calm)
+	c.lead(2)
 	intact := c.leaveBehind(3, size)
-	load := c.startLedger()
+	load, before := c.startLedger(), c.report(2).Logs
 
 	c.throttle(3, "1mbit")
-	c.Start(3, "--election-timeout", "1m")
+	c.Start(3, calm)
 	rig.Eventually(t, "the copy to begin", func() bool { return diskUse(c.path(3, "rocksdb.incoming")) > blobSize })
 	c.Kill(3)
 	if got := diskUse(c.path(3, "rocksdb.incoming")); got == 0 || got >= size {
 		t.Fatalf("the kill came after %d bytes of %d", got, size)
 	}
 	c.throttle(3, "10gbit")
-	c.Start(3, "--election-timeout", "1m")
+	c.Start(3, calm)
 	c.waitVoter(3)
 	load.finish()
 	intact()
-	if leader := c.WaitLeader(); leader != 1 {
-		t.Errorf("replica %d leads", leader)
+	for i, log := range c.report(2).Logs {
+		if log.Leader != 2 || log.Term != before[i].Term {
+			t.Errorf("replica %d leads log %d in term %d, after replica 2 in term %d", log.Leader, i, log.Term, before[i].Term)
+		}
 	}
 }
 
@@ -141,8 +149,13 @@ func TestAJoinOverASlowLinkTakesOneCheckpoint(t *testing.T) {
 	load, value := c.startLedger(), blob()
 	ticks := time.NewTicker(50 * time.Millisecond)
 	defer ticks.Stop()
+	// The log is kept only up to 8 times its budget, however long the join takes.
+	left := 12 << 20
 	stop := background(t, func(ctx context.Context) error {
 		<-ticks.C
+		if left -= len(value); left < 0 {
+			return nil
+		}
 		return c.db.Put(ctx, []byte("steady"), value)
 	})
 	c.throttle(4, "12mbit")

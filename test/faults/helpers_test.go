@@ -79,26 +79,29 @@ func (c *cluster) on(args ...string) string {
 
 func (c *cluster) path(id int, part string) string { return filepath.Join(c.ReplicaDir(id), part) }
 
-// report returns all that a replica says of itself.
-func (c *cluster) report(id int) status.Replica {
+// report returns all that a replica says of itself, once it answers with its logs open.
+func (c *cluster) report(id int) (r status.Replica) {
 	c.t.Helper()
-	var s struct{ Replicas []status.Replica }
-	if result := c.Run("status", "--json", "--timeout", "2s"); result.Code != 3 {
-		check(c.t, json.Unmarshal([]byte(result.Want(c.t, 0)), &s))
-	}
-	if i := slices.IndexFunc(s.Replicas, func(r status.Replica) bool { return int(r.ID) == id }); i >= 0 {
-		return s.Replicas[i]
-	}
-	return status.Replica{}
+	rig.Eventually(c.t, fmt.Sprintf("replica %d to report", id), func() bool {
+		if !c.Running(id) {
+			c.t.Fatalf("replica %d has exited", id)
+		}
+		var s struct{ Replicas []status.Replica }
+		if result := c.Run("status", "--json", "--timeout", "2s"); result.Code != 3 {
+			check(c.t, json.Unmarshal([]byte(result.Want(c.t, 0)), &s))
+		}
+		if i := slices.IndexFunc(s.Replicas, func(r status.Replica) bool { return int(r.ID) == id }); i >= 0 {
+			r = s.Replicas[i]
+		}
+		return len(r.Logs) > 0
+	})
+	return r
 }
 
 // waitVoter waits until a replica is whole again.
 func (c *cluster) waitVoter(id int) {
 	c.t.Helper()
 	rig.Eventually(c.t, fmt.Sprintf("replica %d to vote", id), func() bool {
-		if !c.Running(id) {
-			c.t.Fatalf("replica %d has exited", id)
-		}
 		r := c.report(id)
 		return (r.Role == status.Follower || r.Role == status.Leader) && r.Leader != 0 && r.Problem == ""
 	})

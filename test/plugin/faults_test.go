@@ -13,9 +13,9 @@ import (
 
 var patience = "--timeout=" + rig.Patience.String()
 
-// impatient is long enough for a healthy cluster on a busy machine.
+// impatient is short enough to wait out, and long enough for a healthy open on a starved machine.
 func impatient(c *rig.Cluster, name string) string {
-	return fmt.Sprintf("eyewall://%s?name=%s&timeout=%s", c.File, name, "5s")
+	return fmt.Sprintf("eyewall://%s?name=%s&timeout=%s", c.File, name, rig.Patience/4)
 }
 
 // RocksDB 6288: an error while reading the WAL was taken for its end. Some options

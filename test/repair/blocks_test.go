@@ -24,11 +24,15 @@ func TestReadMeetsDamageOnTheLeader(t *testing.T) {
 	c := seeded(t, rig.Options{})
 	leader := c.WaitLeader()
 	c.wreck(leader, 1500)
-	for n := 1500; n < 1503; n++ { // shadowing, deleted, and beneath the block
-		must(t, c.get(n))
-	}
-	c.awaitBlocks(leader, 1)
-	if r := c.Status().Replica(leader).Repairs; r.Rebuilds != 0 || r.BytesFetched == 0 || r.BytesFetched > 32<<10 {
+	rig.Eventually(t, "a read to have the block repaired", func() bool {
+		// An election would take the reads to a replica with no damage.
+		c.Must("leader", "transfer", strconv.Itoa(leader))
+		for n := 1500; n < 1503; n++ { // shadowing, deleted, and beneath the block
+			must(t, c.get(n))
+		}
+		return c.StatusOf(leader).Repairs.Blocks > 0
+	})
+	if r := c.StatusOf(leader).Repairs; r.Rebuilds != 0 || r.BytesFetched == 0 || r.BytesFetched > 32<<10 {
 		t.Errorf("one block cost %+v", r)
 	}
 	c.checkWhole()
@@ -48,7 +52,7 @@ func TestIncrementsOnKeysDamagedOnTwoReplicas(t *testing.T) {
 	}
 	for _, id := range c.IDs() {
 		c.awaitBlocks(id, 2)
-		if r := c.Status().Replica(id).Repairs; r.Rebuilds != 0 {
+		if r := c.StatusOf(id).Repairs; r.Rebuilds != 0 {
 			t.Errorf("replica %d: %+v", id, r)
 		}
 	}
@@ -135,7 +139,7 @@ func TestRepairSwitchedOff(t *testing.T) {
 	c := seeded(t, rig.Options{Tuning: []string{"repair = false"}})
 	c.wreck(2, 1500)
 	c.Run("scrub").Want(t, 4, "NOT REPAIRED")
-	if r := c.Status().Replica(2).Repairs; r.Blocks != 0 {
+	if r := c.StatusOf(2).Repairs; r.Blocks != 0 {
 		t.Errorf("repairs: %+v", r)
 	}
 }

@@ -104,7 +104,7 @@ func flipUnderLoad(t *testing.T, mode string) {
 		rig.Eventually(t, "the load to go on", func() bool { return ops.Load() >= goal || stop.Load() })
 		// A restart makes a replica read its MANIFEST, meta/, ring and flashlog.
 		if victim := 1 + round/2%3; round%2 == 0 {
-			blocks += c.Status().Replica(victim).Repairs.Blocks
+			blocks += c.StatusOf(victim).Repairs.Blocks
 			c.Kill(victim)
 			if mode == "memory" {
 				flipUsed(t, filepath.Join(c.ReplicaDir(victim), "nvm"), rng)
@@ -117,7 +117,8 @@ func flipUnderLoad(t *testing.T, mode string) {
 		c.Must("flush")
 	}
 	finish()
-	for _, r := range c.Status().Replicas {
+	for _, id := range c.IDs() {
+		r := c.StatusOf(id)
 		t.Logf("replica %d since its last start: %+v", r.ID, r.Repairs)
 		blocks += r.Repairs.Blocks
 	}
