@@ -1,8 +1,10 @@
 package repair
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -65,7 +67,7 @@ func (f *folder) readSpare(name string) (spare.Copy, error) {
 
 // writeSpare only logs a failure: the store works without its spares, and the
 // next check tries again.
-func (f *folder) writeSpare(name string, old spare.Copy, offset int64, data []byte) {
+func (f *folder) writeSpare(name string, old spare.Copy, part *io.SectionReader) {
 	if f.off {
 		return
 	}
@@ -75,13 +77,17 @@ func (f *folder) writeSpare(name string, old spare.Copy, offset int64, data []by
 	}
 	err := os.Mkdir(f.path(spareDir), 0o700)
 	if err == nil || errors.Is(err, fs.ErrExist) {
-		err = write(f.sparePath(name), offset, data)
+		err = write(f.sparePath(name), part)
 	}
 	if err != nil {
 		f.log.Warn("cannot write a spare copy", "error", err)
 	} else if old.Damaged {
 		f.mended(filepath.Join(spareDir, name))
 	}
+}
+
+func whole(data []byte) *io.SectionReader {
+	return io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data)))
 }
 
 func (f *folder) restore(name string, from spare.Copy) error {
@@ -188,7 +194,7 @@ func (f *folder) keepManifest(name string) error {
 		return fmt.Errorf("%s at offset %d: %w", f.path(name), good, host.ErrDamaged)
 	}
 	if copied.Damaged || int64(good) > copied.End() {
-		f.writeSpare(name+copySuffix, copied, 0, file[:good])
+		f.writeSpare(name+copySuffix, copied, whole(file[:good]))
 	}
 	return nil
 }
@@ -226,7 +232,7 @@ func (f *folder) keepPlain(name string) error {
 	}
 	file, err := os.ReadFile(f.path(name))
 	if err == nil {
-		f.writeSpare(name+copySuffix, copied, 0, file)
+		f.writeSpare(name+copySuffix, copied, whole(file))
 	}
 	return err
 }

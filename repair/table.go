@@ -90,11 +90,7 @@ func (f *folder) keepTable(t *table) error {
 	if f.off || !copied.Damaged && copied.End() == t.size {
 		return nil
 	}
-	data := make([]byte, t.size-from)
-	if _, err := t.file.ReadAt(data, from); err != nil {
-		return err
-	}
-	f.writeSpare(t.name+copySuffix, copied, from, data)
+	f.writeSpare(t.name+copySuffix, copied, io.NewSectionReader(t.file, from, t.size-from))
 	return nil
 }
 
@@ -111,7 +107,7 @@ func (f *folder) keepSums(t *table) error {
 		}
 		return nil
 	})
-	f.writeSpare(t.name+sumsSuffix, old, 0, sums)
+	f.writeSpare(t.name+sumsSuffix, old, whole(sums))
 	return err
 }
 

@@ -43,18 +43,39 @@ type Copy struct {
 	Damaged bool // some chunk failed its checksum
 }
 
-// Write replaces the spare at path with data, which is at offset in the original.
-func Write(path string, offset int64, data []byte) error {
+// Write replaces the spare at path with a part of the original.
+func Write(path string, part *io.SectionReader) error {
 	temp := path + durable.TempSuffix
-	if err := os.WriteFile(temp, encode(offset, data), 0o600); err != nil {
+	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
 		return err
+	}
+	if err := errors.Join(stream(f, part), f.Close()); err != nil {
+		return errors.Join(err, os.Remove(temp))
 	}
 	return os.Rename(temp, path)
 }
 
 // WriteSynced is Write for a copy that must outlast a power cut.
-func WriteSynced(path string, offset int64, data []byte) error {
-	return durable.WriteFile(path, encode(offset, data))
+func WriteSynced(path string, part *io.SectionReader) error {
+	return durable.Replace(path, func(w io.Writer) error { return stream(w, part) })
+}
+
+// stream holds little at a time, since a part may be a whole table.
+func stream(w io.Writer, part *io.SectionReader) error {
+	const span = 512 * dataSize
+	_, offset, size := part.Outer()
+	data := make([]byte, min(size, span))
+	for done := int64(0); done < size; done += span {
+		data = data[:min(size-done, span)]
+		if _, err := io.ReadFull(part, data); err != nil {
+			return err
+		}
+		if _, err := w.Write(encode(offset+done, data)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func encode(offset int64, data []byte) []byte {

@@ -4,6 +4,9 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"io"
+	"os"
+	"path/filepath"
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/host"
@@ -24,6 +27,23 @@ func TestOneFlipIsCorrectedAndTwoCostAChunk(t *testing.T) {
 				t.Fatalf("byte %d ^ %b got through", at, mask)
 			}
 		}
+	}
+}
+
+func TestAPartOfAnySizeIsWrittenWhole(t *testing.T) {
+	const offset = 100
+	original, path := bytes.Repeat([]byte("0123456"), 100_000), filepath.Join(t.TempDir(), "spare")
+	for _, size := range []int{0, 1, 512 * dataSize, 512*dataSize + 1, len(original) - offset} {
+		if err := Write(path, io.NewSectionReader(bytes.NewReader(original), offset, int64(size))); err != nil {
+			t.Fatal(err)
+		}
+		if file, err := os.ReadFile(path); err != nil || !bytes.Equal(file, encode(offset, original[offset:][:size])) {
+			t.Errorf("%d bytes: the spare has %d, %v", size, len(file), err)
+		}
+	}
+	err := Write(path, io.NewSectionReader(bytes.NewReader(original[:1000]), 0, 2000))
+	if kept, _ := Read(path); !errors.Is(err, io.ErrUnexpectedEOF) || kept.End() != int64(len(original)) {
+		t.Errorf("an original that ends early: %v, and the spare ends at %d", err, kept.End())
 	}
 }
 
