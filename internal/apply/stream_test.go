@@ -85,6 +85,18 @@ func TestRetentionByAgeFollowsTheLogsClock(t *testing.T) {
 	equal(t, "wants a tick for a dropped stream", c.WantsTick(0), false)
 }
 
+func TestRetentionGoesOnAfterAClockThatWasFarAhead(t *testing.T) {
+	const year = 365 * 24 * time.Hour
+	c := newCluster(t, apply.Config{})
+	c.write(retain("s", 1, 0))
+	for _, step := range []time.Duration{year, -year, time.Second} {
+		c.Now = c.Now.Add(step)
+		c.write(appendTo("s", 0, "a", "b"))
+	}
+	_, records := c.records("s")
+	equalLists(t, "records", records, []string{"b"})
+}
+
 func TestRetentionsAreLimited(t *testing.T) {
 	c := withLimits(t, state.Limits{RetainedStreams: 1})
 	want(t, c.write(retain("a", 1, 0), retain("b", 1, 0)), "ok, refused over the limit of 1 streams with a retention per log")

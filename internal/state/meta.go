@@ -51,7 +51,7 @@ type Progress struct {
 }
 
 type logProgress struct {
-	// clock is the latest time in an entry, and swept its value at the last sweep.
+	// clock follows the times in entries, and swept its value at the last sweep.
 	clock, swept uint64
 	// epochs counts fences. It outlives streams, so that a name never has an epoch twice.
 	epochs uint64

@@ -22,10 +22,19 @@ const (
 	sweepBytes = 64 << 20
 	// damagedDelay is how long a stream that nobody can read is left alone.
 	damagedDelay = 60_000
+	clockSlack   = 60_000
 
 	// Never is the time of a sweep that is not needed.
 	Never = math.MaxUint64
 )
+
+// follow moves a log's clock to an entry's time, if it has one. Leaders' clocks differ
+// a little, so it ignores a step back, unless that is the end of a mistake.
+func (l *logProgress) follow(time uint64) {
+	if time > l.clock || time != 0 && l.clock-time > clockSlack {
+		l.clock, l.swept = time, min(l.swept, time)
+	}
+}
 
 // retention lists a log's streams that have one.
 type retention struct {

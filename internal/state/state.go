@@ -144,7 +144,7 @@ func (s *State) Advance(log int, to wire.Position, preamble *wire.Preamble) {
 	for i := range s.logs {
 		p.Horizon[i] = max(p.Horizon[i], preamble.Commit[i])
 	}
-	p.logs[log].clock = max(p.logs[log].clock, uint64(max(preamble.Time, 0)))
+	p.logs[log].follow(uint64(max(preamble.Time, 0)))
 	s.advanced = true
 }
 
