@@ -70,6 +70,7 @@ func (o *operator) fetchCheckpoint(ctx context.Context, fetch control.Fetch, log
 		}
 	}
 	err = o.atCut(ctx, func(ctx context.Context, cut uint64) error {
+		fetch.Cut = cut
 		for attempt := 1; ; attempt++ {
 			var source wire.Member
 			if err := o.atLeader(ctx, func(ctx context.Context, leader report) error {

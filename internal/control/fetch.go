@@ -31,6 +31,8 @@ type Fetch struct {
 	Dir string
 	// Reuse is an optional folder on the same file system, from which equal files are hard-linked.
 	Reuse string
+	// Cut, if set, is a cut that the folder must cover.
+	Cut uint64
 	// Progress, if set, is told the total of bytes received, often.
 	Progress func(received int64)
 	// stall, if set, takes the place of stallTimeout.
@@ -53,7 +55,7 @@ func FetchFolder(ctx context.Context, c *Client, from wire.Member, path string, 
 	if err != nil {
 		return Fetched{}, err
 	}
-	var request folderRequest
+	request := folderRequest{Cut: f.Cut}
 	for _, name := range slices.Sorted(maps.Keys(r.have)) {
 		request.Have = append(request.Have, r.have[name].File)
 	}

@@ -38,6 +38,7 @@ type File struct {
 
 type folderRequest struct {
 	Have []File `json:"have"`
+	Cut  uint64 `json:"cut,omitempty"`
 }
 
 var fileName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$`)

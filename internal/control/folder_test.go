@@ -39,7 +39,7 @@ func TestFetchSendsOnlyWhatIsMissing(t *testing.T) {
 	big := strings.Repeat("sst", 1<<20)
 	want := map[string]string{"1.sst": big, "2.sst": "resumed", "3.sst": "theirs", "4.sst": "cut short", "empty": ""}
 	source, released := folderOf(t, want), make(chan struct{})
-	HandleFolder(f.server, "/folder", ReplicaOrAdmin, func(context.Context) (string, func(), error) {
+	HandleFolder(f.server, "/folder", ReplicaOrAdmin, func(context.Context, uint64) (string, func(), error) {
 		return source, func() { close(released) }, nil
 	})
 	before := map[string]string{"1.sst": big, "3.sst": "ours.."}
@@ -65,10 +65,10 @@ func TestFetchSendsOnlyWhatIsMissing(t *testing.T) {
 
 func TestFetchReportsRefusalsAndStalls(t *testing.T) {
 	f := newFixture(t)
-	HandleFolder(f.server, "/refused", Anyone, func(context.Context) (string, func(), error) {
+	HandleFolder(f.server, "/refused", Anyone, func(context.Context, uint64) (string, func(), error) {
 		return "", nil, Errorf(Unavailable, "rebuilding")
 	})
-	HandleFolder(f.server, "/stuck", Anyone, func(ctx context.Context) (string, func(), error) {
+	HandleFolder(f.server, "/stuck", Anyone, func(ctx context.Context, _ uint64) (string, func(), error) {
 		<-ctx.Done()
 		return "", nil, ctx.Err()
 	})

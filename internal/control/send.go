@@ -14,7 +14,7 @@ import (
 
 // HandleFolder adds a route, such as "/v1/checkpoint", that FetchFolder reads.
 // open returns a flat folder that stays as it is until release is called.
-func HandleFolder(s *Server, path string, access Access, open func(context.Context) (dir string, release func(), err error)) {
+func HandleFolder(s *Server, path string, access Access, open func(ctx context.Context, cut uint64) (dir string, release func(), err error)) {
 	route(s, path, access, func(ctx context.Context, w http.ResponseWriter, request folderRequest) error {
 		w.Header().Set("Content-Type", "application/octet-stream")
 		out := &sender{w: stallWriter{w}}
@@ -23,7 +23,7 @@ func HandleFolder(s *Server, path string, access Access, open func(context.Conte
 		var dir string
 		var release func()
 		err := out.busy(func() (err error) {
-			dir, release, err = open(ctx)
+			dir, release, err = open(ctx, request.Cut)
 			return err
 		})
 		if err == nil {

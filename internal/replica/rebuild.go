@@ -22,12 +22,16 @@ const (
 )
 
 // serveCheckpoint makes a checkpoint for a peer or a backup.
-func (r *Replica) serveCheckpoint(context.Context) (dir string, release func(), err error) {
+func (r *Replica) serveCheckpoint(_ context.Context, cut uint64) (dir string, release func(), err error) {
 	open, err := r.acquire()
 	if err != nil {
 		return "", nil, err
 	}
 	defer open.users.Done()
+	// It may have restarted since the caller saw it at the cut.
+	if open.engine.Applier().Executed(0) < cut {
+		return "", nil, control.Errorf(control.Unavailable, "replica %d has not reached the cut", r.file.ID)
+	}
 	unpin := open.engine.Pin()
 	dir = r.stores.outgoing()
 	release = func() {

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/rig"
 )
 
@@ -87,6 +89,19 @@ func TestBackupUnderLoadAndRestore(t *testing.T) {
 	check(t, os.RemoveAll(filepath.Join(restored.ReplicaDir(wiped), "rocksdb")))
 	restored.StartAll()
 	verify(t, restored)
+}
+
+// A replica may restart between a backup's look at it and its checkpoint.
+func TestNoCheckpointComesFromBeforeTheCut(t *testing.T) {
+	c := rig.Start(t, rig.Options{Replicas: 1})
+	admin, err := config.LoadAdmin(c.File)
+	check(t, err)
+	caller := control.NewClient(admin.Cluster.TLS)
+	defer caller.Close()
+	_, err = control.FetchFolder(t.Context(), caller, admin.Cluster.Members.List[0], "/v1/checkpoint", control.Fetch{Dir: t.TempDir(), Cut: 1 << 40})
+	if control.CodeOf(err) != control.Unavailable || !strings.Contains(err.Error(), "has not reached the cut") {
+		t.Fatal(err)
+	}
 }
 
 func TestRecoverFromOneSurvivor(t *testing.T) {
