@@ -103,7 +103,7 @@ func (j *join) begin(ctx context.Context) error {
 		return err
 	}
 	members := leader.Members
-	if m, ok := memberAt(members, j.newcomer.Addr); ok && j.isEarlierRun(m) {
+	if m, ok := memberAt(members, j.newcomer.Addr); ok && j.isEarlierRun(m) && !j.isDeadVoter(ctx, m) {
 		j.newcomer.ID = m.ID
 		fmt.Fprintf(j.log, "Replica %d at %s has been added already.\n", m.ID, m.Addr)
 		return nil
@@ -130,6 +130,17 @@ func (j *join) begin(ctx context.Context) error {
 
 func (j *join) isEarlierRun(m wire.Member) bool {
 	return (j.newcomer.ID == 0 || j.newcomer.ID == m.ID) && j.newcomer.Replaces == m.Replaces && j.newcomer.Control == m.Control
+}
+
+// isDeadVoter tells a member whose address the operator wants to reuse from one whose join has finished.
+func (j *join) isDeadVoter(ctx context.Context, m wire.Member) bool {
+	if m.Learner || m.Replaces != 0 {
+		return false
+	}
+	ctx, cancel := j.op.context(ctx)
+	defer cancel()
+	_, err := replica.FetchStatus(ctx, j.op.control, m)
+	return err != nil
 }
 
 func (j *join) vet(members wire.Members) error {

@@ -80,6 +80,7 @@ func TestGrowAndShrink(t *testing.T) {
 	c.Must("leader", "transfer", "1")
 	c.Kill(3)
 	c.Must("put", "k", "v")
+	c.Run("member", "add", c.Addr(3)).Want(t, 2, "remove that replica first")
 	c.Run("leader", "transfer", "3", "--timeout", "2s").Want(t, 3)
 	c.Run("member", "remove", "3").Want(t, 0, "leaving 2 voters")
 	c.Run("member", "remove", "1").Want(t, 0, "leaving 1 voter")
