@@ -12,6 +12,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/host"
@@ -146,8 +147,10 @@ func (f *folder) keepCurrent() (string, error) {
 	// A second look tells damage from a switch of MANIFEST between the two reads.
 	var manifests []string
 	for range 2 {
-		var err error
-		current, _ := os.ReadFile(f.path("CURRENT")) // an unreadable one is mended below
+		current, err := os.ReadFile(f.path("CURRENT"))
+		if unlessGone(err) != nil && !errors.Is(err, syscall.EIO) { // those two are mended below
+			return "", err
+		}
 		if manifests, err = f.names(manifestName); err != nil {
 			return "", err
 		}

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"syscall"
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/host"
@@ -167,6 +168,17 @@ func TestMissingStore(t *testing.T) {
 		if _, err := Open(rocks.MenderConfig{Dir: dir}); !errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("%s: %v", dir, err)
 		}
+	}
+}
+
+func TestAFileThatCannotBeOpenedIsNotDamage(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "rocksdb")
+	must(t, rocksdb.Create(rocks.Config{Dir: dir}))
+	current := filepath.Join(dir, "CURRENT")
+	must(t, os.Remove(current))
+	must(t, os.Symlink(current, current)) // root would not be stopped by a mode
+	if _, err := Open(rocks.MenderConfig{Dir: dir, Off: true}); !errors.Is(err, syscall.ELOOP) || errors.Is(err, host.ErrDamaged) {
+		t.Fatal(err)
 	}
 }
 
