@@ -160,7 +160,12 @@ func (l *flashLog) Close() error {
 	for l.writing > 0 || l.working {
 		l.settled.Wait()
 	}
-	return errors.Join(err, l.closeFiles())
+	err = errors.Join(err, l.closeFiles())
+	if l.held && l.restartedIn != nil {
+		// If only some lost files were put back, it could pass for one of the others.
+		err = errors.Join(err, l.dir.FS.Remove(l.dir.path(l.restartedIn.number, extLog)), l.dir.FS.SyncDir(l.dir.Dir))
+	}
+	return err
 }
 
 func (l *flashLog) closeFiles() (err error) {

@@ -239,7 +239,7 @@ func (l *flashLog) restart(c *chain, gaps []gap, sound map[uint32]bool) error {
 		if err != nil {
 			return err
 		}
-		l.files = append(l.files, fresh)
+		l.files, l.restartedIn = append(l.files, fresh), fresh
 	}
 	// Nor may new segments take the numbers of missing ones.
 	l.number += 1 << 32

@@ -250,6 +250,21 @@ func TestLossIsReportedUntilSomethingIsWritten(t *testing.T) {
 	}
 }
 
+func TestPuttingBackOneOfTwoLostFilesIsStillALoss(t *testing.T) {
+	b := newRig(t, 64<<10)
+	b.fill(1, 40, 100)
+	third, _, _ := b.locate(24)
+	move := func(from, to string) { b.must(errors.Join(b.disk.Rename(from, to), b.disk.SyncDir(b.cfg.Dir))) }
+	move(third, third+".away")
+	b.disk.Wipe(b.dir.path(4, extLog))
+	b.disk.Wipe(b.dir.path(5, extLog))
+	b.wantRecovery(true, 0)
+	b.must(b.Close())
+	move(third+".away", third)
+	b.wantRecovery(true, 0)
+	b.wantBounds(1, 35)
+}
+
 func TestAGapNeverJoinsSupersededRecordsToLaterOnes(t *testing.T) {
 	b := newRig(t, 1<<20)
 	b.fill(1, 3, 100)

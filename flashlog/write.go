@@ -57,6 +57,8 @@ type writer struct {
 	// held keeps a recovery's pardons off the disk until the caller has had the
 	// chance to record the loss.
 	held bool
+	// restartedIn is the file that such a recovery made, if any.
+	restartedIn *file
 }
 
 func (l *flashLog) add(it item, payload []nvm.Span) (ticket uint64, ok bool) {
