@@ -149,7 +149,8 @@ func (l *raftLog) weighAnswers() {
 	// Every quorum must include a replica that remembers.
 	voters := l.members.Voters()
 	if r.stuck = sound < voters-voters/2; r.stuck {
-		if voters == 1 && l.members.Votes(l.cfg.Self) {
+		// A change that is in the log may have added peers, whose pulses will say so.
+		if voters == 1 && l.members.Votes(l.cfg.Self) && len(l.changes) == 0 {
 			l.err = fmt.Errorf("log %d: %w", l.cfg.Log, consensus.ErrAmnesia)
 		}
 		return

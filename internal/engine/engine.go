@@ -52,6 +52,8 @@ type Config struct {
 	FlashlogBytes, FileBytes int64
 	// ReplayEntries, unless 0, is how many entries are executed before the store is flushed.
 	ReplayEntries uint64
+	// Seeded tells Format that the store starts with another cluster's data.
+	Seeded bool
 	// StallTimeout is how long a leader's disk or store may hang before it hands over.
 	StallTimeout time.Duration
 	// JoinTimeout is how long a learner may be silent before it is removed.

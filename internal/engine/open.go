@@ -43,7 +43,14 @@ func Format(cfg Config) error {
 	if err := flashlog.Create(cfg.flashlog(nil)); err != nil {
 		return err
 	}
-	return meta.Create(cfg.FS, path.Join(cfg.Dir, metaDir), cfg.emptyState())
+	state := cfg.emptyState()
+	if cfg.Seeded {
+		// No log holds the store's data, so only this can show that an empty store is a loss.
+		for i := range state.Logs {
+			state.Logs[i].Held = 1
+		}
+	}
+	return meta.Create(cfg.FS, path.Join(cfg.Dir, metaDir), state)
 }
 
 // Installing records that the store of a closed engine is about to be replaced by
@@ -66,17 +73,6 @@ func (e *Engine) Installing(at []wire.Position) error {
 		state.Logs[i].Installed = max(state.Logs[i].Installed, at[i].Index)
 	}
 	return errors.Join(file.Save(state), file.Close())
-}
-
-// CheckFolder refuses a folder whose meta/ is another replica's or a later
-// release's. It returns how many of meta's pages it mended.
-func CheckFolder(cfg Config) (mended int, err error) {
-	o := &opening{Engine: &Engine{cfg: cfg}}
-	defer o.abandon()
-	if err := o.openMeta(); err != nil || o.file == nil {
-		return 0, err
-	}
-	return o.file.Mended(), nil
 }
 
 // ErrStoreDamaged marks a failure to open for damage to the store's own records.
@@ -233,7 +229,7 @@ func (o *opening) openFlashlog() (err error) {
 // recordLoss makes every log rejoin: what befell one may have befallen all.
 func (o *opening) recordLoss() (err error) {
 	// Only peers can clear the record. Without it, putting the files back is enough.
-	if members := o.knownMembers(0); members.Voters() == 1 && members.Votes(o.cfg.Self) && !o.salvaging {
+	if o.alone() && !o.salvaging {
 		return fmt.Errorf("%s: %w", o.loss, consensus.ErrAmnesia)
 	}
 	for i := range o.state.Logs {
@@ -256,6 +252,9 @@ func (o *opening) knownMembers(log int) wire.Members {
 	known := o.cfg.Members
 	if hint, err := wire.ParseMembers(o.state.Members); err == nil && hint.Version > known.Version {
 		known = hint
+	}
+	if o.applier == nil {
+		return known
 	}
 	if applied, ok := o.applier.Members(log); ok && applied.Version > known.Version {
 		known = applied

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 
 	"github.com/edsrzf/mmap-go"
 
@@ -23,7 +24,7 @@ type File struct {
 // size 0 maps an existing file as it is. All blocks are allocated first, so a
 // full volume is an error here and never a SIGBUS later. With sync the mapping
 // uses MAP_SYNC, and fails with errors.ErrUnsupported unless the file is on DAX.
-// A file that a failed call created is removed.
+// A file that is mapped already is host.ErrLocked. One that a failed call created is removed.
 func Open(path string, size int, sync bool) (*File, error) {
 	f, err := os.OpenFile(path, os.O_RDWR, 0)
 	created := errors.Is(err, fs.ErrNotExist) && size > 0
@@ -34,6 +35,12 @@ func Open(path string, size int, sync bool) (*File, error) {
 		return nil, err
 	}
 	defer func() { _ = f.Close() }() // the mapping outlives it, and it has been synced
+	// The mapping keeps the lock too.
+	if err := syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
+		return nil, fmt.Errorf("%s is %w", path, host.ErrLocked)
+	} else if err != nil {
+		return nil, fmt.Errorf("lock %s: %w", path, err)
+	}
 	target, err := filepath.EvalSymlinks(path)
 	if err != nil {
 		return nil, err

@@ -7,6 +7,8 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+
+	"github.com/eyewall-io/eyewall/internal/host"
 )
 
 func must(t *testing.T, err error) {
@@ -14,6 +16,19 @@ func must(t *testing.T, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
+}
+
+func TestAFileIsMappedByOneAtATime(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "nvm")
+	first, err := Open(path, 1<<20, false)
+	must(t, err)
+	if _, err := Open(path, 0, false); !errors.Is(err, host.ErrLocked) {
+		t.Errorf("a second mapping: %v", err)
+	}
+	must(t, first.Close())
+	next, err := Open(path, 0, false)
+	must(t, err)
+	must(t, next.Close())
 }
 
 func TestAFailedMappingLeavesNoFile(t *testing.T) {

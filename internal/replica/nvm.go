@@ -9,6 +9,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/durable"
+	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/mapped"
 )
 
@@ -51,6 +52,36 @@ func findNVM(dir string, file *config.Replica) (*nvmFile, error) {
 	return f, nil
 }
 
+// checkNVMLink keeps NVM that is not mounted, for which auto falls back to disk, from
+// being taken for lost. The engine ignores the error if the rings were empty.
+func checkNVMLink(link string, mode config.Durability) error {
+	if last := linkTarget(link); last != "" && !durable.Exists(last) && mode != config.Memory {
+		return errUnmounted(link, last, "remove the link")
+	}
+	return nil
+}
+
+// readNVM returns a copy of a stopped replica's file.
+func readNVM(dir string, mode config.Durability) ([]byte, error) {
+	link := filepath.Join(dir, nvmName)
+	if err := checkNVMLink(link, mode); err != nil {
+		return nil, err
+	}
+	return os.ReadFile(link)
+}
+
+// checkVacant refuses to start using a file that may be another replica's, or no replica's at all.
+func (f *nvmFile) checkVacant(file *config.Replica) error {
+	if file.NVM == "" || f.mode == config.Disk || f.target == f.link || filepath.Clean(f.target) == linkTarget(f.link) {
+		return nil
+	}
+	if info, err := os.Stat(f.target); err == nil && info.Size() > 0 {
+		return fmt.Errorf("nvm in %s names %s, which exists and %w: each replica needs a file of its own; "+
+			"remove it if nothing needs it or, if it is this replica's, link %s to it", config.ReplicaFile, f.target, host.ErrForeign, f.link)
+	}
+	return nil
+}
+
 // Map is engine.Hardware's MapNVM.
 func (f *nvmFile) Map(size int) (_ []byte, err error) {
 	if err := f.unmap(); err != nil {
@@ -59,9 +90,8 @@ func (f *nvmFile) Map(size int) (_ []byte, err error) {
 	if size == 0 {
 		// The link is where the last run put it, whatever the configuration says now.
 		path := f.link
-		if last := linkTarget(path); last != "" && !durable.Exists(last) && f.mode == config.Disk {
-			// With the NVM not mounted, auto has fallen back. The engine ignores this if the ring was empty.
-			return nil, errUnmounted(f.link, last, "remove the link")
+		if err := checkNVMLink(path, f.mode); err != nil {
+			return nil, err
 		}
 		if !durable.Exists(path) {
 			path = f.target

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -16,12 +17,12 @@ import (
 )
 
 // Format makes the meta/, flashlog/ and rocksdb/ of a new folder that has a replica.toml.
-func Format(dir string) error { return format(dir, createRocksDB) }
+func Format(dir string) error { return format(dir, false, createRocksDB) }
 
 // Seed is Format for a replica of a new cluster that starts with another
 // cluster's store, which copyTo writes to a new folder.
 func Seed(dir string, copyTo func(dir string) error) error {
-	return format(dir, func(path string) error {
+	return format(dir, true, func(path string) error {
 		if err := copyTo(path); err != nil {
 			return err
 		}
@@ -38,7 +39,7 @@ func Seed(dir string, copyTo func(dir string) error) error {
 	})
 }
 
-func format(dir string, createStore func(dir string) error) error {
+func format(dir string, seeded bool, createStore func(dir string) error) error {
 	file, err := config.LoadReplica(dir)
 	if err != nil {
 		return err
@@ -46,7 +47,9 @@ func format(dir string, createStore func(dir string) error) error {
 	if err := createStore(filepath.Join(dir, rocksDir)); err != nil {
 		return err
 	}
-	return engine.Format(engineConfig(dir, &file))
+	cfg := engineConfig(dir, &file)
+	cfg.Seeded = seeded
+	return engine.Format(cfg)
 }
 
 // Salvaged is what Salvage found.
@@ -70,6 +73,9 @@ func Salvage(dir, out string) (report Salvaged, err error) {
 		return report, err
 	}
 	defer func() { err = errors.Join(err, lock.Close()) }()
+	if err := checkVolumes(dir); err != nil {
+		return report, err
+	}
 	quiet := slog.New(slog.DiscardHandler)
 	stores, err := findStore(dir, &file, false, quiet)
 	if err != nil {
@@ -100,7 +106,10 @@ func Salvage(dir, out string) (report Salvaged, err error) {
 	}
 	cfg := engineConfig(scratch, &file)
 	cfg.Logger, cfg.Apply = quiet, apply.Config{Store: s, Recall: failed.recall}
-	cfg.Hardware = &engine.Hardware{MapNVM: func(int) ([]byte, error) { return os.ReadFile(filepath.Join(dir, nvmName)) }}
+	cfg.Hardware = &engine.Hardware{MapNVM: func(int) ([]byte, error) { return readNVM(dir, file.Durability) }}
 	report.Logs, report.Loss, err = engine.Salvage(cfg, failed.waive)
+	if stores.setAside {
+		report.Loss = cmp.Or(report.Loss, "its store is a rebuild that had not finished; the old one is "+stores.siblings(damagedSuffix)[0])
+	}
 	return report, err
 }

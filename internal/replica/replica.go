@@ -128,6 +128,9 @@ func (r *Replica) start() (*run, error) {
 	if r.nvm, err = findNVM(r.cfg.Dir, &r.file); err != nil {
 		return nil, err
 	}
+	if err := r.nvm.checkVacant(&r.file); err != nil {
+		return nil, err
+	}
 	if r.hardware, err = r.planHardware(); err != nil {
 		return nil, err
 	}

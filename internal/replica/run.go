@@ -3,6 +3,7 @@ package replica
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"time"
 
@@ -60,10 +61,13 @@ func engineConfig(dir string, file *config.Replica) engine.Config {
 }
 
 // open starts a run. A store that is missing or cannot be opened for damage is
-// replaced by an empty one, which the log or a checkpoint then fills.
+// replaced by an empty one, if the log or a peer can fill that.
 func (r *Replica) open() (*run, error) {
 	next, err := r.openEngine()
 	if errors.Is(err, errStoreUnusable) {
+		if hopeless := engine.CheckRefill(engineConfig(r.cfg.Dir, &r.file)); hopeless != nil {
+			return nil, fmt.Errorf("%w; %w", err, hopeless)
+		}
 		if err = r.stores.startOver(err); err == nil {
 			next, err = r.openEngine()
 		}

@@ -56,8 +56,8 @@ func (r *Replica) supervise(current *run) {
 func (r *Replica) end(cause error) error {
 	r.stop()
 	if errors.Is(cause, consensus.ErrAmnesia) {
-		// Only a lone voter stops for this, and it has recorded no loss.
-		cause = fmt.Errorf("%w; put the lost files back if you can; otherwise %s", cause, amnesiaAdvice)
+		// Only a replica that knows of no other voter stops for this.
+		cause = fmt.Errorf("%w; put the lost files back if you can; if it does have peers, replace it; otherwise %s", cause, amnesiaAdvice)
 	}
 	if err := errors.Join(cause, r.release()); err != nil {
 		return fmt.Errorf("replica %d: %w", r.file.ID, err)

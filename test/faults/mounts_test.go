@@ -2,11 +2,13 @@ package faults_test
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"path/filepath"
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testnet"
 )
 
 // away renames paths, and returns what puts them back.
@@ -38,6 +40,7 @@ func TestAStartWithoutAVolumeLosesNothing(t *testing.T) {
 			check(t, os.Symlink(filepath.Join(volume, name), c.path(id, name)))
 			mount := away(t, volume)
 			c.Run("serve", "--dir", c.ReplicaDir(id)).Want(t, 4, volume, "mount its volume")
+			c.Run("recover", c.ReplicaDir(id), "--dir", t.TempDir(), "--accept-loss").Want(t, 4, "mount its volume")
 			mount()
 		}
 	}
@@ -58,31 +61,25 @@ func TestAutoDoesNotStartWithoutTheLastRunsNVM(t *testing.T) {
 		check(t, err)
 		mount := away(t, nvm)
 		c.Run("serve", "--dir", c.ReplicaDir(id)).Want(t, 4, nvm, "mount its volume")
+		c.Run("recover", c.ReplicaDir(id), "--dir", t.TempDir(), "--accept-loss").Want(t, 4, "mount its volume")
 		mount()
 	}
 	c.StartAll()
 	logged()
 }
 
-func TestALoneReplicaGoesOnOnceLostFilesAreBack(t *testing.T) {
+func TestTwoReplicasNeverShareTheirNVM(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Options{Replicas: 1, Durability: "memory", Tuning: small})
-	flushed := c.fill(1 << 20)
-	c.Must("flush", patience)
-	for _, name := range []string{"meta", "flashlog", "nvm"} {
-		logged := c.fill(1 << 20)
-		c.Kill(1)
-		path, err := filepath.EvalSymlinks(c.path(1, name))
-		check(t, err)
-		back := away(t, path)
-		for range 2 { // as a service manager would
-			c.Run("serve", "--dir", c.ReplicaDir(1)).Want(t, 4, "put the lost files back")
-		}
-		back()
-		c.StartAll()
-		flushed()
-		logged()
+	c, nvm := plan(t, testnet.New(t, 1), rig.Options{Durability: "memory"}), filepath.Join(t.TempDir(), "nvm")
+	c.create()
+	for _, id := range []int{1, 2} {
+		rewrite(t, c.path(id, "replica.toml"), "\n[tuning]\n", fmt.Sprintf("\n[tuning]\nnvm = %q\n", nvm))
 	}
+	c.Start(1)
+	c.WaitUp(1)
+	c.Run("serve", "--dir", c.ReplicaDir(2)).Want(t, 2, nvm, "a file of its own")
+	check(t, os.Symlink(nvm, c.path(2, "nvm")))
+	c.Run("serve", "--dir", c.ReplicaDir(2)).Want(t, 2, nvm, "in use")
 }
 
 func rewrite(t *testing.T, path, from, to string) {
