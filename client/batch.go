@@ -143,7 +143,7 @@ func (c *Client) ApplyAsync(ctx context.Context, b *Batch, done func([]Result, e
 	}
 	k := c.describe(b)
 	k.Ordered, k.Cancel, k.Done = true, ctx, onResults(done)
-	return c.start(ctx, func() error { return c.core.Write(b.ops, k) })
+	return c.start(ctx, k, func(k caller.Call) error { return c.core.Write(b.ops, k) })
 }
 
 func (c *Client) describe(b *Batch) caller.Call {

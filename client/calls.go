@@ -69,7 +69,7 @@ func (c *Client) submitOp(op *wire.Op, k caller.Call, read *caller.ReadOptions) 
 func (c *Client) block(ctx context.Context, k caller.Call, write bool, submit func(caller.Call) error) ([]wire.Result, error) {
 	w, _ := waiters.Get().(*waiter)
 	k.Cancel, k.Done = ctx, w
-	if err := c.pump.enqueue(ctx, func() error { return submit(k) }); err != nil {
+	if err := c.pump.enqueue(ctx, k, submit); err != nil {
 		waiters.Put(w)
 		return nil, err
 	}
@@ -91,23 +91,35 @@ func (c *Client) startOp(ctx context.Context, op *wire.Op, read *caller.ReadOpti
 	if err := check(op); err != nil {
 		return err
 	}
-	return c.start(ctx, func() error { return c.submitOp(op, caller.Call{Ordered: true, Cancel: ctx, Done: done}, read) })
+	k := caller.Call{Ordered: true, Cancel: ctx, Done: done}
+	return c.start(ctx, k, func(k caller.Call) error { return c.submitOp(op, k, read) })
 }
 
-func (c *Client) start(ctx context.Context, submit func() error) error {
+func (c *Client) start(ctx context.Context, k caller.Call, submit func(caller.Call) error) error {
 	c.pump.settle()
-	err := c.pump.enqueue(ctx, submit)
+	err := c.pump.enqueue(ctx, k, submit)
 	c.pump.poke()
 	return err
 }
 
-// enqueue calls submit until the queue has room for it.
-func (p *pump) enqueue(ctx context.Context, submit func() error) error {
-	err := submit()
-	for err != nil && errors.Is(err, caller.ErrFull) {
+// enqueue submits k until the queue has room for it, or its time is up.
+func (p *pump) enqueue(ctx context.Context, k caller.Call, submit func(caller.Call) error) error {
+	err := submit(k)
+	if err == nil || !errors.Is(err, caller.ErrFull) {
+		return err
+	}
+	began := time.Now()
+	var overdue <-chan time.Time
+	if p.timeout > 0 {
+		timer := time.NewTimer(p.timeout)
+		defer timer.Stop()
+		overdue = timer.C
+	}
+	for {
 		room := p.nextRoom()
-		if err = submit(); !errors.Is(err, caller.ErrFull) {
-			break
+		k.Waited = time.Since(began)
+		if err = submit(k); !errors.Is(err, caller.ErrFull) {
+			return err
 		}
 		round, polling := p.core.Round()
 		select {
@@ -115,6 +127,8 @@ func (p *pump) enqueue(ctx context.Context, submit func() error) error {
 		case <-p.closing:
 		case <-ctx.Done():
 			return noRoom(ctx.Err())
+		case <-overdue:
+			return noRoom(context.DeadlineExceeded)
 		case <-time.After(stuckAfter):
 			// Most likely this is a callback, which is in the way of the room that it waits for.
 			if still, _ := p.core.Round(); polling && still == round {
@@ -122,7 +136,6 @@ func (p *pump) enqueue(ctx context.Context, submit func() error) error {
 			}
 		}
 	}
-	return err
 }
 
 func noRoom(cause error) error {

@@ -46,8 +46,8 @@ const (
 type Config struct {
 	// ClusterFile is the path of a cluster.toml, with client.key beside it.
 	ClusterFile string
-	// Timeout bounds every call, and each page of a scan or a stream. Zero
-	// leaves that to contexts.
+	// Timeout bounds every call, and each page of a scan or a stream, with any
+	// wait for room. Zero leaves that to contexts.
 	Timeout time.Duration
 	// MaxPending bounds the calls under way; the default is 16,384. At that
 	// number, or at 32 MiB, a further call waits for room.

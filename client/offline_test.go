@@ -6,8 +6,10 @@ import (
 	"net"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/caller"
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/wire"
@@ -97,6 +99,41 @@ func TestACallbackThatOverfillsTheQueueGetsAnError(t *testing.T) {
 	if err := <-second; !errors.Is(err, ErrQueueFull) {
 		t.Fatalf("got %v", err)
 	}
+}
+
+func TestTimeoutBoundsTheWaitForRoom(t *testing.T) {
+	c := openSilent(t, 1, Config{MaxPending: 1, Timeout: 10 * time.Millisecond})
+	// A read that may wait for a record keeps its room beyond the timeout.
+	op := wire.Op{Code: wire.OpReadStream, Key: []byte("s")}
+	if err := c.startOp(t.Context(), &op, &caller.ReadOptions{Wait: time.Hour}, onError(nil)); err != nil {
+		t.Fatal(err)
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+	defer cancel()
+	for _, err := range []error{c.Put(ctx, nil, nil), c.PutAsync(ctx, nil, nil, nil)} {
+		if !errors.Is(err, ErrQueueFull) || !errors.Is(err, ErrUnavailable) || errors.Is(err, ErrUnknownOutcome) || ctx.Err() != nil {
+			t.Errorf("got %v, with the context at %v", err, ctx.Err())
+		}
+	}
+}
+
+func TestACallIsToldHowLongItWaitedForRoom(t *testing.T) {
+	core := openSilent(t, 1, Config{}).core
+	synctest.Test(t, func(t *testing.T) {
+		const full = 300 * time.Millisecond
+		p := &pump{core: core, timeout: time.Second}
+		time.AfterFunc(full, p.announceRoom)
+		start, waited := time.Now(), time.Duration(0)
+		err := p.enqueue(t.Context(), caller.Call{}, func(k caller.Call) error {
+			if waited = k.Waited; time.Since(start) < full {
+				return caller.ErrFull
+			}
+			return nil
+		})
+		if err != nil || waited != full {
+			t.Fatalf("got %v, having waited %v", err, waited)
+		}
+	})
 }
 
 func TestTokens(t *testing.T) {

@@ -24,8 +24,9 @@ const (
 // receives with no hand-over; otherwise the background goroutine does. The first
 // callback gives it the role for good, so that no caller runs another's code.
 type pump struct {
-	core *caller.Caller
-	port dataplane.Port
+	core    *caller.Caller
+	port    dataplane.Port
+	timeout time.Duration
 
 	// role holds a token while there is a poller.
 	role   chan struct{}
@@ -47,7 +48,7 @@ type pump struct {
 
 func startPump(cfg caller.Config) *pump {
 	p := &pump{
-		port: cfg.Port, start: time.Now(),
+		port: cfg.Port, timeout: cfg.Timeout, start: time.Now(),
 		role: make(chan struct{}, 1), summon: make(chan struct{}, 1),
 		settling: make(chan struct{}), closing: make(chan struct{}), stopped: make(chan struct{}),
 	}

@@ -93,9 +93,8 @@ func (s *Stream) AppendAsync(ctx context.Context, record []byte, done func(offse
 		return err
 	}
 	c := s.reader.client
-	return c.start(ctx, func() error {
-		return c.core.WriteOp(&op, caller.Call{Ordered: true, Joinable: true, Cancel: ctx, Done: onOffset(done)})
-	})
+	k := caller.Call{Ordered: true, Joinable: true, Cancel: ctx, Done: onOffset(done)}
+	return c.start(ctx, k, func(k caller.Call) error { return c.core.WriteOp(&op, k) })
 }
 
 // Writer is the one handle that can append to a fenced stream. Once another

@@ -37,6 +37,8 @@ type Call struct {
 	Joinable bool
 	// Harmless says that a write changes no data, so its error need not say whether it ran.
 	Harmless bool
+	// Waited is how much of Config.Timeout went on waiting for room.
+	Waited time.Duration
 	// Cancel, if set, ends the call once it returns an error.
 	Cancel Canceler
 	Done   Handler
@@ -100,6 +102,15 @@ func (k *call) cancelled(now moment) error {
 		return nil
 	}
 	return k.Cancel.Err()
+}
+
+func anyCancelled(calls []call, now moment) bool {
+	for i := range calls {
+		if k := &calls[i]; k.Done != nil && k.cancelled(now) != nil {
+			return true
+		}
+	}
+	return false
 }
 
 // parcel is a list of calls and, end to end, their ops.

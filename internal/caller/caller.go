@@ -73,6 +73,9 @@ type Caller struct {
 	datagram []byte
 	results  Results
 
+	// emptyAt is when the port last had nothing, so whatever is read later arrived since.
+	emptyAt moment
+
 	cluster  cluster
 	router   router
 	sessions []session
@@ -177,6 +180,9 @@ func (c *Caller) working() bool {
 
 func (c *Caller) receive() (more bool) {
 	n := c.cfg.Port.Receive(c.packets[:])
+	if n == 0 {
+		c.emptyAt = c.now
+	}
 	answers := 0
 	for _, p := range c.packets[:n] {
 		if answers >= answersPerTurn {

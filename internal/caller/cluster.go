@@ -149,7 +149,11 @@ func (cl *cluster) onNotice(h wire.Header, body []byte) {
 	}
 
 	cl.known[h.Log] = max(cl.known[h.Log], n.Commit)
-	cl.knownAt[h.Log] = max(cl.knownAt[h.Log], min(moment(n.Nonce), cl.now))
+	if n.Nonce != 0 {
+		// Time in the socket ages a notice. Time on the way must not, or on a slow path none would be fresh.
+		arrived := max(min(moment(n.Nonce), cl.now), cl.emptyAt)
+		cl.knownAt[h.Log] = max(cl.knownAt[h.Log], arrived)
+	}
 	cl.doubtedAt = 0
 	if newCookie || from != cl.leader {
 		cl.follow(from)

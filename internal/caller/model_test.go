@@ -30,7 +30,7 @@ type world struct {
 	ports  []*testPort
 
 	loss, duplication float64
-	reorder           time.Duration
+	latency, reorder  time.Duration
 	// drop, if set, loses the chosen datagrams.
 	drop func(h wire.Header) bool
 	// intercept, if set, may answer a query in the model's place.
@@ -134,7 +134,7 @@ func (w *world) carry(h wire.Header, deliver func()) {
 		return
 	}
 	for again := true; again; again = w.rng.Float64() < w.duplication {
-		w.after(hop+time.Duration(w.rng.Int64N(int64(w.reorder)+1)), deliver)
+		w.after(hop+w.latency+time.Duration(w.rng.Int64N(int64(w.reorder)+1)), deliver)
 	}
 }
 

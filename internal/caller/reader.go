@@ -39,6 +39,9 @@ type query struct {
 	sends, timeouts, refusals int
 	assembly                  assembly
 
+	// waitEnd is when the wait for a record is over, however often the query is sent.
+	waitEnd moment
+
 	damagedAt, lackedAt moment
 	lacking             []uint16 // replicas without the snapshot
 }
@@ -129,14 +132,8 @@ func (r *reader) start(q *query) bool {
 	if !r.prune(&q.parcel, nil) {
 		return true
 	}
-	encoded := wire.Query{
-		Consistency: q.options.Consistency, Mask: q.mask, Snapshot: q.options.Snapshot,
-		Wait: uint64(q.options.Wait.Milliseconds()), Ops: q.ops,
-	}
-	if q.options.Consistency != wire.Linearizable {
-		encoded.Token = r.Token()
-	}
-	q.encoded = encoded.Append(q.encoded[:0])
+	q.waitEnd = r.now + q.options.Wait
+	r.encode(q)
 	q.place, r.active = len(r.active), append(r.active, q)
 	r.count(q, 1)
 	r.rename(q)
@@ -145,6 +142,17 @@ func (r *reader) start(q *query) bool {
 	}
 	r.transmitQuery(q)
 	return true
+}
+
+func (r *reader) encode(q *query) {
+	encoded := wire.Query{
+		Consistency: q.options.Consistency, Mask: q.mask, Snapshot: q.options.Snapshot,
+		Wait: uint64(q.options.Wait.Milliseconds()), Ops: q.ops,
+	}
+	if q.options.Consistency != wire.Linearizable {
+		encoded.Token = r.Token()
+	}
+	q.encoded = encoded.Append(q.encoded[:0])
 }
 
 func (r *reader) count(q *query, n int) {
@@ -202,7 +210,22 @@ func (r *reader) unpark(q *query) {
 	}
 }
 
+// awaitParked allows for a late answer, but leaves most of the call's timeout for asking again.
+func (r *reader) awaitParked(q *query) {
+	grace := maxBackoff
+	if r.cfg.Timeout > 0 {
+		grace = min(grace, r.cfg.Timeout/4)
+	}
+	r.schedule(q, r.now+q.options.Wait+grace)
+}
+
 func (r *reader) transmitQuery(q *query) {
+	if q.parked {
+		// A whole new wait would outlast the call. Other bytes need another id.
+		q.options.Wait = max(q.waitEnd-r.now, 0)
+		r.encode(q)
+		r.rename(q)
+	}
 	r.unpark(q)
 	if !anyReplica(q.options.Consistency) {
 		q.target = r.cluster.leader

@@ -87,7 +87,7 @@ func (r *reader) onRefusal(q *query, from *peer, a *wire.Answer) {
 		if !q.parked && !q.assembly.begun() {
 			q.parked = true
 			r.count(q, -1)
-			r.schedule(q, r.now+q.options.Wait+maxBackoff)
+			r.awaitParked(q)
 		}
 		return
 	case wire.StatusBusy:

@@ -46,7 +46,7 @@ func (r *router) collect() {
 		ops := rest[:k.size]
 		rest = rest[k.size:]
 		if r.cfg.Timeout > 0 {
-			k.due = r.now + r.cfg.Timeout
+			k.due = r.now + max(r.cfg.Timeout-k.Waited, 0)
 		}
 		if k.read {
 			if k.due != 0 {

@@ -317,7 +317,8 @@ func (s *session) restart() {
 func (s *session) sweep(cause error) {
 	for i := 0; i < len(s.queue); {
 		switch r := s.queue[i]; {
-		case r.answered && cause != nil:
+		case r.answered && (cause != nil || anyCancelled(r.calls, s.now)):
+			// It has run, so it need not wait longer for an earlier request's answer.
 			s.complete(r.calls, r.answer, r.refusal)
 		case r.answered:
 		case i < s.numbered && r.exposed:

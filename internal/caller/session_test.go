@@ -252,6 +252,42 @@ func TestCancelledWrites(t *testing.T) {
 	}
 }
 
+func TestAnAnsweredWriteEndsInTimeBehindAnUnansweredOne(t *testing.T) {
+	for name, timeout := range map[string]time.Duration{"overdue": time.Second, "cancelled": 0} {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t, 1)
+			c := w.connect(Config{Timeout: timeout, Unpacked: true})
+			ctx, cancel := context.WithCancel(t.Context())
+			defer cancel()
+			replies := 0
+			w.drop = func(h wire.Header) bool {
+				if h.Kind == wire.KindReply {
+					replies++
+					return replies == 1
+				}
+				return replies >= 2
+			}
+			first, second := w.put(c, "a", "1", ctx), w.put(c, "a", "2", ctx)
+			w.runFor(time.Second - sweepEvery)
+			if first.done+second.done != 0 {
+				t.Fatalf("a call ended early: %+v, %+v", first, second)
+			}
+			if timeout == 0 {
+				cancel()
+			}
+			w.must(w.await(second, 3*sweepEvery))
+			if !errors.Is(first.err, ErrUnknownOutcome) {
+				t.Fatalf("the first call got %v", first.err)
+			}
+			w.drop = nil
+			w.must(w.await(w.put(c, "a", "3", nil), time.Second))
+			if !slices.Equal(w.executed, []string{"1", "2", "3"}) || first.done != 1 || second.done != 1 || c.Pending() != 0 {
+				t.Fatalf("executed %q; the calls ended as %+v, %+v; %d pending", w.executed, first, second, c.Pending())
+			}
+		})
+	}
+}
+
 func TestAHarmlessWriteNeverHasAnUnknownOutcome(t *testing.T) {
 	w := newWorld(t, 1)
 	w.drop = func(h wire.Header) bool { return h.Kind == wire.KindReply }
@@ -286,6 +322,43 @@ func TestAnEvictedSession(t *testing.T) {
 	}
 }
 
+func TestWritesCrossASlowNetwork(t *testing.T) {
+	for _, roundTrip := range []time.Duration{staleAfter, 600 * time.Millisecond, 3 * time.Second} {
+		w := newWorld(t, 1)
+		w.latency = roundTrip / 2
+		c := w.connect(Config{})
+		want := []string{"first", "after a rest"}
+		for _, value := range want {
+			w.must(w.await(w.put(c, "a", value, nil), 3*roundTrip))
+			w.runFor(10 * time.Second)
+		}
+		if !slices.Equal(w.executed, want) {
+			t.Fatalf("with a round trip of %v, executed %q", roundTrip, w.executed)
+		}
+	}
+}
+
+func TestANoticeThatLayUnreadIsOld(t *testing.T) {
+	// The second number is more than one Poll takes.
+	for _, notices := range []int{1, 3 * burst} {
+		w := newWorld(t, 1)
+		c := w.connect(Config{})
+		w.must(w.await(w.put(c, keyOn(0), "1", nil), time.Second))
+		for range notices {
+			c.cluster.hello(c.cluster.leader, 0)
+		}
+		paused := w.ports
+		w.ports = nil
+		w.runFor(2 * staleAfter)
+		w.index += 1000
+		w.evictSessions()
+		w.ports = paused
+		if err := w.await(w.put(c, keyOn(0), "2", nil), time.Second); err != nil {
+			t.Errorf("after %d notices: %v", notices, err)
+		}
+	}
+}
+
 func TestATimeoutSaysWhatIsWrong(t *testing.T) {
 	w := newWorld(t, 1)
 	w.leader, w.down[1], w.down[2] = 0, true, true
@@ -293,6 +366,18 @@ func TestATimeoutSaysWhatIsWrong(t *testing.T) {
 	if !errors.Is(err, ErrUnavailable) || !errors.Is(err, context.DeadlineExceeded) ||
 		!strings.Contains(err.Error(), "1 of 3 replicas") || !strings.Contains(err.Error(), "not applied") {
 		t.Fatalf("got %v", err)
+	}
+}
+
+func TestTheWaitForRoomCountsTowardsTheTimeout(t *testing.T) {
+	for _, waited := range []time.Duration{700 * time.Millisecond, time.Second + 1, time.Minute} {
+		w := newWorld(t, 1)
+		w.leader = 0
+		o, start, left := new(outcome), w.now, max(time.Second-waited, 0)
+		w.must(w.connect(Config{Timeout: time.Second}).WriteOp(&wire.Op{Code: wire.OpDelete}, Call{Waited: waited, Done: o}))
+		if err := w.await(o, left+2*sweepEvery); !errors.Is(err, ErrUnavailable) || w.now.Sub(start) < left {
+			t.Errorf("having waited %v, got %v after %v", waited, err, w.now.Sub(start))
+		}
 	}
 }
 
