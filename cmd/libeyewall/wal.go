@@ -65,6 +65,11 @@ func eyewall_wal_replace_current(fs C.uint64_t, from, to *C.const_char) C.eyewal
 	return systems.with(fs, nil, func(s *walfs.FS) error { return s.ReplaceCurrent(goString(from), goString(to)) })
 }
 
+//export eyewall_wal_restamp
+func eyewall_wal_restamp(fs C.uint64_t, dir *C.const_char) C.eyewall_code {
+	return systems.with(fs, nil, func(s *walfs.FS) error { return s.Restamp(goString(dir)) })
+}
+
 //export eyewall_wal_list
 func eyewall_wal_list(fs C.uint64_t, dir *C.const_char, out *C.eyewall_buffer) C.eyewall_code {
 	return systems.with(fs, nil, func(s *walfs.FS) error {

@@ -19,8 +19,8 @@ import (
 type catalog struct {
 	Version  int    `json:"version"`
 	Database string `json:"database"`
-	// Stamp changes whenever a file leaves its place. From then on only one
-	// folder's tables hold that file's writes, and a copy of it is out of date.
+	// Stamp changes whenever a file leaves its place or a column family may have been
+	// added. From then on only one folder can recover every write, and a copy is out of date.
 	Stamp string `json:"stamp"`
 	// Dir is where RocksDB creates its WAL files. It and the keys of Files are
 	// relative to the database's folder if they lie in it, so that it can move.

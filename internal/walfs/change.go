@@ -28,6 +28,13 @@ func (s *FS) Create(path string, isWAL bool) (*Writer, error) {
 	if err := s.prepare(s.key(dir)); err != nil {
 		return nil, err
 	}
+	// Leaving waits until now, when wal_dir is known: a refusal has to keep the guard.
+	if s.leave {
+		if err := s.moveOut(); err != nil {
+			return nil, err
+		}
+		return nil, ErrLocal
+	}
 	f := file{ID: newID(), Open: true, Modified: time.Now().Unix()}
 	w := s.newWriter(f)
 	if w.stream, err = s.stream(f.ID).Fence(context.Background()); err != nil {
@@ -55,13 +62,24 @@ func (s *FS) prepare(dir string) error {
 	}
 	for key := range s.catalog.Files {
 		if old := s.catalog.Dir; dir != old && filepath.Dir(key) == old && filepath.Ext(key) == ".log" {
-			return fmt.Errorf("wal_dir has changed from %q to %q, so %s was not recovered; leave the plugin to move WAL files", old, dir, key)
+			return fmt.Errorf("wal_dir has changed from %q to %q, so %s was not recovered; to move WAL files, first leave the plugin with the old wal_dir", old, dir, key)
 		}
 	}
 	if s.owner.guard == nil {
 		return s.guardFolder(s.catalog.Stamp)
 	}
 	return nil
+}
+
+// Restamp puts every copy of a folder out of date, if it is the owner's.
+func (s *FS) Restamp(dir string) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	dir, err := canonical(dir)
+	if err != nil || s.owner == nil || s.owner.guard == nil || dir != s.root {
+		return err
+	}
+	return s.restamp(s.catalog)
 }
 
 // retire commits a catalog that no longer lists a file, and drops its bytes.

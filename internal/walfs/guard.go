@@ -1,6 +1,7 @@
 package walfs
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -109,12 +110,25 @@ func (c current) encode() ([]byte, error) {
 	return fmt.Appendf(nil, "%s%s%s%s\n", c.plain, guardNotice, guardPrefix, encoded), err
 }
 
-func (c current) write(root string) error {
+// write makes c the folder's CURRENT, with the mode of the file at like.
+func (c current) write(root, like string) error {
 	text, err := c.encode()
 	if err != nil {
 		return err
 	}
-	return durable.WriteFile(filepath.Join(root, currentName), text)
+	return replaceLike(filepath.Join(root, currentName), like, bytes.NewReader(text))
+}
+
+// replaceLike takes the mode from a file that RocksDB made, since that follows its options and the umask.
+func replaceLike(path, like string, contents io.Reader) error {
+	info, err := os.Stat(like)
+	if err != nil {
+		return err
+	}
+	return durable.ReplaceMode(path, info.Mode(), func(w io.Writer) error {
+		_, err := io.Copy(w, contents)
+		return err
+	})
 }
 
 // setGuard replaces or removes the guard. A folder that is being destroyed has no CURRENT, and gets none.
@@ -127,5 +141,5 @@ func setGuard(root string, g *guard) error {
 		return fmt.Errorf("%s: %w: it is not one line", filepath.Join(root, currentName), host.ErrDamaged)
 	}
 	c.guard = g
-	return c.write(root)
+	return c.write(root, filepath.Join(root, currentName))
 }

@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"path/filepath"
+	"strings"
 
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/durable"
@@ -17,6 +17,8 @@ type owner struct {
 	writer *client.Writer
 	// guard is what CURRENT holds. It is nil until the first WAL file is due.
 	guard *guard
+	// guarded says that CURRENT had a guard when the folder was locked.
+	guarded bool
 	// writers has the files that are open for appending, by id.
 	writers map[string]*Writer
 	// recovered is set by the first new WAL file, which RocksDB creates after it has read the old.
@@ -59,7 +61,7 @@ func (s *FS) match(root string, g *guard, c catalog) error {
 	case c.Database != g.Database:
 		why = fmt.Sprintf("the name %q now belongs to another database than %s", s.name, root)
 	case c.Stamp != g.Stamp && c.Stamp != g.Previous:
-		why = fmt.Sprintf("%s is an out-of-date copy: another folder has since flushed writes that it lacks", root)
+		why = fmt.Sprintf("%s is an out-of-date copy: another folder has since been opened for writing, or has changed", root)
 	default:
 		return nil
 	}
@@ -82,11 +84,9 @@ func (s *FS) Lock(dir string) error {
 	if err != nil {
 		return err
 	}
-	s.root, s.catalog, s.unread, s.owner = root, catalog{}, nil, &owner{writers: map[string]*Writer{}}
+	s.root, s.catalog, s.unread, s.owner = root, catalog{}, nil, &owner{guarded: c.guard != nil, writers: map[string]*Writer{}}
 	if !s.leave || c.guard != nil {
-		if err = s.takeOver(c.guard); err == nil && s.leave {
-			err = s.moveOut()
-		}
+		err = s.takeOver(c.guard)
 	}
 	if err != nil {
 		s.root, s.catalog, s.owner = "", catalog{}, nil
@@ -242,10 +242,7 @@ func (s *FS) copyOut(f file, path string) error {
 	if err := durable.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err
 	}
-	return durable.Replace(path, func(w io.Writer) error {
-		_, err := io.Copy(w, s.newCursor(f))
-		return err
-	})
+	return replaceLike(path, filepath.Join(s.root, currentName), s.newCursor(f))
 }
 
 // Unlock gives up ownership. It frees the name of a database that has been destroyed.
@@ -254,11 +251,28 @@ func (s *FS) Unlock() error {
 	defer s.mu.Unlock()
 	o := s.owner
 	s.owner, s.unread = nil, nil
-	if o == nil || o.writer == nil || o.failed != nil || len(s.catalog.Files) > 0 {
+	if o == nil || o.writer == nil || o.failed != nil {
 		return nil
+	}
+	for key := range s.catalog.Files {
+		if !o.guarded || !s.setAside(key) {
+			return nil
+		}
 	}
 	if c, err := readCurrent(filepath.Join(s.root, currentName)); err != nil || c.guard != nil {
 		return err
 	}
-	return o.writer.Delete(context.Background())
+	if err := o.writer.Delete(context.Background()); err != nil {
+		return err
+	}
+	for _, f := range s.catalog.Files {
+		s.discard(f.ID)
+	}
+	return nil
+}
+
+// setAside reports whether a file is trash, or one that RepairDB is done with.
+// No recovery reads those, and DestroyDB passes them over.
+func (s *FS) setAside(key string) bool {
+	return strings.HasSuffix(key, ".trash") || filepath.Dir(key) == filepath.Join(s.catalog.Dir, "lost")
 }

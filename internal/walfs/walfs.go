@@ -213,7 +213,7 @@ func (s *FS) ReplaceCurrent(from, to string) error {
 	if err != nil {
 		return err
 	}
-	if err := (current{plain: string(plain), guard: s.owner.guard}).write(dir); err != nil {
+	if err := (current{plain: string(plain), guard: s.owner.guard}).write(dir, from); err != nil {
 		return err
 	}
 	_ = os.Remove(from) // RocksDB purges temporary files too

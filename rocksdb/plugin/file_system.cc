@@ -25,6 +25,11 @@ using std::string;
 
 std::string_view BaseName(std::string_view path) { return path.substr(path.rfind('/') + 1); }
 
+// With its last slash.
+string DirName(const string& path) { return path.substr(0, path.size() - BaseName(path).size()); }
+
+bool IsOptionsFile(const string& path) { return BaseName(path).substr(0, 8) == "OPTIONS-"; }
+
 // 000012.log, or what an SstFileManager renames it to: 000012.log.trash and the like.
 bool LooksLikeWal(const string& path) {
   const std::string_view name = BaseName(path);
@@ -44,8 +49,7 @@ class EyewallFileSystem final : public rocksdb::FileSystemWrapper {
   IOStatus LockFile(const string& path, const IOOptions& io, rocksdb::FileLock** lock, IODebugContext* dbg) override {
     IOStatus status = target()->LockFile(path, io, lock, dbg);
     if (!status.ok() || BaseName(path) != "LOCK") return status;
-    const string dir = path.substr(0, path.size() - BaseName(path).size());
-    status = ToStatus(Lib().wal_lock(fs_, dir.c_str()), path);
+    status = ToStatus(Lib().wal_lock(fs_, DirName(path).c_str()), path);
     if (!status.ok()) {
       target()->UnlockFile(std::exchange(*lock, nullptr), io, dbg).PermitUncheckedError();
       return status;
@@ -61,6 +65,7 @@ class EyewallFileSystem final : public rocksdb::FileSystemWrapper {
     if (std::lock_guard guard(mu_); lock == lock_) {
       lock_ = nullptr;
       pipeline_ = nullptr;
+      wal_dir_.clear();
       released = ToStatus(Lib().wal_unlock(fs_), "LOCK");
     }
     IOStatus unlocked = target()->UnlockFile(lock, io, dbg);
@@ -68,15 +73,20 @@ class EyewallFileSystem final : public rocksdb::FileSystemWrapper {
   }
 
   // The mark tells a new WAL file, in whatever wal_dir, from a checkpoint's copy of one.
+  // An EnvWrapper drops the mark, so the folder is noted too.
   FileOptions OptimizeForLogWrite(const FileOptions& options, const rocksdb::DBOptions& db) const override {
     FileOptions marked = target()->OptimizeForLogWrite(options, db);
     marked.io_options.type = rocksdb::IOType::kWAL;
+    if (std::lock_guard guard(mu_); lock_ != nullptr && !db.wal_dir.empty()) wal_dir_ = db.wal_dir + "/";
     return marked;
   }
 
   IOStatus NewWritableFile(const string& path, const FileOptions& options,
                            std::unique_ptr<rocksdb::FSWritableFile>* file, IODebugContext* dbg) override {
-    const bool is_wal = options.io_options.type == rocksdb::IOType::kWAL;
+    if (IsOptionsFile(path)) {
+      if (IOStatus status = Restamp(path); !status.ok()) return status;
+    }
+    const bool is_wal = options.io_options.type == rocksdb::IOType::kWAL || InWalDir(path);
     uint64_t writer = 0;
     IOStatus status = Route(
         path, [&] { return Lib().wal_create(fs_, path.c_str(), is_wal, &writer); },
@@ -150,7 +160,7 @@ class EyewallFileSystem final : public rocksdb::FileSystemWrapper {
 
   IOStatus GetFileSize(const string& path, const IOOptions& io, uint64_t* size, IODebugContext* dbg) override {
     // This is the one step of a read-only open, after the WAL, whose failure no option ignores.
-    if (BaseName(path).substr(0, 8) == "OPTIONS-") {
+    if (IsOptionsFile(path)) {
       if (IOStatus status = ToStatus(Lib().wal_recovered(fs_), "recovery"); !status.ok()) return status;
     }
     uint64_t modified;
@@ -215,6 +225,21 @@ class EyewallFileSystem final : public rocksdb::FileSystemWrapper {
     return pipeline_;
   }
 
+  bool InWalDir(const string& path) {
+    std::lock_guard guard(mu_);
+    return !wal_dir_.empty() && DirName(path) == wal_dir_;
+  }
+
+  // CreateColumnFamily starts an OPTIONS file before it returns, and an older copy of the folder
+  // would drop that family's writes. RocksDB may ignore a failure here, so appends fail too.
+  IOStatus Restamp(const string& path) {
+    const auto appends = pipeline();
+    if (!appends) return IOStatus::OK();
+    IOStatus status = ToStatus(Lib().wal_restamp(fs_, DirName(path).c_str()), path);
+    if (!status.ok()) appends->Fail(status);
+    return status;
+  }
+
   // Runs remote, and local if the path is not the cluster's. Queued appends go first, so
   // that they are seen, and so that nothing changes after one has failed.
   template <typename Remote, typename Local>
@@ -254,7 +279,8 @@ class EyewallFileSystem final : public rocksdb::FileSystemWrapper {
   }
 
   const uint64_t fs_;
-  std::mutex mu_;
+  mutable std::mutex mu_;
+  mutable string wal_dir_;
   // Both are set while the database is open for writing.
   rocksdb::FileLock* lock_ = nullptr;
   std::shared_ptr<Pipeline> pipeline_;

@@ -13,7 +13,7 @@ namespace eyewall {
   X(open) X(close) X(lock) X(unlock) X(recovered) X(read_current)               \
   X(replace_current) X(list) X(stat) X(delete) X(rename) X(truncate) X(create)  \
   X(reopen) X(write) X(truncate_writer) X(close_writer) X(open_reader) X(read)  \
-  X(close_reader)
+  X(close_reader) X(restamp)
 // clang-format on
 
 // The functions of libeyewall.so. It is loaded at the first use of an eyewall://

@@ -61,6 +61,11 @@ rocksdb::IOStatus Pipeline::Check() {
   return status_;
 }
 
+void Pipeline::Fail(const rocksdb::IOStatus& status) {
+  Lock lock(mu_);
+  if (status_.ok()) status_ = status;
+}
+
 // Sends what is pending or, if a request is in flight, waits for that instead.
 void Pipeline::Send(Lock& lock) {
   if (sending_) {

@@ -32,6 +32,9 @@ class Pipeline {
   // Returns the failure, if there has been one.
   rocksdb::IOStatus Check();
 
+  // Fails every later call, as a failed append does.
+  void Fail(const rocksdb::IOStatus& status);
+
  private:
   using Lock = std::unique_lock<std::mutex>;
 

@@ -8,7 +8,7 @@
 #include "eyewall.h"
 
 /* The symbol version of these functions. Change it whenever they change. */
-#define EYEWALL_WAL_VERSION "EYEWALL_PRIVATE_1"
+#define EYEWALL_WAL_VERSION "EYEWALL_PRIVATE_2"
 
 /* One more eyewall_code: the path is not the cluster's, so use the local disk. */
 enum { EYEWALL_WAL_LOCAL = -1 };
@@ -24,6 +24,7 @@ eyewall_code eyewall_wal_unlock(uint64_t fs);
 eyewall_code eyewall_wal_recovered(uint64_t fs);
 eyewall_code eyewall_wal_read_current(uint64_t fs, const char *path, eyewall_buffer *text);
 eyewall_code eyewall_wal_replace_current(uint64_t fs, const char *from, const char *to);
+eyewall_code eyewall_wal_restamp(uint64_t fs, const char *dir);
 
 /* names gets each name followed by a slash. */
 eyewall_code eyewall_wal_list(uint64_t fs, const char *dir, eyewall_buffer *names);

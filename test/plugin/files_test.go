@@ -20,6 +20,8 @@ func TestOnOneCluster(t *testing.T) {
 		"unsynced": testUnsyncedWritesGoOutByThemselves, "readers": testReadersDoNotFence, "fence": testFenceEndsEveryPower,
 		"names": testWrongNameOrDatabase, "stale": testOutOfDateCopy, "tampered": testDeletedOrTrimmedStream,
 		"cluster": testWrongCluster, "wal_dir": testChangedWALDir, "destroy": testDestroyAndRepair, "both": testBothLibraries,
+		"family": testCopyLacksAColumnFamily, "restamp": testUnfinishedRestamp, "leave": testLeaveWithChangedWALDir,
+		"wrapper": testEnvWrapper, "modes": testFileModes, "leftovers": testDestroyWithLeftovers,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, c, name) })
 	}

@@ -50,9 +50,14 @@ struct Watcher : FileSystemWrapper {
   }
 };
 
-std::unique_ptr<Env> env;
+std::unique_ptr<Env> env, wrapper;
 std::unique_ptr<DB> db;
 std::unique_ptr<WritableFile> file;
+// While there is a second column family, keys are written to it and counted in it.
+constexpr char kFamily[] = "second";
+std::unique_ptr<ColumnFamilyHandle> family;
+
+ColumnFamilyHandle* Family() { return family ? family.get() : db->DefaultColumnFamily(); }
 
 string Key(int i) { return "key" + std::to_string(1000000 + i); }
 
@@ -61,7 +66,7 @@ Status Open(const string& how, const string& dir, const string& settings) {
   base.create_if_missing = true;
   Status s = GetOptionsFromString(base, settings, &options);
   if (!s.ok()) return s;
-  options.env = env.get();
+  options.env = wrapper ? wrapper.get() : env.get();
   if (how == "destroy") return DestroyDB(dir, options);
   if (how == "repair") return RepairDB(dir, options);
   if (how == "open-trash") options.sst_file_manager.reset(NewSstFileManager(env.get(), nullptr, "", 1 << 30, true, nullptr, 1e9));
@@ -69,6 +74,13 @@ Status Open(const string& how, const string& dir, const string& settings) {
   if (how == "open-secondary") {
     options.max_open_files = -1;
     s = DB::OpenAsSecondary(options, dir, dir + "-secondary", &opened);
+  } else if (how == "open-family") {
+    std::vector<ColumnFamilyHandle*> handles;
+    s = DB::Open(options, dir, {{kDefaultColumnFamilyName, options}, {kFamily, options}}, &handles, &opened);
+    if (s.ok()) {
+      delete handles[0];
+      family.reset(handles[1]);
+    }
   } else {
     s = how == "open-readonly" ? DB::OpenForReadOnly(options, dir, &opened) : DB::Open(options, dir, &opened);
   }
@@ -80,13 +92,13 @@ Status Fill(int from, int to, int size, bool sync) {
   WriteOptions options;
   options.sync = sync;
   Status s;
-  for (int i = from; i < to && s.ok(); i++) s = db->Put(options, Key(i), string(size, 'a' + i % 26));
+  for (int i = from; i < to && s.ok(); i++) s = db->Put(options, Family(), Key(i), string(size, 'a' + i % 26));
   return s;
 }
 
 // Counts the keys, which must be those that Fill writes from 0 on, with no hole.
 Status Count(std::ostream& out) {
-  std::unique_ptr<Iterator> it(db->NewIterator(ReadOptions()));
+  std::unique_ptr<Iterator> it(db->NewIterator(ReadOptions(), Family()));
   int n = 0;
   for (it->SeekToFirst(); it->Valid(); it->Next(), n++) {
     if (it->key() != Key(n) || it->value() != string(it->value().size(), 'a' + n % 26)) return Status::Aborted("wrong at", Key(n));
@@ -112,12 +124,19 @@ Status OnDatabase(const string& verb, const string& a, const string& b, const st
   if (verb == "flush") return db->Flush(FlushOptions());
   if (verb == "sync-wal") return db->FlushWAL(true);
   if (verb == "catch-up") return db->TryCatchUpWithPrimary();
+  if (verb == "add-family") {
+    ColumnFamilyHandle* handle = nullptr;
+    Status s = db->CreateColumnFamily(ColumnFamilyOptions(), kFamily, &handle);
+    family.reset(handle);
+    return s;
+  }
   if (verb == "checkpoint") {
     Checkpoint* checkpoint = nullptr;
     Status s = Checkpoint::Create(db.get(), &checkpoint);
     return s.ok() ? std::unique_ptr<Checkpoint>(checkpoint)->CreateCheckpoint(a, UINT64_MAX) : s;
   }
   if (verb != "close") return Status::Aborted("unknown command", verb);
+  family.reset();
   Status s = db->Close();
   db.reset();
   return s;
@@ -149,6 +168,7 @@ Status Submit(const string& cluster_file, const string& kind) {
 
 Status Run(const string& verb, const string& a, const string& b, const string& c, std::ostream& out) {
   if (verb == "watch") return reads = 0, Status::OK();
+  if (verb == "wrap") return wrapper = std::make_unique<EnvWrapper>(env.get()), Status::OK();
   if (verb == "submit") return Submit(a, b);
   if (verb.substr(0, 4) == "open" || verb == "destroy" || verb == "repair") return Open(verb, a, b);
   if (verb == "create") return env->NewWritableFile(a, &file, EnvOptions());
@@ -201,6 +221,8 @@ int main(int argc, char** argv) {
     std::cout << s.ToString() << (s.ok() ? out.str() : "") << std::endl;
   }
   file.reset();
+  family.reset();
   db.reset();
+  wrapper.reset();
   env.reset();
 }
