@@ -105,7 +105,7 @@ func (l *raftLog) Status(followers []consensus.Follower) consensus.Status {
 	s := consensus.Status{
 		Term: l.state.Term, First: l.store.base() + 1, Last: l.store.last, Commit: l.commit,
 		Held: l.stable, Needed: l.store.last, Wants: l.wants(), Leader: l.lead,
-		Forgetful: l.forgetful(), Amnesia: l.state.Asking && l.rejoin.stuck,
+		Forgetful: l.forgetful(), Amnesia: l.amnesia(),
 		Undrained: len(l.journal.entries),
 		Damaged:   len(l.mending.wounds), Mended: l.mending.mended, Fetched: l.mending.fetched,
 		Followers: followers[:0],

@@ -78,7 +78,7 @@ func New(cfg consensus.Config, from consensus.Start, now time.Time) (consensus.L
 		cfg: cfg, now: now, nextTick: now,
 		state: from.State, commit: from.Commit, stable: from.Commit, delivered: from.Applied,
 		changes: from.Changes,
-		rejoin:  rejoin{nonce: wire.Random()},
+		rejoin:  rejoin{nonce: wire.Random(), ledAt: now},
 	}
 	l.cfg.Logger = cfg.Logger.With("log", cfg.Log)
 	l.setMembers(from.Members)

@@ -94,6 +94,10 @@ func (l *raftLog) adopt(next wire.Members) {
 		}
 	}
 	l.setMembers(next)
+	// Raft confirms only on a peer's answer, and the last peer is gone.
+	if l.Established() && next.Voters() == 1 && next.Votes(l.cfg.Self) {
+		l.confirmed = l.asked
+	}
 }
 
 func (l *raftLog) setMembers(members wire.Members) {

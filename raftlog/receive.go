@@ -88,6 +88,9 @@ func (l *raftLog) onRaft(p *peer, w wire.Peer, chunk nvm.Span) error {
 	}
 	p.catchingUp = w.Flags&wire.PeerCatchUp != 0
 	if l.checkHeard(p, w.Heard); l.state.Asking {
+		if pb.MessageType(w.Type) == pb.MsgHeartbeat {
+			l.rejoin.ledAt = l.now
+		}
 		return nil
 	}
 	switch pb.MessageType(w.Type) {

@@ -3,6 +3,7 @@ package raftlog
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	pb "go.etcd.io/raft/v3/raftpb"
 
@@ -24,7 +25,9 @@ type rejoin struct {
 	// nonce tells fresh answers from those to an earlier life.
 	nonce   uint64
 	answers []answer
-	stuck   bool
+	// stuck says that too few voters remember, and ledAt when a leader was last heard.
+	stuck bool
+	ledAt time.Time
 }
 
 type answer struct {
@@ -36,6 +39,11 @@ type answer struct {
 // forgetful reports whether the replica is yet to make up for lost state.
 func (l *raftLog) forgetful() bool { return l.state.Asking || l.state.Floor != 0 }
 
+// amnesia reports whether waiting is hopeless. Under a leader, the others may yet catch up.
+func (l *raftLog) amnesia() bool {
+	return l.state.Asking && l.rejoin.stuck && l.now.Sub(l.rejoin.ledAt) > 2*l.cfg.ElectionTimeout
+}
+
 func (l *raftLog) Forget() {
 	if !l.forgetful() {
 		l.ask()
@@ -45,7 +53,7 @@ func (l *raftLog) Forget() {
 func (l *raftLog) ask() {
 	l.drive()
 	l.state.Asking, l.state.Held, l.unsaved = true, 0, true
-	l.rejoin = rejoin{nonce: wire.Random()}
+	l.rejoin = rejoin{nonce: wire.Random(), ledAt: l.now}
 	l.raise(l.state.Term + 1)
 }
 
@@ -99,7 +107,7 @@ func (l *raftLog) pulse() {
 
 func (l *raftLog) sendPulse(p *peer, asking bool) {
 	pulse := wire.Pulse{
-		Asking: asking, Forgetful: l.state.Asking, Nonce: l.rejoin.nonce, Echo: p.nonce,
+		Asking: asking, Forgetful: l.forgetful(), Nonce: l.rejoin.nonce, Echo: p.nonce,
 		Term: l.state.Term, Held: l.stable, Heard: p.held, Members: l.members, Saved: l.saved >= l.members.Version,
 		Lanes: uint8(l.cfg.Lanes),
 	}
@@ -146,9 +154,9 @@ func (l *raftLog) weighAnswers() {
 			sound++
 		}
 	}
-	// Every quorum must include a replica that remembers.
+	// Those that remember must be a quorum: moving on deposes the leader, and only they can elect the next.
 	voters := l.members.Voters()
-	if r.stuck = sound < voters-voters/2; r.stuck {
+	if r.stuck = sound <= voters/2; r.stuck {
 		// A change that is in the log may have added peers, whose pulses will say so.
 		if voters == 1 && l.members.Votes(l.cfg.Self) && len(l.changes) == 0 {
 			l.err = fmt.Errorf("log %d: %w", l.cfg.Log, consensus.ErrAmnesia)

@@ -130,6 +130,41 @@ func TestAMajorityThatLostStateWaitsAndSaysSo(t *testing.T) {
 	}
 }
 
+// If c moved on while b cannot vote, it would depose the last leader that could be elected.
+func TestASecondLossWaitsUntilTheFirstIsMadeGood(t *testing.T) {
+	s := newScene(t, shape{logs: 1})
+	s.write(put("key", "acknowledged")).wait()
+	s.b.kill()
+	s.b.wipe()
+	starved := s.net.cut(withEntry, to(s.b.id))
+	s.b.start()
+	s.run(10 * s.timeout)
+	leader := s.leader(s.b)
+	second := s.a
+	if leader == s.a {
+		second = s.c
+	}
+	second.kill()
+	second.wipe()
+	second.start()
+	s.never(10*s.timeout, "it gives up, or deposes the leader", func() bool {
+		return second.up() && second.logStatus(0).Amnesia || leader.logStatus(0).Leader != leader.id
+	})
+	starved.lift()
+	s.expect("key", "acknowledged")
+	s.finish()
+}
+
+func TestOneOfTwoVotersThatLostStateSaysThatItIsStuck(t *testing.T) {
+	s := newScene(t, shape{replicas: 2})
+	s.write(put("key", "acknowledged")).wait()
+	r := s.others(s.a)[0]
+	r.kill()
+	r.wipe()
+	r.start()
+	s.await("it to say why it waits", func() bool { return r.up() && r.logStatus(0).Amnesia })
+}
+
 func TestALoneReplicaThatLostStateStops(t *testing.T) {
 	s := newScene(t, shape{replicas: 1, mode: memory})
 	s.write(put("key", "acknowledged")).wait()

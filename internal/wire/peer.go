@@ -104,7 +104,7 @@ func ParseBundle(into []Bundled, body []byte) ([]Bundled, error) {
 //
 //	flags u8 | lanes u8 | nonce u64 | echo u64 | term u64 | held u64 | heard u64 | Members
 type Pulse struct {
-	// Asking wants a pulse back. Forgetful says that the sender may have lost state.
+	// Asking wants a pulse back. Forgetful says that the sender may have lost state, and does not vote yet.
 	Asking, Forgetful bool
 	// Saved says that the sender will know Members after a restart too.
 	Saved bool
