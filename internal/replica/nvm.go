@@ -90,7 +90,8 @@ func (f *nvmFile) Map(size int) (_ []byte, err error) {
 	if size == 0 {
 		// The link is where the last run put it, whatever the configuration says now.
 		path := f.link
-		if err := checkNVMLink(path, f.mode); err != nil {
+		mounted := f.mode == config.Pmem && linkTarget(path) == filepath.Clean(f.target) // as the probe showed
+		if err := checkNVMLink(path, f.mode); err != nil && !mounted {
 			return nil, err
 		}
 		if !durable.Exists(path) {
