@@ -166,10 +166,14 @@ func (s *mender) Scrub(pace func(bytes int64) error) error {
 	if err != nil {
 		return err
 	}
+	before := s.ledger.unlisted.Load()
 	for _, t := range tables {
 		if err := s.sweep(t.Name, true, pace); err != nil {
 			return err
 		}
+	}
+	if s.ledger.unlisted.Load() != before {
+		return errors.New("more blocks are damaged than can be listed at once; scrub again, or replace the replica")
 	}
 	return nil
 }

@@ -8,12 +8,14 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/rot"
+	"github.com/eyewall-io/eyewall/internal/sstable"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
@@ -67,6 +69,18 @@ func TestMetadataIsMendedWhileRunning(t *testing.T) {
 		}
 	}
 	r.checkWhole()
+}
+
+func TestAScrubSaysThatItCouldNotListAllDamage(t *testing.T) {
+	r := layered(t)
+	table := r.newest(store.Keys)
+	for i := range int64(maxBlocks) {
+		r.ledger.add(badBlock{Block: rocks.Block{Table: filepath.Base(table.Path)}, place: sstable.Block{Offset: 1<<40 + i}})
+	}
+	table.Wreck(t, 0)
+	if err := r.Scrub(func(int64) error { return nil }); err == nil || !strings.Contains(err.Error(), "scrub again") {
+		t.Fatal(err)
+	}
 }
 
 func TestMetadataIsMendedBeforeOpen(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/sstable"
@@ -45,6 +46,8 @@ func (b bell) signal() {
 // restart, whatever is still damaged is found again.
 type ledger struct {
 	wake, found bell
+	// unlisted counts the blocks for which it had no room.
+	unlisted atomic.Uint64
 
 	mu         sync.Mutex
 	suspects   []location
@@ -84,7 +87,11 @@ func (l *ledger) takeSuspects() []location {
 func (l *ledger) add(b badBlock) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if _, known := l.blocks[b.location()]; known || len(l.blocks) == maxBlocks {
+	if _, known := l.blocks[b.location()]; known {
+		return false
+	}
+	if len(l.blocks) == maxBlocks {
+		l.unlisted.Add(1)
 		return false
 	}
 	l.blocks[b.location()] = b
