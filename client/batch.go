@@ -13,10 +13,10 @@ import (
 // together or not at all. Each sees those before it. The methods copy their
 // arguments, and the zero Batch is empty.
 type Batch struct {
-	ops   []byte
-	count int
-	reads bool
-	err   error
+	ops           []byte
+	count, ranges int
+	reads         bool
+	err           error
 }
 
 // Result is what one operation of a batch, or one key of GetMany, gave.
@@ -38,6 +38,10 @@ func (b *Batch) add(op *wire.Op) {
 		err = tooLarge("a batch", size, "8 MiB")
 	} else if err == nil && b.count == wire.MaxOps {
 		err = limitError{fmt.Errorf("a batch is over the limit of %d operations", wire.MaxOps)}
+	} else if err == nil && op.Code == wire.OpDeleteRange {
+		if b.ranges++; b.ranges > wire.MaxRanges {
+			err = limitError{fmt.Errorf("a batch is over the limit of %d range deletions", wire.MaxRanges)}
+		}
 	}
 	if err != nil {
 		b.fail(err)

@@ -103,6 +103,7 @@ func TestClient(t *testing.T) {
 		{"large values", testLargeValues}, {"scan", testScan}, {"snapshot", testSnapshot},
 		{"many goroutines", testManyGoroutines}, {"pipeline order", testPipelineOrder},
 		{"streams", testStreams}, {"fencing", testFencing}, {"follow", testFollow}, {"retention", testRetention},
+		{"a stream made again", testAStreamMadeAgain},
 		{"pipelined appends", testPipelinedAppends},
 	} {
 		t.Run(tc.name, func(t *testing.T) { tc.run(t, connect(t, dir)) })

@@ -63,6 +63,13 @@ func TestABatchOfTooManyOperationsIsTooLarge(t *testing.T) {
 	if err := b.Err(); !errors.Is(err, ErrTooLarge) || b.Len() != wire.MaxOps {
 		t.Errorf("got %v after %d operations", err, b.Len())
 	}
+	b.Reset()
+	for range wire.MaxRanges + 1 {
+		b.DeleteRange(nil, nil)
+	}
+	if err := b.Err(); !errors.Is(err, ErrTooLarge) || b.Len() != wire.MaxRanges {
+		t.Errorf("got %v after %d range deletions", err, b.Len())
+	}
 }
 
 func TestCloseEndsEveryCall(t *testing.T) {

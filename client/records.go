@@ -31,16 +31,16 @@ type Record struct {
 // ErrTrimmed if the next record is gone.
 func (s *Stream) Read(ctx context.Context, from uint64) iter.Seq2[Record, error] {
 	return func(yield func(Record, error) bool) {
-		for at, end := from, Oldest; ; {
+		for at, end, birth := from, Oldest, uint64(0); ; {
 			page, err := s.readPage(ctx, at, 0)
-			if err == nil && end != Oldest && len(page.records) == 0 {
+			if err == nil && end != Oldest && (len(page.records) == 0 || page.info.Birth != birth) {
 				err = errStreamDeleted
 			}
 			if err != nil {
 				yield(Record{}, err)
 				return
 			}
-			end = min(end, page.info.Next)
+			end, birth = min(end, page.info.Next), page.info.Birth
 			var more bool
 			if at, more = page.emit(end, yield); !more || at >= end {
 				return
@@ -60,13 +60,13 @@ func (s *Stream) Follow(ctx context.Context, from uint64) iter.Seq2[Record, erro
 		return s.Read(ctx, from)
 	}
 	return func(yield func(Record, error) bool) {
-		at, exists, reached := from, false, uint64(0)
+		at, exists, seen := from, false, wire.StreamInfo{}
 		for more := true; more; {
 			page, err := s.readPage(ctx, at, followWait)
 			switch {
 			case errors.Is(err, ErrNoStream) && !exists:
 				continue
-			case errors.Is(err, ErrNoStream) || err == nil && page.info.Next < reached:
+			case errors.Is(err, ErrNoStream) || err == nil && exists && (page.info.Birth != seen.Birth || page.info.Next < seen.Next):
 				err = errStreamDeleted
 			case err != nil && ctx.Err() != nil:
 				err = ctx.Err() // a quiet stream is not an unavailable cluster
@@ -75,7 +75,7 @@ func (s *Stream) Follow(ctx context.Context, from uint64) iter.Seq2[Record, erro
 				yield(Record{}, err)
 				return
 			}
-			exists, reached = true, page.info.Next
+			exists, seen = true, page.info
 			if len(page.records) > 0 {
 				at, more = page.emit(Oldest, yield)
 			}
@@ -85,7 +85,7 @@ func (s *Stream) Follow(ctx context.Context, from uint64) iter.Seq2[Record, erro
 
 type recordPage struct {
 	first   uint64
-	info    StreamInfo
+	info    wire.StreamInfo
 	records wire.Records
 }
 
@@ -101,10 +101,10 @@ func (s *Stream) readPage(ctx context.Context, from uint64, wait time.Duration) 
 		return recordPage{}, err
 	}
 	page := recordPage{first: result.Number}
-	if page.info, page.records, err = parseStream(s.name, result.Data); len(page.records) == 0 {
+	if page.info, page.records, err = wire.ParseStream(result.Data); len(page.records) == 0 {
 		page.first = page.info.Next
 	}
-	return page, err
+	return page, garbled(err)
 }
 
 // emit yields the page's records below end, and returns the offset after them.

@@ -111,7 +111,7 @@ func (s *Stream) Fence(ctx context.Context) (*Writer, error) {
 	if err != nil {
 		return nil, err
 	}
-	info, _, err := parseStream(s.name, result.Data)
+	info, err := parseStream(s.name, result.Data)
 	if err != nil {
 		return nil, err
 	}
@@ -158,10 +158,10 @@ type StreamInfo struct {
 	Retention Retention
 }
 
-func parseStream(name, data []byte) (StreamInfo, wire.Records, error) {
-	s, records, err := wire.ParseStream(data)
+func parseStream(name, data []byte) (StreamInfo, error) {
+	s, _, err := wire.ParseStream(data)
 	retention := Retention{Bytes: s.RetainBytes, Age: time.Duration(signed(s.RetainMillis)) * time.Millisecond}
-	return StreamInfo{Name: string(name), First: s.First, Next: s.Next, Bytes: s.Bytes, Epoch: s.Epoch, Retention: retention}, records, garbled(err)
+	return StreamInfo{Name: string(name), First: s.First, Next: s.Next, Bytes: s.Bytes, Epoch: s.Epoch, Retention: retention}, garbled(err)
 }
 
 // Info describes the stream, or fails with ErrNoStream.
@@ -170,15 +170,14 @@ func (s *Stream) Info(ctx context.Context) (StreamInfo, error) {
 	if err != nil {
 		return StreamInfo{}, err
 	}
-	info, _, err := parseStream(s.name, result.Data)
-	return info, err
+	return parseStream(s.name, result.Data)
 }
 
 // Streams yields the streams whose names start with prefix, in order. An error ends it.
 func (r view) Streams(ctx context.Context, prefix string) iter.Seq2[StreamInfo, error] {
 	return func(yield func(StreamInfo, error) bool) {
 		err := r.walk(ctx, wire.OpListStreams, Range{Prefix: []byte(prefix)}, func(p Pair) bool {
-			info, _, err := parseStream(p.Key, p.Value)
+			info, err := parseStream(p.Key, p.Value)
 			return yield(info, err) && err == nil
 		})
 		if err != nil {

@@ -100,6 +100,23 @@ func testFollow(t *testing.T, c *client.Client) {
 	wantError(t, err, client.ErrNoStream)
 }
 
+// The new stream has passed the reader's offset, which must not hide that the old one is gone.
+func testAStreamMadeAgain(t *testing.T, c *client.Client) {
+	ctx, s, page := t.Context(), c.Stream("again"), make([]byte, 300<<10)
+	for _, read := range []func(context.Context, uint64) iter.Seq2[client.Record, error]{s.Read, s.Follow} {
+		must(s.Append(ctx, page, page))(t)
+		next, stop := iter.Pull2(read(ctx, 0))
+		_, err, _ := next()
+		check(t, err)
+		check(t, s.Delete(ctx))
+		must(s.Append(ctx, nil, nil, nil))(t)
+		_, err, _ = next()
+		stop()
+		wantError(t, err, client.ErrNoStream)
+		check(t, s.Delete(ctx))
+	}
+}
+
 // Neighbouring appends travel as one op, and each must still learn its own offset or failure.
 func testPipelinedAppends(t *testing.T, c *client.Client) {
 	const count = 5000

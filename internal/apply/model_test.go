@@ -28,11 +28,13 @@ type model struct {
 	streams map[string]modelStream
 	epochs  wire.Vector
 	counts  wire.Counts
+	// at is the index of each log.
+	at wire.Vector
 }
 
 type modelStream struct {
-	first, epoch uint64
-	records      []string // from offset 0
+	first, epoch, birth uint64
+	records             []string // from offset 0
 }
 
 var canonicalInteger = regexp.MustCompile(`^(0|-?[1-9][0-9]*)$`)
@@ -101,6 +103,9 @@ func (m *model) step(op wire.Op) wire.Result {
 
 func (m *model) stepStream(op wire.Op) (result wire.Result) {
 	s, exists := m.streams[string(op.Key)]
+	if !exists {
+		s.birth = m.at[wire.LogOf(op.Key, m.logs)]
+	}
 	next := uint64(len(s.records))
 	switch {
 	case op.Code == wire.OpFence:
@@ -131,7 +136,7 @@ func (m *model) stepStream(op wire.Op) (result wire.Result) {
 }
 
 func (s modelStream) info() wire.StreamInfo {
-	info := wire.StreamInfo{First: s.first, Next: uint64(len(s.records)), Epoch: s.epoch}
+	info := wire.StreamInfo{First: s.first, Next: uint64(len(s.records)), Epoch: s.epoch, Birth: s.birth}
 	for _, record := range s.records[s.first:] {
 		info.Bytes += uint64(len(record))
 	}
@@ -237,6 +242,7 @@ func TestExecutionMatchesModel(t *testing.T) {
 			c.Answers = nil
 			c.submit(c.maskOf(ops), encode(ops...), pick(t, 1000, 1000, 9))
 			c.Settle()
+			m.at = c.commits()
 			equal(t, "results", show(c.results(len(ops))), show(m.run(ops)))
 			answers = append(answers, c.Answers...)
 		}

@@ -52,6 +52,20 @@ func TestAPartFailsAloneUnlessTheResultsOverflow(t *testing.T) {
 	want(t, c.query(append(state, op(wire.OpExists, "big"))...), "found text, missing, found 2, found")
 }
 
+func TestOneHighKeyDoesNotSwellEveryRangeDeletion(t *testing.T) {
+	c := newCluster(t, apply.Config{})
+	high := strings.Repeat("\xff", wire.MaxKey)
+	all := op(wire.OpDeleteRange, "")
+	c.write(put(high, ""))
+	// A deletion that is undone must leave the next one able to reach the key.
+	want(t, c.write(all, chained(op(wire.OpPresent, "k"))), "ok, condition failed")
+	c.write(slices.Repeat([]wire.Op{all}, 1000)...)
+	equalLists(t, "keys", c.Dump(store.Keys), nil)
+	if written := c.Stats().BatchBytes; written > 8*wire.MaxKey {
+		t.Errorf("the store was given %d bytes", written)
+	}
+}
+
 func TestInvalidRequestAppliesNothing(t *testing.T) {
 	elsewhere := string(applytest.KeyOn(1, 2, "k"))
 	big := put(string(applytest.KeyOn(0, 2, "big")), strings.Repeat("v", 3<<20))
@@ -66,6 +80,7 @@ func TestInvalidRequestAppliesNothing(t *testing.T) {
 		"name cannot be empty":       encode(op(wire.OpFence, "")),
 		"limit of 8 MiB":             encode(big, big, big),
 		"limit of 1048576 operation": slices.Repeat(encode(wire.Op{Code: wire.OpReplicate}), wire.MaxOps),
+		"limit of 4096 range":        slices.Repeat(encode(op(wire.OpDeleteRange, "")), wire.MaxRanges+1),
 		"outside the request's mask": encode(put(elsewhere, "")),
 		"cannot name a stream":       encode(op(wire.OpFence, "s"), part(put("k", ""))),
 		"cannot be chained":          encode(chained(op(wire.OpCommand, "k"))),

@@ -24,6 +24,10 @@ func (s *State) writeBlind(op *wire.Op, counts *wire.Counts) {
 		if len(end) == 0 {
 			// The store needs a bound. This one is above every key so far, and nearly always short.
 			end = highest[:max(s.progress.highBytes+1, 16)]
+			// Only lower keys remain, so one odd key does not make every later bound long.
+			for !bytes.HasPrefix(op.Key, highest[:s.progress.highBytes]) {
+				s.progress.highBytes--
+			}
 		}
 		if bytes.Compare(op.Key, end) < 0 {
 			s.batch.DeleteRange(store.Keys, op.Key, end)

@@ -46,7 +46,7 @@ type Progress struct {
 	logs    [wire.MaxLogs]logProgress
 	// epochBase is the highest epoch given out before a restore.
 	epochBase uint64
-	// highBytes is the longest run of 0xFF that has started a key.
+	// highBytes is at least the longest run of 0xFF that starts a key.
 	highBytes uint64
 }
 

@@ -108,11 +108,11 @@ func (s *State) run(ops []byte) error {
 			// An op that fails has changed nothing, so only a chain needs a way back.
 			last = wire.OK
 			if s.streams.beginCommand(wire.StartsChained(ops)) {
-				command = savepoint{s.batch.Mark(), *counts}
+				command = savepoint{s.batch.Mark(), *counts, s.progress.highBytes}
 				part = command
 			}
 		case op.StartsPart() && last != wire.TooLarge:
-			last, part = wire.OK, savepoint{s.batch.Mark(), *counts}
+			last, part = wire.OK, savepoint{s.batch.Mark(), *counts, s.progress.highBytes}
 		case last.Failed():
 			continue
 		}
@@ -144,7 +144,7 @@ func (s *State) run(ops []byte) error {
 			s.batch.Truncate(back.batch)
 			s.overlay.truncate(s.batch)
 			s.streams.undoCommand()
-			*counts = back.counts
+			*counts, s.progress.highBytes = back.counts, back.highBytes
 		}
 	}
 	return nil
@@ -152,8 +152,9 @@ func (s *State) run(ops []byte) error {
 
 // savepoint is where a failure goes back to.
 type savepoint struct {
-	batch  store.Mark
-	counts wire.Counts
+	batch     store.Mark
+	counts    wire.Counts
+	highBytes uint64
 }
 
 // step executes an op that may read, fail or have a result.

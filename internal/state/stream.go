@@ -10,9 +10,13 @@ import (
 // stepStream executes an op that changes a stream.
 func (s *State) stepStream(op *wire.Op, counts *wire.Counts) (wire.Result, error) {
 	st, err := s.useStream(op.Key)
-	switch {
-	case err != nil:
+	if err != nil {
 		return wire.Result{}, err
+	}
+	if !st.exists {
+		st.Birth = s.progress.Applied[st.log] // in case this op makes it
+	}
+	switch {
 	case op.Code == wire.OpFence:
 		log := &s.progress.logs[st.log]
 		log.epochs++

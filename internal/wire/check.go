@@ -11,6 +11,9 @@ const (
 	MaxStreamName = 1 << 10
 	// MaxOps bounds the ops of one request, so that their results fit in an answer.
 	MaxOps = 1 << 20
+	// MaxRanges bounds its range deletions, each of which slows the reads after it.
+	// It is more than a datagram holds, so calls that share a request never meet it.
+	MaxRanges = 1 << 12
 )
 
 // Check says which limit op breaks, if any.
@@ -85,6 +88,7 @@ func checkOps(ops []byte, logs int, place traits, placeName string) (Summary, er
 		sum      Summary
 		op       Op
 		ok       bool
+		ranges   int
 		previous = alone
 		command  traits // those of the command's ops so far
 	)
@@ -116,6 +120,11 @@ func checkOps(ops []byte, logs int, place traits, placeName string) (Summary, er
 		}
 		if err := op.Check(); err != nil {
 			return Summary{}, fmt.Errorf("operation %d (%v): %w", i, op.Code, err)
+		}
+		if op.Code == OpDeleteRange {
+			if ranges++; ranges > MaxRanges {
+				return Summary{}, fmt.Errorf("a batch is over the limit of %d range deletions", MaxRanges)
+			}
 		}
 		if !sameStream {
 			sum.Logs |= op.Logs(logs)

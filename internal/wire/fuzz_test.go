@@ -133,7 +133,7 @@ func FuzzStream(f *testing.F) {
 		records Records
 	}
 	encode := func(s *stream, dst []byte) []byte { return append(s.info.Append(dst), s.records...) }
-	fuzzCodec(f, stream{StreamInfo{1, 2, 3, 4, 5, 6}, AppendBytes(nil, someBytes)}, encode, func(p []byte) (s stream, err error) {
+	fuzzCodec(f, stream{StreamInfo{1, 2, 3, 4, 5, 6, 7}, AppendBytes(nil, someBytes)}, encode, func(p []byte) (s stream, err error) {
 		s.info, s.records, err = ParseStream(p)
 		return s, err
 	})

@@ -11,7 +11,7 @@ func (r *Records) Next() (record []byte, ok bool) {
 
 // StreamInfo describes a stream.
 //
-//	first | next | epoch | bytes | retain bytes | retain millis    all varints
+//	first | next | epoch | bytes | retain bytes | retain millis | birth    all varints
 type StreamInfo struct {
 	// The stream holds the records from First up to, but not including, Next.
 	First, Next uint64
@@ -21,16 +21,21 @@ type StreamInfo struct {
 	Bytes uint64
 	// RetainBytes and RetainMillis are the stream's retention; 0 is no limit.
 	RetainBytes, RetainMillis uint64
+	// Birth is the index of the entry that made the stream. It tells it from an earlier one of that name.
+	Birth uint64
 }
 
 // Append encodes s.
 func (s *StreamInfo) Append(dst []byte) []byte {
-	return AppendVarints(dst, s.First, s.Next, s.Epoch, s.Bytes, s.RetainBytes, s.RetainMillis)
+	return AppendVarints(dst, s.First, s.Next, s.Epoch, s.Bytes, s.RetainBytes, s.RetainMillis, s.Birth)
 }
 
 // StreamInfo reads a StreamInfo.
 func (d *Decoder) StreamInfo() StreamInfo {
-	s := StreamInfo{First: d.Varint(), Next: d.Varint(), Epoch: d.Varint(), Bytes: d.Varint(), RetainBytes: d.Varint(), RetainMillis: d.Varint()}
+	s := StreamInfo{
+		First: d.Varint(), Next: d.Varint(), Epoch: d.Varint(), Bytes: d.Varint(),
+		RetainBytes: d.Varint(), RetainMillis: d.Varint(), Birth: d.Varint(),
+	}
 	if s.First > s.Next {
 		d.Fail()
 	}
