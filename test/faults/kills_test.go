@@ -78,7 +78,8 @@ func TestAKillAfterAFlushKeepsTheQuietFamily(t *testing.T) {
 // RocksDB 3145. Nobody asks for a flush here.
 func TestAnIdleLogAndAQuietFamilyPinNoSpace(t *testing.T) {
 	t.Parallel()
-	const written, bound = 128 << 20, 64 << 20
+	// After a slow flush it keeps six files of 16 MiB: the current one, the next, and four to recycle.
+	const written, bound = 128 << 20, 6 * 16 << 20
 	c := start(t, rig.Options{Replicas: 1, Tuning: append([]string{`flashlog = "8MiB"`}, small...)})
 	idle := c.db.Stream(string(keyOn(0, "idle")))
 	_, err := idle.Append(t.Context(), []byte("only"))
@@ -96,9 +97,8 @@ func TestAnIdleLogAndAQuietFamilyPinNoSpace(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	rig.Eventually(t, "the flashlog to be trimmed", func() bool {
-		return diskUse(c.path(1, "flashlog")) <= bound && c.report(1).Logs[0].First > index
-	})
+	rig.Eventually(t, "the idle log to be trimmed", func() bool { return c.report(1).Logs[0].First > index })
+	rig.Eventually(t, "the flashlog's files to go", func() bool { return diskUse(c.path(1, "flashlog")) <= bound })
 	c.Kill(1)
 	c.StartAll()
 	if info, err := idle.Info(t.Context()); err != nil || info.Next != 1 {
