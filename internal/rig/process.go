@@ -106,7 +106,7 @@ func (p *Process) Wait() Result {
 // Run runs eyewall to its end, with no cluster named.
 func Run(t testing.TB, args ...string) Result {
 	t.Helper()
-	return spawn(t, exec.Command(Binary(t), patient(args)...)).Wait()
+	return spawn(t, exec.Command(Binary(t), args...)).Wait()
 }
 
 // Want fails the test unless the exit code is code and the output has each text. It returns standard output.
