@@ -8,7 +8,7 @@
 #include "eyewall.h"
 
 /* The symbol version of these functions. Change it whenever they change. */
-#define EYEWALL_WAL_VERSION "EYEWALL_PRIVATE_2"
+#define EYEWALL_WAL_VERSION "EYEWALL_PRIVATE_1"
 
 /* One more eyewall_code: the path is not the cluster's, so use the local disk. */
 enum { EYEWALL_WAL_LOCAL = -1 };
