@@ -23,7 +23,9 @@ type chain struct {
 	links []link
 	// newest has the highest number, whether it counts or not.
 	newest *scanned
-	oldest uint64
+	// fallback is the watermark that would be left if the newest were destroyed.
+	fallback uint64
+	oldest   uint64
 	// cutShort says that acknowledged segments are missing from the end.
 	cutShort bool
 }
@@ -51,6 +53,9 @@ func follow(all []*scanned) (c chain) {
 		return i - 1
 	}
 	c.newest = all[len(all)-1]
+	if len(all) > 1 {
+		c.fallback = all[len(all)-2].durable
+	}
 
 	// Where two segments follow one, the later was written after a recovery
 	// had dropped the earlier.

@@ -209,7 +209,8 @@ func (l *flashLog) resume(c *chain) {
 	l.oldestQueued, l.oldestDurable = l.oldest, c.oldest
 	l.durable.Store(l.previous)
 	for _, s := range c.links {
-		if s.items > 0 && s.number > c.newest.durable {
+		// Only a watermark tells a holed segment from a torn one, so it gets a second.
+		if s.items > 0 && s.number > c.newest.durable || !s.whole && s.number > c.fallback {
 			l.unsealed = s.number
 		}
 	}

@@ -136,6 +136,23 @@ func TestVerdictOnTheLastRecord(t *testing.T) {
 	}
 }
 
+// Without its seal, a damaged last segment would pass for a torn write.
+func TestADamagedLastSegmentOutlivesItsSeal(t *testing.T) {
+	b := newRig(t, 1<<20)
+	b.fill(1, 3, 10000)
+	b.must(b.Sync())
+	path, from, _ := b.locate(3)
+	b.zero(path, from, from+pageSize)
+	b.wantRecovery(false, 1)
+	for range 3 {
+		b.must(b.Sync())
+		end := int(b.current().next) * pageSize
+		b.zero(path, end-pageSize, end)
+		b.wantRecovery(false, 1)
+		b.wantBounds(1, 3)
+	}
+}
+
 func TestWritesPastAHoleNeverComeBack(t *testing.T) {
 	b := newRig(t, 1<<20)
 	b.fill(1, 1, 100)
