@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+	"testing/cryptotest"
 
 	"pgregory.net/rapid"
 
@@ -194,7 +195,14 @@ func (m *model) destroy(t *rapid.T) {
 	if m.log, found, err = Open(m.cfg); err != nil {
 		t.Fatal(err)
 	}
-	if !found.Lost && !m.holds(m.now()) {
+	// What was destroyed may be the only word of a trim, whose records then come back.
+	have := contents(m.log)
+	for log, want := range m.now() {
+		for len(have[log]) > len(want) && have[log][0].Index <= m.through[log] {
+			have[log] = have[log][1:]
+		}
+	}
+	if !found.Lost && !m.covers(have, m.now()) {
 		t.Fatalf("no loss is reported, yet %v became %v", m.now(), contents(m.log))
 	}
 	m.history, m.damaged = []version{{state: contents(m.log)}}, found.Damaged
@@ -266,8 +274,11 @@ func (m *model) sync(t *rapid.T) {
 }
 
 func TestCrashesAndFlipsLoseNothingAcknowledged(t *testing.T) {
+	seedStamps := func(seed uint64) { cryptotest.SetGlobalRandom(t, seed) }
 	rapid.Check(t, func(t *rapid.T) {
-		m := &model{disk: simdisk.New(rapid.Uint64().Draw(t, "seed")), history: []version{{}}, through: make([]uint64, testLogs)}
+		seed := rapid.Uint64().Draw(t, "seed")
+		seedStamps(seed)
+		m := &model{disk: simdisk.New(seed), history: []version{{}}, through: make([]uint64, testLogs)}
 		m.cfg = flash.Config{FS: m.disk, Dir: "/flashlog", Cluster: 7, Replica: 1, Logs: testLogs,
 			FileSize: rapid.SampledFrom([]int64{32 << 10, 64 << 10, 320 << 10}).Draw(t, "file size")}
 		if err := Create(m.cfg); err != nil {
