@@ -163,7 +163,7 @@ func (l *flashLog) Close() error {
 	err = errors.Join(err, l.closeFiles())
 	if l.held && l.restartedIn != nil {
 		// If only some lost files were put back, it could pass for one of the others.
-		err = errors.Join(err, l.dir.FS.Remove(l.dir.path(l.restartedIn.number, extLog)), l.dir.FS.SyncDir(l.dir.Dir))
+		err = errors.Join(err, l.dir.discard(l.restartedIn.number))
 	}
 	return err
 }

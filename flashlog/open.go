@@ -70,6 +70,12 @@ func (d *folder) remove(numbers []uint32, ext string) error {
 	return nil
 }
 
+// discard durably removes a file that holds nothing. One that came back after a
+// power cut would leave a gap in the numbers, and so look like a loss.
+func (d *folder) discard(number uint32) error {
+	return errors.Join(d.FS.Remove(d.path(number, extLog)), d.FS.SyncDir(d.Dir))
+}
+
 // Open recovers a flashlog. It fails with fs.ErrNotExist if there is none, and
 // with host.ErrNewerFormat or host.ErrForeign before it has changed anything.
 func Open(cfg flash.Config) (flash.Log, flash.Recovery, error) {
@@ -116,8 +122,8 @@ func (l *flashLog) recover() (flash.Recovery, error) {
 	found, gaps := c.replay(&l.catalog)
 	l.resume(&c)
 	current, ok := c.tailFile(sound)
-	if found.Lost = len(gaps) > 0 || !ok; found.Lost {
-		err = l.restart(&c, gaps, sound)
+	if found.Lost = len(gaps) > 0 || !ok || wentPast(current, numbers); found.Lost {
+		err = l.restart(&c, gaps, sound, numbers[extFree])
 	} else {
 		err = l.continueIn(current, sound)
 	}
@@ -195,6 +201,14 @@ func (c *chain) tailFile(sound map[uint32]bool) (number uint32, ok bool) {
 	return number, sound[number] && (c.newest == last.scanned || c.newest.file.number == number)
 }
 
+// wentPast reports whether the folder's names show that the log once went on beyond
+// a file. Files are made in order, so the next is missing only if it was lost or trimmed.
+func wentPast(number uint32, numbers map[string][]uint32) bool {
+	later := func(n uint32) bool { return n > number }
+	return !slices.Contains(numbers[extLog], number+1) &&
+		(slices.ContainsFunc(numbers[extLog], later) || slices.ContainsFunc(numbers[extFree], later))
+}
+
 // resume numbers new segments above the torn tail and links them to the last
 // that counts. The tail is left as it is, and no later recovery can reach it.
 func (l *flashLog) resume(c *chain) {
@@ -222,7 +236,7 @@ func (l *flashLog) continueIn(current uint32, sound map[uint32]bool) error {
 		l.files = l.files[:len(l.files)-1]
 		if f.number == current+1 && sound[f.number] && f.highest == 0 {
 			l.spare = f
-		} else if err := errors.Join(f.handle.Close(), l.dir.FS.Remove(l.dir.path(f.number, extLog))); err != nil {
+		} else if err := errors.Join(f.handle.Close(), l.dir.discard(f.number)); err != nil {
 			return err
 		}
 	}
@@ -232,11 +246,12 @@ func (l *flashLog) continueIn(current uint32, sound map[uint32]bool) error {
 // restart goes on in another file after a loss, and leaves the old ones as they
 // are until they are trimmed. The first write pardons the gaps, so that they are
 // reported once while any new one is still noticed.
-func (l *flashLog) restart(c *chain, gaps []gap, sound map[uint32]bool) error {
+func (l *flashLog) restart(c *chain, gaps []gap, sound map[uint32]bool, free []uint32) error {
 	// An empty file must not take the name of a missing one: that would hide the loss.
 	f := l.current()
-	if !sound[f.number] || f.highest != 0 || c.newest != nil && f.number < c.newest.file.number+2 {
-		fresh, err := l.dir.makeFile(f.number+2, min(l.dir.filePages(), starterPages), nil, nil)
+	highest := slices.Max(append(slices.Clip(free), f.number))
+	if !sound[f.number] || f.highest != 0 || highest > f.number || c.newest != nil && f.number < c.newest.file.number+2 {
+		fresh, err := l.dir.makeFile(highest+2, min(l.dir.filePages(), starterPages), nil, nil)
 		if err != nil {
 			return err
 		}

@@ -282,6 +282,26 @@ func TestPuttingBackOneOfTwoLostFilesIsStillALoss(t *testing.T) {
 	b.wantBounds(1, 35)
 }
 
+// A power cut can undo the disposal of one trimmed file and not that of the next.
+func TestATrimmedFileNeverPassesForTheNewest(t *testing.T) {
+	for _, witness := range []string{extLog, extFree} {
+		t.Run(witness, func(t *testing.T) {
+			b := newRig(t, 64<<10)
+			b.fill(1, 30, 100)
+			oldest, _, closing := b.locate(11)
+			b.zero(oldest, closing, closing+pageSize)
+			b.must(b.disk.Rename(b.dir.path(4, extLog), b.dir.path(4, witness)))
+			b.must(b.disk.SyncDir(b.cfg.Dir))
+			b.disk.Wipe(b.dir.path(2, extLog))
+			b.disk.Wipe(b.dir.path(3, extLog))
+			for range 2 {
+				b.wantRecovery(true, 0)
+				b.must(b.Close())
+			}
+		})
+	}
+}
+
 func TestAGapNeverJoinsSupersededRecordsToLaterOnes(t *testing.T) {
 	b := newRig(t, 1<<20)
 	b.fill(1, 3, 100)
@@ -300,6 +320,26 @@ func TestAMissingSpareIsNoLoss(t *testing.T) {
 	b.disk.Wipe(b.dir.path(2, extLog))
 	b.wantRecovery(false, 0)
 	b.wantBounds(1, 3)
+}
+
+// Files are made ahead of the closing segments, which a crash may then drop.
+func TestRemovingSurplusFilesLeavesNoGapInTheirNumbers(t *testing.T) {
+	b := newRig(t, 32<<10)
+	for index := uint64(1); index < 100; {
+		tail := b.current().number
+		for number := tail + 2; number <= tail+3; number++ {
+			f, err := b.dir.makeFile(number, minFilePages, nil, nil)
+			b.must(err)
+			b.must(f.handle.Close())
+		}
+		b.wantRecovery(false, 0)
+		for ; b.current().number == tail; index++ {
+			b.submit(index, 1, 10000)
+			b.must(b.Sync())
+		}
+		b.wantRecovery(false, 0)
+		b.queue.Drain()
+	}
 }
 
 func TestRecycledFilesKeepNoOldRecords(t *testing.T) {
