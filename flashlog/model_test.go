@@ -99,6 +99,7 @@ func (m *model) reset(t *rapid.T) {
 		s := m.now()
 		s[log] = nil
 		m.history = append(m.history, version{s, ticket})
+		m.term++ // Raft never gives one index and term to two payloads
 	}
 }
 
