@@ -170,7 +170,7 @@ func TestSurvivesPeerRestarts(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			lan := testnet.New(t, 2)
 			var ends [2]*rig.Process
-			for round := range 2 + rig.Scale(4, 20) {
+			for round := range 2 + rig.Scale(4, 100) {
 				i := round % 2
 				if ends[i] != nil {
 					ends[i].Kill()

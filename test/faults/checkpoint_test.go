@@ -120,7 +120,7 @@ func TestKillsDuringAnInstallAndAgainDuringRecovery(t *testing.T) {
 	t.Parallel()
 	c := start(t, rig.Options{Durability: "memory", Tuning: small})
 	load := c.startLedger()
-	for range rig.Scale(1, 5) {
+	for range rig.Scale(1, 20) {
 		// After each of the two renames that switch the stores.
 		for _, at := range []struct {
 			event uint32

@@ -19,7 +19,7 @@ func TestKillsUnderIncrementsKeepTheTotalExact(t *testing.T) {
 			o.Tuning = small
 			c := start(t, o)
 			load := c.startLedger()
-			for round := range rig.Scale(4, 20) {
+			for round := range rig.Scale(4, 60) {
 				victims, leader := c.IDs(), c.WaitLeader()
 				minority := round%2 == 1 && o.Replicas > 1
 				if minority {

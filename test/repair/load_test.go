@@ -96,7 +96,7 @@ func flipUnderLoad(t *testing.T, mode string) {
 		})
 	}
 	rng, blocks := rand.New(rand.NewPCG(seed, workers)), 0
-	for round := 0; round < rig.Scale(6, 30) && !stop.Load(); round++ {
+	for round := 0; round < rig.Scale(6, 100) && !stop.Load(); round++ {
 		for _, id := range c.IDs() {
 			c.flipEveryKind(t, id, rng)
 		}
