@@ -109,8 +109,9 @@ func (l *raftLog) onRaft(p *peer, w wire.Peer, chunk nvm.Span) error {
 			l.forget(p, w.Commit)
 			return nil
 		}
-	case pb.MsgVote, pb.MsgPreVote:
-		if l.forgetful() {
+	case pb.MsgPreVoteResp:
+		// Raft would count a grant from an earlier campaign, when this replica was still fit.
+		if l.drive(); w.Flags&wire.PeerReject == 0 && (w.Term != l.state.Term+1 || !l.fitToLead()) {
 			return nil
 		}
 	case pb.MsgTimeoutNow:
@@ -123,7 +124,7 @@ func (l *raftLog) onRaft(p *peer, w wire.Peer, chunk nvm.Span) error {
 			l.Transfer(p.id)
 		}
 		return nil
-	case pb.MsgHeartbeatResp, pb.MsgVoteResp, pb.MsgPreVoteResp:
+	case pb.MsgHeartbeatResp, pb.MsgVote, pb.MsgPreVote, pb.MsgVoteResp:
 	default:
 		return wire.ErrMalformed
 	}

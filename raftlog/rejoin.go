@@ -20,6 +20,13 @@ import (
 //     its old acknowledgements and the leader's idea of its log. It follows, but
 //     does not vote until it holds a committed entry from above the floor. That
 //     entry's leader was elected without it, and so had all that was committed.
+//
+// Anything said to it or by it before the loss may still be delivered, so what
+// keeps it out of elections is a check on every message: see admits and retracts.
+
+// termLeap is added to a floor that the answers cannot vouch for. A candidate gains
+// one term an election timeout, so none can have run this far ahead unheard.
+const termLeap = 1 << 32
 
 type rejoin struct {
 	// nonce tells fresh answers from those to an earlier life.
@@ -28,6 +35,8 @@ type rejoin struct {
 	// stuck says that too few voters remember, and ledAt when a leader was last heard.
 	stuck bool
 	ledAt time.Time
+	// owed is the highest committed index that a peer remembers this replica holding.
+	owed uint64
 }
 
 type answer struct {
@@ -44,17 +53,32 @@ func (l *raftLog) amnesia() bool {
 	return l.state.Asking && l.rejoin.stuck && l.now.Sub(l.rejoin.ledAt) > 2*l.cfg.ElectionTimeout
 }
 
+// Forget starts over even while catching up: that floor may itself have been rolled back.
 func (l *raftLog) Forget() {
-	if !l.forgetful() {
-		l.ask()
+	l.state.Asking, l.state.Held, l.unsaved = true, 0, true
+	l.rejoin = rejoin{nonce: wire.Random(), ledAt: l.now}
+	for _, p := range l.peers {
+		p.ack = nil
+	}
+	l.drive()
+	l.raise(l.state.Term + 1)
+}
+
+// admits reports whether Raft may see a message, a peer's or its own. Raft keeps
+// a forgetful replica's election timer running, so that it stops defending a dead
+// leader, and would take any grant, however old, as leave to stand and vote for itself.
+func (l *raftLog) admits(m *pb.Message) bool {
+	switch m.GetType() {
+	case pb.MsgVote, pb.MsgPreVote, pb.MsgVoteResp, pb.MsgPreVoteResp, pb.MsgTimeoutNow:
+		return !l.forgetful()
+	default:
+		return true
 	}
 }
 
-func (l *raftLog) ask() {
-	l.drive()
-	l.state.Asking, l.state.Held, l.unsaved = true, 0, true
-	l.rejoin = rejoin{nonce: wire.Random(), ledAt: l.now}
-	l.raise(l.state.Term + 1)
+// retracts reports whether a message that waited for the disk dates from before the loss was noticed.
+func (l *raftLog) retracts(m *pb.Message) bool {
+	return l.state.Asking || m.GetTerm() <= l.state.Floor
 }
 
 // raise moves Raft to a higher term, as a follower of nobody.
@@ -79,7 +103,9 @@ func (l *raftLog) holds(index, term uint64) bool {
 
 // checkHeard notices a folder that was rolled back as a whole, which looks sound from inside.
 func (l *raftLog) checkHeard(p *peer, heard uint64) {
-	if !l.forgetful() && l.lacks(heard) {
+	if l.forgetful() {
+		l.rejoin.owed = max(l.rejoin.owed, heard)
+	} else if l.lacks(heard) {
 		l.forget(p, heard)
 	}
 }
@@ -87,8 +113,8 @@ func (l *raftLog) checkHeard(p *peer, heard uint64) {
 func (l *raftLog) forget(witness *peer, index uint64) {
 	l.cfg.Logger.Warn("this replica has lost entries that it acknowledged; it will not vote until it has caught up",
 		"witness", witness.id, "acknowledged", index, "last", l.store.last)
-	l.ask()
-	l.cfg.Host.Forgot()
+	l.cfg.Host.Forgot() // first, so that one write of meta/ marks every log
+	l.Forget()
 }
 
 // pulse runs each tick.
@@ -139,9 +165,13 @@ func (l *raftLog) onPulse(p *peer, pulse wire.Pulse) {
 
 func (l *raftLog) weighAnswers() {
 	r := &l.rejoin
-	floor, sound := l.state.Term, 0
+	floor, sound, leap := l.state.Term, 0, uint64(0)
 	for _, m := range l.members.List {
-		if m.Learner || m.ID == l.cfg.Self {
+		if m.ID == l.cfg.Self {
+			continue
+		}
+		if m.Learner {
+			leap = termLeap // it may have been promoted, and stood, though no voter remembers
 			continue
 		}
 		// Not just a quorum: any voter might be a candidate that holds a forgotten vote.
@@ -150,7 +180,9 @@ func (l *raftLog) weighAnswers() {
 			return
 		}
 		floor = max(floor, r.answers[i].term)
-		if !r.answers[i].forgetful {
+		if r.answers[i].forgetful {
+			leap = termLeap // the two may have reached terms together that neither remembers
+		} else {
 			sound++
 		}
 	}
@@ -163,12 +195,12 @@ func (l *raftLog) weighAnswers() {
 		}
 		return
 	}
-	l.state.Asking, l.state.Floor, l.unsaved = false, max(floor, 1), true
+	l.state.Asking, l.state.Floor, l.unsaved = false, max(floor, 1)+leap, true
 	l.raise(l.state.Floor + 1)
 }
 
 func (l *raftLog) checkCaughtUp() {
-	if l.state.Floor != 0 && !l.state.Asking && l.store.term(l.stable) > l.state.Floor {
+	if l.state.Floor != 0 && !l.state.Asking && l.store.term(l.stable) > l.state.Floor && l.stable >= l.rejoin.owed {
 		l.cfg.Logger.Info("caught up; voting again", "index", l.stable)
 		l.state.Floor, l.unsaved = 0, true
 	}

@@ -82,8 +82,10 @@ func (l *raftLog) addPeer(id uint16, addr netip.AddrPort) *peer {
 }
 
 func (l *raftLog) step(m *pb.Message) {
-	// Raft refuses only messages that it is right to lose, such as a stranger's response.
-	_ = l.raft.Step(m)
+	if l.admits(m) {
+		// Raft refuses only messages that it is right to lose, such as a stranger's response.
+		_ = l.raft.Step(m)
+	}
 }
 
 // dispatch routes a message from Raft.
@@ -100,7 +102,7 @@ func (l *raftLog) dispatch(m *pb.Message) {
 	}
 	p := l.peer(uint16(m.GetTo()))
 	switch kind := m.GetType(); {
-	case p == nil:
+	case p == nil || l.retracts(m):
 	case kind == pb.MsgPreVote && !l.fitToLead():
 		// Its timer must run, so that it stops defending a dead leader; but it must not win.
 	case kind == pb.MsgAppResp && !m.GetReject():

@@ -76,7 +76,7 @@ type Log interface {
 
 	// Damaged reports that an entry's stored payload is damaged, and starts to mend it.
 	Damaged(index uint64)
-	// Forget makes the log rejoin as one that has lost state, unless it is doing so.
+	// Forget makes the log rejoin, from the start, as one that has lost state.
 	Forget()
 
 	// Undrained returns how many entries are not yet in the flashlog, and whether
@@ -110,7 +110,7 @@ type Host interface {
 	Executed() uint64
 	// Flushed is the last entry that the state machine holds durably.
 	Flushed() uint64
-	// Forgot reports evidence that this replica has lost state.
+	// Forgot reports evidence that this replica has lost state. Every log must then Forget.
 	Forgot()
 	// Wake asks for a round soon.
 	Wake()

@@ -67,6 +67,10 @@ func (g *group) advance() (ticked bool) {
 // drive advances the log. A full burst does so early, and its tick must not be lost.
 func (g *group) drive() {
 	g.now = g.lane.now
+	if doubts := g.engine.doubts.Load(); doubts != g.doubts {
+		g.doubts = doubts
+		g.log.Forget()
+	}
 	g.ticked = g.log.Advance(g.now) || g.ticked
 	g.publish()
 }
@@ -149,10 +153,6 @@ func (g *group) confirmOffice() {
 func (g *group) tick() {
 	e := g.engine
 	e.fail(g.log.Err())
-	if doubts := e.doubts.Load(); doubts != g.doubts {
-		g.doubts = doubts
-		g.log.Forget()
-	}
 	g.log.SetSaved(e.meta.savedMembers.Load())
 	g.log.SetShy(e.stalls.Load() > 0 || e.orders.retiring.Load())
 	g.report()
@@ -199,5 +199,10 @@ func (g *group) Save(s meta.LogState) uint64 { return g.engine.meta.saveLog(g.in
 func (g *group) Saved() uint64               { return g.engine.meta.saved.Load() }
 func (g *group) Executed() uint64            { return g.engine.applier.Executed(g.index) }
 func (g *group) Flushed() uint64             { return g.engine.trimmer.flushed[g.index].Load() }
-func (g *group) Forgot()                     { g.doubts = g.engine.doubts.Add(1) }
 func (g *group) Wake()                       { g.lane.port.Wake() }
+
+func (g *group) Forgot() {
+	g.engine.meta.doubt()
+	g.doubts = g.engine.doubts.Add(1)
+	g.engine.wake()
+}

@@ -23,6 +23,8 @@ type metaWriter struct {
 	version uint64
 	writing bool
 	err     error
+	// doubted is the logs that are yet to hear of a loss that another has noticed.
+	doubted wire.Mask
 
 	// io serializes the use of file. No lane takes it.
 	io     sync.Mutex
@@ -34,11 +36,24 @@ type metaWriter struct {
 func (w *metaWriter) saveLog(log int, s meta.LogState) (ticket uint64) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if !s.Asking {
-		s.Held = w.state.Logs[log].Held
+	if s.Asking {
+		w.doubted &^= 1 << log
+	} else {
+		s.Asking, s.Held = w.doubted.Has(log), w.state.Logs[log].Held
 	}
 	w.state.Logs[log] = s
 	return w.schedule()
+}
+
+// doubt has the next write mark every log as having lost state. If each did so on
+// its own lane, a crash in between would leave some of them voting.
+func (w *metaWriter) doubt() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for log := range w.state.Logs {
+		w.doubted |= 1 << log
+		w.state.Logs[log].Asking, w.state.Logs[log].Held = true, 0
+	}
 }
 
 // remember notes how far each log is known to reach, which exposes a flashlog
