@@ -135,7 +135,7 @@ func (l *raftLog) sendPulse(p *peer, asking bool) {
 	pulse := wire.Pulse{
 		Asking: asking, Forgetful: l.forgetful(), Nonce: l.rejoin.nonce, Echo: p.nonce,
 		Term: l.state.Term, Held: l.stable, Heard: p.held, Members: l.members, Saved: l.saved >= l.members.Version,
-		Lanes: uint8(l.cfg.Lanes),
+		Lanes: uint8(l.cfg.Lanes), MaxLevel: l.cfg.MaxLevel,
 	}
 	l.head = pulse.Append(wire.Begin(l.head))
 	l.transmit(p, wire.KindPulse, nil)

@@ -70,12 +70,16 @@ type Config struct {
 	Machine state.Machine
 	Logger  *slog.Logger
 	Limits  Limits
+	// MaxLevel is the highest level to execute, or 0 for wire.MaxLevel.
+	MaxLevel wire.Level
 
 	// Answer is called on any thread with a whole answer, and owns its Data. The
 	// token is valid only during the call. One lane may answer for another's log.
 	Answer func(to Origin, answer wire.Answer, token *wire.Vector)
 	// Notify wakes the lanes: a job has answered, or made progress, or wants a Poll.
 	Notify func()
+	// Raising, which is optional, may block. The store gets nothing of a higher level until it has succeeded.
+	Raising func(to wire.Level) error
 	// Recall, which is optional, blocks to ask for a peer's Recalled. Its error
 	// matches host.ErrDamaged only if no replica has a good copy.
 	Recall func(log int, index uint64, ordinal int) (value []byte, found bool, err error)
@@ -114,8 +118,9 @@ type Applier struct {
 
 	// work is held by the job that executes with store reads or writes a batch.
 	// So whoever reads for execution finds every sealed batch in the store.
-	work  sync.Mutex
-	spare *store.Batch
+	work        sync.Mutex
+	spare       *store.Batch
+	storedLevel wire.Level
 
 	// exec guards execution. Lanes only try it.
 	exec sync.Mutex
@@ -137,6 +142,7 @@ type Applier struct {
 
 	executed [wire.MaxLogs]atomic.Uint64
 	progress atomic.Uint64
+	rules    atomic.Pointer[rules]
 	ticks    atomic.Uint32 // a wire.Mask
 	paused   atomic.Int32  // how many holds have been reached
 	err      atomic.Pointer[error]
@@ -152,14 +158,15 @@ func Open(cfg Config) (*Applier, error) {
 		cfg.Notify = func() {}
 	}
 	s, err := state.Open(state.Config{
-		Store: cfg.Store, Logs: cfg.Logs, Machine: cfg.Machine, Limits: cfg.Limits.State, Recall: cfg.Recall,
+		Store: cfg.Store, Logs: cfg.Logs, Machine: cfg.Machine, Limits: cfg.Limits.State, Recall: cfg.Recall, MaxLevel: cfg.MaxLevel,
 	})
 	if err != nil {
 		return nil, err
 	}
 	a := &Applier{cfg: cfg, opened: s.Progress().Positions(), inboxes: make([]inbox, cfg.Logs), spare: new(store.Batch)}
 	a.state, a.queues = s, make([]queue, cfg.Logs)
-	a.stored = frontierOf(s.Progress())
+	a.stored, a.storedLevel = frontierOf(s.Progress()), s.Level()
+	a.publishRules()
 	a.workJob, a.readJob = a.runWork, a.runReads
 	a.reads.byID, a.reads.due, a.writeAt = map[readID]*read{}, never, never
 	for log := range cfg.Logs {

@@ -160,6 +160,8 @@ func (a *Applier) executeItem(h *head, kind wire.ItemKind, fields []byte, mayBlo
 			a.state.SetMembers(members)
 		}
 		return err
+	case wire.ItemLevel, wire.ItemSetting:
+		return a.executeRule(kind, fields)
 	case wire.ItemPreamble, wire.ItemStamp:
 		return wire.ErrMalformed
 	}

@@ -65,6 +65,10 @@ func (a *Applier) advance(flushing bool) {
 }
 
 func (a *Applier) write(sealed *state.Sealed) {
+	if err := a.admitLevel(sealed.Progress.Level()); err != nil {
+		a.fail(err)
+		return
+	}
 	if err := a.cfg.Store.Write(sealed.Batch); err != nil {
 		a.fail(fmt.Errorf("writing to the store: %w", err))
 		return

@@ -286,7 +286,7 @@ func TestRebaseKeepsDataAndEpochs(t *testing.T) {
 func TestWhatCannotBeUnderstoodStopsTheApplier(t *testing.T) {
 	newer := memstore.New()
 	var b store.Batch
-	b.Put(store.Meta, []byte("p"), []byte{2, 1})
+	b.Put(store.Meta, []byte("p"), []byte{byte(wire.MaxLevel) + 1, 1})
 	if err := newer.Write(&b); err != nil {
 		t.Fatal(err)
 	}

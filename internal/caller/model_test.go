@@ -289,7 +289,7 @@ func (w *world) execute(log int, r *wire.Request, a *wire.Answer) {
 		if s.joined = append(s.joined, r.Body...); r.More {
 			return
 		}
-		sum, err := wire.CheckWrite(s.joined, testLogs)
+		sum, err := wire.CheckWrite(s.joined, testLogs, wire.MaxLevel)
 		mask := max(r.Mask, 1<<log)
 		if err != nil || sum.Logs&^mask != 0 || mask.Home() != log {
 			w.t.Fatalf("a request for logs %b came to log %d with mask %b: %v", sum.Logs, log, r.Mask, err)

@@ -122,6 +122,8 @@ type Config struct {
 	Self            uint16
 	MTU, Lanes      int
 	ElectionTimeout time.Duration
+	// MaxLevel is announced in pulses.
+	MaxLevel wire.Level
 
 	Arena *nvm.Arena
 	// Share is how many of the arena's buffers the log may hold.

@@ -6,17 +6,25 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/flash"
+	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
-// CheckFolder refuses a folder whose meta/ is another replica's or a later
-// release's. It returns how many of meta's pages it mended.
-func CheckFolder(cfg Config) (mended int, err error) {
+// Folder is what meta/ says before the store is opened.
+type Folder struct {
+	// Level is at least the store's, or 0 if meta/ is lost.
+	Level wire.Level
+	// Mended counts the pages of meta/ that were mended.
+	Mended int
+}
+
+// CheckFolder refuses a folder whose meta/ is another replica's or a later release's.
+func CheckFolder(cfg Config) (Folder, error) {
 	o := &opening{Engine: &Engine{cfg: cfg}}
 	defer o.abandon()
 	if err := o.openMeta(); err != nil || o.file == nil {
-		return 0, err
+		return Folder{}, err
 	}
-	return o.file.Mended(), nil
+	return Folder{Level: o.state.Level, Mended: o.file.Mended()}, nil
 }
 
 // CheckRefill fails with consensus.ErrAmnesia if nothing could fill an empty store:

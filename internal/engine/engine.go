@@ -43,7 +43,7 @@ type Config struct {
 	Dir    string
 	Runner host.Runner
 	Logger *slog.Logger
-	// Apply configures the applier. The engine sets Logs, Runner, Logger, Answer and Notify.
+	// Apply configures the applier. The engine sets Logs, Runner, Logger, MaxLevel, Answer, Notify and Raising.
 	Apply apply.Config
 
 	ElectionTimeout time.Duration
@@ -54,6 +54,8 @@ type Config struct {
 	ReplayEntries uint64
 	// Seeded tells Format that the store starts with another cluster's data.
 	Seeded bool
+	// MaxLevel is the highest level to support, or 0 for wire.MaxLevel. Format makes a folder of that level.
+	MaxLevel wire.Level
 	// StallTimeout is how long a leader's disk or store may hang before it hands over.
 	StallTimeout time.Duration
 	// JoinTimeout is how long a learner may be silent before it is removed.
@@ -71,7 +73,11 @@ type Engine struct {
 	office  office
 	trimmer trimmer
 	orders  orders
+	cuts    cuts
 
+	// level is the folder's, a wire.Level.
+	level     atomic.Uint32
+	announced announcements
 	// members is the newest membership that any log knows.
 	members atomic.Pointer[wire.Members]
 	// doubts counts the times that a log has found this replica to have lost state.

@@ -14,12 +14,21 @@ const maxParts = 64
 type part struct {
 	stamp wire.Stamp
 	burst burst
+	// item, if set, encodes the leader's own item, which follows the stamp.
+	item func([]byte) []byte
+}
+
+func (p *part) appendItems(dst []byte) []byte {
+	if dst = p.stamp.Append(dst); p.item != nil {
+		dst = p.item(dst)
+	}
+	return dst
 }
 
 // launchGang stamps a burst and queues a part for each of its logs, all under
 // one lock, so that every log gets its gangs in the same order. It reserves room
 // first: a part that was dropped within its term would hold the others forever.
-func (g *group) launchGang(b *burst) bool {
+func (g *group) launchGang(b *burst, item func([]byte) []byte) bool {
 	e, o := g.engine, &g.engine.office
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -44,6 +53,7 @@ func (g *group) launchGang(b *burst) bool {
 		p := part{stamp: stamp}
 		if member == g {
 			p.burst = burst{spans: slices.Clone(b.spans), origins: b.origins, mask: b.mask}
+			p.item = item
 		}
 		member.parts = append(member.parts, p)
 		member.hasParts.Store(true)
@@ -66,7 +76,7 @@ func (g *group) proposeParts() bool {
 		if !g.log.Leads() || g.log.Term() != p.stamp.Terms[g.index] {
 			// The log will commit a later term without this part, and so abort the gang.
 			g.lane.release(p.burst.spans)
-		} else if !g.propose(&p.burst, p.stamp.Append) {
+		} else if !g.propose(&p.burst, p.appendItems) {
 			return false // during a transfer of leadership, which may yet be called off
 		}
 		o.mu.Lock()

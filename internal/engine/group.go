@@ -146,6 +146,9 @@ func (g *group) confirmOffice() {
 	if g.ticket != 0 && g.log.Confirmed() >= g.ticket {
 		if g.ticket = 0; o.confirm(g.index, g.epoch) {
 			g.engine.cfg.Logger.Info("serving as leader")
+			if g.engine.owesLevel() {
+				g.engine.wake()
+			}
 		}
 	}
 }

@@ -137,6 +137,9 @@ func (l *Lane) handle(p *dataplane.Packet) error {
 	if h.Kind == wire.KindBundle {
 		return l.onBundle(h.From, nvm.Span{Buffer: p.Buffer, Data: body})
 	}
+	if h.Kind == wire.KindPulse && h.Log == 0 {
+		l.engine.announced.hear(h.From, body, l.now)
+	}
 	if h.Kind.Role() == wire.BetweenReplicas {
 		return g.log.Receive(l.now, p.From, h, nvm.Span{Buffer: p.Buffer, Data: body})
 	}

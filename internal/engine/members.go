@@ -16,7 +16,7 @@ import (
 
 var (
 	// ErrNotNow means that a change may succeed later, or on the leader.
-	ErrNotNow = errors.New("this replica is not serving, or another change of membership is under way")
+	ErrNotNow = errors.New("this replica is not serving, or another change is under way")
 	// ErrRefused marks a change that is impossible or unsafe.
 	ErrRefused = errors.New("change refused")
 )
@@ -144,8 +144,11 @@ func (g *group) vetRemoval(members wire.Members, id uint16) (wire.Members, error
 func (g *group) nextStep(members wire.Members) (next wire.Members, due bool) {
 	e, s := g.engine, &g.steering
 	for _, m := range members.List {
-		switch {
-		case m.Learner && e.keepsUp(m.ID):
+		switch level, needed := e.supported(m.ID, g.now), e.levelToJoin(); {
+		case m.Learner && level != 0 && level < needed:
+			e.cfg.Logger.Error("refusing a newcomer whose release is too old", "newcomer", m.ID, "supports", level, "needed", needed)
+			return members.Without(m.ID), true
+		case m.Learner && (level != 0 || needed == wire.Level1) && e.keepsUp(m.ID):
 			m.Learner = false
 			return members.With(m), true
 		case m.Learner:

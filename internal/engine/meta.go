@@ -124,6 +124,12 @@ func (w *metaWriter) saveClean() error {
 	return w.file.Save(w.state)
 }
 
+func (w *metaWriter) raise(to wire.Level) error {
+	w.io.Lock()
+	defer w.io.Unlock()
+	return w.file.Raise(to)
+}
+
 func (w *metaWriter) scrub() error {
 	w.io.Lock()
 	defer w.io.Unlock()

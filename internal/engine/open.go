@@ -15,6 +15,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/meta"
+	"github.com/eyewall-io/eyewall/internal/state"
 	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 	"github.com/eyewall-io/eyewall/raftlog"
@@ -32,6 +33,8 @@ func (cfg *Config) flashlog(notify func()) flash.Config {
 	}
 }
 
+func (cfg *Config) maxLevel() wire.Level { return cmp.Or(cfg.MaxLevel, wire.MaxLevel) }
+
 func (cfg *Config) emptyState() meta.State {
 	// Nobody is elected in term 1. It belongs to the entry that a restored store stands at.
 	logs := slices.Repeat([]meta.LogState{{Term: 1}}, cfg.Logs)
@@ -43,21 +46,26 @@ func Format(cfg Config) error {
 	if err := flashlog.Create(cfg.flashlog(nil)); err != nil {
 		return err
 	}
-	state := cfg.emptyState()
+	fresh := cfg.emptyState()
+	fresh.Level = cfg.maxLevel()
 	if cfg.Seeded {
 		// No log holds the store's data, so only this can show that an empty store is a loss.
-		for i := range state.Logs {
-			state.Logs[i].Held = 1
+		for i := range fresh.Logs {
+			fresh.Logs[i].Held = 1
 		}
 	}
-	return meta.Create(cfg.FS, path.Join(cfg.Dir, metaDir), state)
+	return meta.Create(cfg.FS, path.Join(cfg.Dir, metaDir), fresh)
 }
 
 // Installing records that the store of a closed engine is about to be replaced by
-// a checkpoint at these positions, so that Open does not take logs that end earlier
-// for lost. It refuses one that is behind what was trimmed while it was copied: the
-// store that is here may be this replica's only copy of that.
-func (e *Engine) Installing(at []wire.Position) error {
+// a checkpoint, so that Open does not take logs that end earlier for lost, and an
+// earlier release never opens it. It refuses one that is behind what was trimmed
+// while it was copied: the store that is here may be this replica's only copy of that.
+func (e *Engine) Installing(checkpoint *state.Progress) error {
+	if err := state.CheckLevel(checkpoint.Level(), e.cfg.MaxLevel); err != nil {
+		return fmt.Errorf("the checkpoint's %w", err)
+	}
+	at := checkpoint.Positions()
 	least, _ := e.Wants()
 	least.Merge(&e.trimmed)
 	for log, p := range at {
@@ -65,14 +73,15 @@ func (e *Engine) Installing(at []wire.Position) error {
 			return fmt.Errorf("the checkpoint has log %d through index %d, but %d is needed", log, p.Index, least[log])
 		}
 	}
-	file, state, err := meta.Open(e.cfg.FS, path.Join(e.cfg.Dir, metaDir))
+	file, saved, err := meta.Open(e.cfg.FS, path.Join(e.cfg.Dir, metaDir))
 	if err != nil {
 		return err
 	}
-	for i := range state.Logs {
-		state.Logs[i].Installed = max(state.Logs[i].Installed, at[i].Index)
+	for i := range saved.Logs {
+		saved.Logs[i].Installed = max(saved.Logs[i].Installed, at[i].Index)
 	}
-	return errors.Join(file.Save(state), file.Close())
+	saved.Level = checkpoint.Level()
+	return errors.Join(file.Save(saved), file.Close())
 }
 
 // ErrStoreDamaged marks a failure to open for damage to the store's own records.
@@ -96,6 +105,7 @@ type opening struct {
 // metadata, the engine opens all the same, and rejoins before it votes. With no
 // other voter to rejoin, it fails with consensus.ErrAmnesia.
 func Open(cfg Config, now time.Time) (*Engine, error) {
+	cfg.MaxLevel = cfg.maxLevel()
 	o := &opening{Engine: &Engine{cfg: cfg}}
 	err := o.recover()
 	if err == nil {
@@ -140,6 +150,7 @@ func (o *opening) recover() error {
 	if err := o.openApplier(); err != nil {
 		return err
 	}
+	o.state.Level = max(o.state.Level, o.applier.Level()) // meta/ may have been lost
 	if err := o.openFlashlog(); err != nil {
 		return err
 	}
@@ -177,7 +188,7 @@ func (o *opening) openMeta() (err error) {
 	case len(o.state.Logs) != cfg.Logs:
 		return fmt.Errorf("%s %w: it has %d logs, not %d", dir, host.ErrForeign, len(o.state.Logs), cfg.Logs)
 	}
-	return nil
+	return state.CheckLevel(o.state.Level, cfg.maxLevel())
 }
 
 func (o *opening) readRings() error {
@@ -205,7 +216,7 @@ func (o *opening) readRings() error {
 func (o *opening) openApplier() (err error) {
 	cfg := o.cfg.Apply
 	cfg.Logs, cfg.Runner, cfg.Logger = o.cfg.Logs, o.cfg.Runner, o.cfg.Logger
-	cfg.Answer, cfg.Notify = o.answer, o.wake
+	cfg.MaxLevel, cfg.Answer, cfg.Notify, cfg.Raising = o.cfg.MaxLevel, o.answer, o.wake, o.raiseFolder
 	if o.applier, err = apply.Open(cfg); errors.Is(err, host.ErrDamaged) {
 		return errors.Join(ErrStoreDamaged, err)
 	}
@@ -310,6 +321,7 @@ func (o *opening) assemble(now time.Time) error {
 	e, cfg, hw := o.Engine, &o.cfg, o.cfg.Hardware
 	e.meta = &metaWriter{engine: e, file: o.file, state: o.state}
 	e.meta.mended.Store(int64(o.file.Mended()))
+	e.level.Store(uint32(o.state.Level))
 	e.office.all = wire.AllLogs(cfg.Logs)
 	e.members.Store(&wire.Members{List: cfg.Members.List})
 
@@ -321,7 +333,7 @@ func (o *opening) assemble(now time.Time) error {
 		lane := e.lanes[i%len(e.lanes)]
 		g := &group{engine: e, lane: lane, index: i, now: now}
 		logCfg := consensus.Config{
-			Log: i, Self: cfg.Self, MTU: cfg.MTU, Lanes: len(e.lanes), ElectionTimeout: cfg.ElectionTimeout,
+			Log: i, Self: cfg.Self, MTU: cfg.MTU, Lanes: len(e.lanes), ElectionTimeout: cfg.ElectionTimeout, MaxLevel: cfg.MaxLevel,
 			Arena: hw.arena, Share: hw.share(cfg.Logs), Flash: e.flash, MaxFlash: cfg.FlashlogBytes * maxOverdraft,
 			Host: g, Runner: cfg.Runner, Logger: cfg.Logger,
 		}

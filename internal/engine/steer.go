@@ -61,6 +61,7 @@ type steering struct {
 	contentAt, handedAt time.Time
 	heir                uint16
 	learnerHeardAt      time.Time
+	preference          preference
 }
 
 // steer brings all logs' leaders to the replica that leads log 0. That replica
@@ -94,8 +95,11 @@ func (g *group) steer(ticked bool) {
 	case order == 1 || unfit && g.now.Sub(s.handedAt) > timeout*3/2:
 		g.handOver()
 	}
+	g.settleLevel()
 	if ticked {
+		g.makeCuts()
 		g.changeMembers()
+		g.preferLeader()
 	}
 }
 

@@ -90,17 +90,18 @@ func (g *group) onWrite(from apply.Origin, item nvm.Span) error {
 // submitBurst proposes the round's burst, or tells its clients to back off.
 func (g *group) submitBurst() {
 	b := &g.burst
-	// Parts go first, to keep a session's requests in order.
+	owed := g.engine.owesLevel()
+	// Parts go first, to keep a session's requests in order, and behind the level's cut.
 	noParts := g.proposeParts()
 	if len(b.spans) == 0 {
 		return
 	}
-	taken := noParts && g.engine.Serving() && g.log.Room()
+	taken := noParts && !owed && g.engine.Serving() && g.log.Room()
 	if taken {
 		// The origins are kept until the entry commits, and the next round reuses b.
 		kept := burst{spans: b.spans, origins: slices.Clone(b.origins), mask: b.mask}
 		if b.mask.Several() {
-			taken = g.launchGang(&kept)
+			taken = g.launchGang(&kept, nil)
 			g.proposeParts()
 		} else {
 			taken = g.propose(&kept, nil)

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
 // The file is two pairs of pages. A save overwrites both pages of the pair
@@ -27,6 +28,7 @@ type File struct {
 	path   string
 	serial uint64
 	newest []byte // the page of that serial
+	level  wire.Level
 	mended int
 	err    error
 }
@@ -107,6 +109,7 @@ func Open(fsys host.FS, dir string) (*File, State, error) {
 	f := &File{file: file, path: path, newest: host.Aligned(host.PageSize)}
 	var s State
 	if f.serial, s, err = load(file); err == nil {
+		f.level = s.Level
 		// A killed process may have left what we just read in a cache.
 		err = errors.Join(encode(f.newest, f.serial, s), file.Sync(), fsys.SyncDir(dir))
 	}
@@ -181,13 +184,31 @@ func (f *File) write(page int) error {
 }
 
 // Save returns once s is durable in two copies. After a failed write every
-// later call fails too, until the file is opened again.
+// later call fails too, until the file is opened again. The level never falls.
 func (f *File) Save(s State) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	return f.save(s)
+}
+
+// Raise saves the newest state again, at a level that is at least the one given.
+func (f *File) Raise(to wire.Level) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	_, s, err := decode(f.newest)
+	if err != nil {
+		return err
+	}
+	s.Level = to
+	return f.save(s)
+}
+
+func (f *File) save(s State) error {
 	if f.err != nil {
 		return f.err
 	}
+	f.level = max(f.level, s.Level)
+	s.Level = f.level
 	// A damaged page goes first, lest a crash tear the only good one of its pair.
 	first := int((f.serial + 1) % 2 * 2)
 	other := host.Aligned(host.PageSize)

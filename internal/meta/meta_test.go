@@ -13,12 +13,13 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/simdisk"
+	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
 const dir, path = "/meta", "/meta/state"
 
 func sample(term uint64) State {
-	s := State{Cluster: 7, Replica: 2, Clean: term%2 == 0, Epoch: term + 1, Members: bytes.Repeat([]byte{byte(term)}, maxMembers)}
+	s := State{Cluster: 7, Replica: 2, Level: wire.Level1, Clean: term%2 == 0, Epoch: term + 1, Members: bytes.Repeat([]byte{byte(term)}, maxMembers)}
 	for log := range uint64(16) {
 		s.Logs = append(s.Logs, LogState{Term: term, Vote: uint16(log), Asking: log == term, Floor: term + 2, Held: term + 3, Installed: term + 4})
 	}
@@ -128,7 +129,7 @@ func TestBadSaves(t *testing.T) {
 func TestANewerFormatIsLeftAlone(t *testing.T) {
 	disk, _ := saved(t)
 	data := disk.Bytes(path)
-	host.Frame{Magic: frame.Magic, Version: frame.Version + 1}.Put(data[:host.PageSize], nil)
+	frameOf(wire.MaxLevel+1).Put(data[:host.PageSize], nil)
 	disk.SetBytes(path, data)
 	_, _, openErr := Open(disk, dir)
 	createErr := Create(disk, dir, sample(0))
@@ -157,13 +158,13 @@ func TestRealFile(t *testing.T) {
 func FuzzDecode(f *testing.F) {
 	page := make([]byte, host.PageSize)
 	must(f, encode(page, 3, sample(1)))
-	body, err := frame.Get(page)
+	body, err := frameOf(wire.MaxLevel).Get(page)
 	must(f, err)
 	f.Add(body)
 	f.Add([]byte{})
 	f.Fuzz(func(t *testing.T, body []byte) {
 		page := make([]byte, host.PageSize)
-		frame.Put(page, body[:min(len(body), 4000)])
+		frameOf(wire.MaxLevel).Put(page, body[:min(len(body), 4000)])
 		serial, s, err := decode(page)
 		if err != nil {
 			return

@@ -5,9 +5,11 @@ package meta
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
 // LogState is what Raft and recovery need to know about one log.
@@ -29,6 +31,8 @@ type LogState struct {
 type State struct {
 	Cluster uint64
 	Replica uint16
+	// Level is the highest level of anything in the folder, and the version of the file. 0 is the first.
+	Level wire.Level
 	// Clean says that the rings hold nothing that the flashlog lacks.
 	Clean bool
 	// Epoch names the rings of the last run, or is 0 if it had none.
@@ -43,7 +47,18 @@ const (
 	maxMembers = 1 << 10
 )
 
-var frame = host.Frame{Magic: "EYEWMETA", Version: 1}
+func frameOf(level wire.Level) host.Frame {
+	return host.Frame{Magic: "EYEWMETA", Version: uint16(max(level, wire.Level1))}
+}
+
+// unframe returns a page's body, and the lowest level that can read it.
+func unframe(page []byte) (body []byte, level wire.Level, err error) {
+	for level = wire.Level1; ; level++ {
+		if body, err = frameOf(level).Get(page); !errors.Is(err, host.ErrNewerFormat) || level == wire.MaxLevel {
+			return body, level, err
+		}
+	}
+}
 
 // A page is one frame, whose body is
 //
@@ -69,12 +84,12 @@ func encode(page []byte, serial uint64, s State) error {
 	if body, err = binary.Append(body, binary.LittleEndian, s.Logs); err != nil {
 		return err
 	}
-	frame.Put(page, append(body, s.Members...))
+	frameOf(s.Level).Put(page, append(body, s.Members...))
 	return nil
 }
 
 func decode(page []byte) (serial uint64, s State, err error) {
-	body, err := frame.Get(page)
+	body, level, err := unframe(page)
 	if err != nil {
 		return 0, State{}, err
 	}
@@ -83,7 +98,7 @@ func decode(page []byte) (serial uint64, s State, err error) {
 	if err != nil || f.Logs > maxLogs {
 		return 0, State{}, host.ErrDamaged
 	}
-	s = State{Cluster: f.Cluster, Replica: f.Replica, Clean: f.Clean, Epoch: f.Epoch, Logs: make([]LogState, f.Logs)}
+	s = State{Cluster: f.Cluster, Replica: f.Replica, Level: level, Clean: f.Clean, Epoch: f.Epoch, Logs: make([]LogState, f.Logs)}
 	m, err := binary.Decode(body[n:], binary.LittleEndian, s.Logs)
 	if err != nil || len(body)-n-m > maxMembers {
 		return 0, State{}, host.ErrDamaged

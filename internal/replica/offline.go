@@ -14,15 +14,23 @@ import (
 	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
-// Format makes the meta/, flashlog/ and rocksdb/ of a new folder that has a replica.toml.
-func Format(dir string) error { return format(dir, false, createRocksDB) }
+// Format makes the meta/, flashlog/ and rocksdb/ of a new folder that has a
+// replica.toml, for a new cluster, which starts at the newest level.
+func Format(dir string) error { return FormatAt(wire.MaxLevel)(dir) }
+
+// FormatAt returns a Format for a replica of a cluster at some level. Were the
+// folder above the cluster's level, the replica would raise that once it led.
+func FormatAt(level wire.Level) func(dir string) error {
+	return func(dir string) error { return format(dir, level, false, createRocksDB) }
+}
 
 // Seed is Format for a replica of a new cluster that starts with another
 // cluster's store, which copyTo writes to a new folder.
 func Seed(dir string, copyTo func(dir string) error) error {
-	return format(dir, true, func(path string) error {
+	return format(dir, wire.MaxLevel, true, func(path string) error {
 		if err := copyTo(path); err != nil {
 			return err
 		}
@@ -39,7 +47,7 @@ func Seed(dir string, copyTo func(dir string) error) error {
 	})
 }
 
-func format(dir string, seeded bool, createStore func(dir string) error) error {
+func format(dir string, level wire.Level, seeded bool, createStore func(dir string) error) error {
 	file, err := config.LoadReplica(dir)
 	if err != nil {
 		return err
@@ -48,7 +56,7 @@ func format(dir string, seeded bool, createStore func(dir string) error) error {
 		return err
 	}
 	cfg := engineConfig(dir, &file)
-	cfg.Seeded = seeded
+	cfg.Seeded, cfg.MaxLevel = seeded, level
 	return engine.Format(cfg)
 }
 

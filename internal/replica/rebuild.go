@@ -12,6 +12,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/state"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -48,8 +49,8 @@ func (r *Replica) serveCheckpoint(_ context.Context, cut uint64) (dir string, re
 }
 
 // fetchCheckpoint copies, from the leader or else any peer, a store that has
-// applied at least least. It returns that store's positions.
-func (r *Replica) fetchCheckpoint(ctx context.Context, members wire.Members, leader uint16, least *wire.Vector) ([]wire.Position, error) {
+// applied at least least. It returns that store's progress.
+func (r *Replica) fetchCheckpoint(ctx context.Context, members wire.Members, leader uint16, least *wire.Vector) (*state.Progress, error) {
 	sources := r.peersAmong(members, leader)
 	if len(sources) == 0 {
 		return nil, fmt.Errorf("its store needs log entries that are gone, and it has no peer: %w", consensus.ErrAmnesia)
@@ -67,7 +68,7 @@ func (r *Replica) fetchCheckpoint(ctx context.Context, members wire.Members, lea
 	return nil, failures
 }
 
-func (r *Replica) fetchFrom(ctx context.Context, source wire.Member, least *wire.Vector) ([]wire.Position, error) {
+func (r *Replica) fetchFrom(ctx context.Context, source wire.Member, least *wire.Vector) (*state.Progress, error) {
 	// Asking is cheaper than copying a store that turns out to be behind.
 	if err := r.checkSource(ctx, source, least); err != nil {
 		return nil, err
@@ -101,7 +102,7 @@ func (r *Replica) checkSource(ctx context.Context, source wire.Member, least *wi
 
 // mendStore runs between engines. It installs a checkpoint if one has been
 // fetched, or if the last run ended for damage to the store and a peer has one.
-func (r *Replica) mendStore(closed *engine.Engine, checkpoint []wire.Position, cause error) {
+func (r *Replica) mendStore(closed *engine.Engine, checkpoint *state.Progress, cause error) {
 	var err error
 	if errors.Is(cause, errRebuild) || errors.Is(cause, apply.ErrUnrecalled) || errors.Is(cause, host.ErrDamaged) {
 		r.complain("rebuilding the store", cause)

@@ -67,6 +67,7 @@ type Replica struct {
 	// current is nil while the engine is closed.
 	current *run
 	members wire.Members
+	level   wire.Level
 	problem string
 	// counted is the counters of earlier runs.
 	counted status.Counters

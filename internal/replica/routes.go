@@ -38,7 +38,11 @@ func (r *Replica) route() {
 
 // FetchStatus asks a replica for its status.
 func FetchStatus(ctx context.Context, c *control.Client, from wire.Member) (status.Replica, error) {
-	return control.Get[status.Replica](ctx, c, from, "/v1/status")
+	s, err := control.Get[status.Replica](ctx, c, from, "/v1/status")
+	if err == nil && s.MaxLevel == 0 { // the first release reports no levels
+		s.Level, s.MaxLevel = wire.Level1, wire.Level1
+	}
+	return s, err
 }
 
 func (r *Replica) flush(ctx context.Context, open *run, _ control.None) (control.None, error) {

@@ -96,11 +96,11 @@ func (r *Replica) openEngine() (_ *run, err error) {
 	}
 	cfg := engineConfig(r.cfg.Dir, &r.file)
 	// Another cluster's folder, or a later release's, is refused before the store is touched.
-	mended, err := engine.CheckFolder(cfg)
+	folder, err := engine.CheckFolder(cfg)
 	if err != nil {
 		return nil, err
 	}
-	r.repairs.metadata.Add(uint64(mended))
+	r.repairs.metadata.Add(uint64(folder.Mended))
 	next := &run{floor: floor{raised: make(chan struct{}, 1)}}
 	if next.store, err = r.stores.open(); err != nil {
 		return nil, err
@@ -134,7 +134,7 @@ func (r *Replica) openEngine() (_ *run, err error) {
 // close ends the current run.
 func (r *Replica) close(old *run) error {
 	r.mu.Lock()
-	r.current, r.members = nil, old.engine.Members()
+	r.current, r.members, r.level = nil, old.engine.Members(), old.engine.Level()
 	r.mu.Unlock()
 	old.cancel(nil)
 	old.users.Wait()

@@ -7,6 +7,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/status"
+	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
 // Status describes the replica.
@@ -15,7 +16,7 @@ func (r *Replica) Status() status.Replica {
 	s := status.Replica{
 		ID: r.file.ID, Up: true, Durability: string(r.nvm.mode), Dataplane: r.dataplane, Role: status.Recovering,
 		Problem: r.problem, Members: r.members, Logs: []status.Log{}, Lanes: r.hardware.Lanes,
-		UptimeSeconds: time.Since(r.started).Seconds(), Counters: r.counted,
+		UptimeSeconds: time.Since(r.started).Seconds(), Counters: r.counted, Level: r.level, MaxLevel: wire.MaxLevel,
 	}
 	r.mu.Unlock()
 	s.Repairs = status.Repairs{
@@ -36,7 +37,7 @@ func (r *Replica) Status() status.Replica {
 
 func describe(s *status.Replica, e *engine.Engine) {
 	now := e.Status()
-	s.Leader, s.Serving, s.Members = e.Leader(), e.Serving(), e.Members()
+	s.Leader, s.Serving, s.Members, s.Level = e.Leader(), e.Serving(), e.Members(), e.Level()
 	s.FlashlogBytes, s.ArenaBuffers, s.ArenaFree = now.FlashlogBytes, now.Buffers, now.FreeBuffers
 	s.Counters.Add(&now.Counters)
 	s.Repairs.Metadata += uint64(now.Mended)

@@ -10,12 +10,12 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/eyewall-io/eyewall/internal/apply"
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/memstore"
 	"github.com/eyewall-io/eyewall/internal/rocks"
+	"github.com/eyewall-io/eyewall/internal/state"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/repair"
@@ -144,7 +144,7 @@ func (f *storeFolder) adoptMachine() error {
 	if err != nil {
 		return err
 	}
-	for _, p := range at {
+	for _, p := range at.Positions() {
 		if p.Index > 0 {
 			return fmt.Errorf("%s holds data; a custom state machine needs a cluster of its own", unused.path)
 		}
@@ -155,14 +155,14 @@ func (f *storeFolder) adoptMachine() error {
 	return os.RemoveAll(unused.path)
 }
 
-// inspect returns how far a closed store has applied each log.
-func (f *storeFolder) inspect(path string) ([]wire.Position, error) {
+// inspect returns how far a closed store has come.
+func (f *storeFolder) inspect(path string) (*state.Progress, error) {
 	s, err := f.openAt(path, false)
 	if err != nil {
 		return nil, err
 	}
-	at, err := apply.ReadApplied(s, f.file.Cluster.Logs)
-	return at, errors.Join(err, s.Close())
+	at, err := state.ReadProgress(s, f.file.Cluster.Logs)
+	return &at, errors.Join(err, s.Close())
 }
 
 func createRocksDB(dir string) error { return rocksdb.Create(rocks.Config{Dir: dir}) }

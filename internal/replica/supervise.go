@@ -9,8 +9,8 @@ import (
 	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/state"
 	"github.com/eyewall-io/eyewall/internal/wait"
-	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
 const (
@@ -76,7 +76,7 @@ func fatal(err error) bool {
 
 // watch returns when the run must end: with a checkpoint to install, with a
 // failure, or with neither because the replica is closing.
-func (r *Replica) watch(current *run) (checkpoint []wire.Position, cause error) {
+func (r *Replica) watch(current *run) (checkpoint *state.Progress, cause error) {
 	ctx, cancel := context.WithCancel(r.ctx)
 	defer cancel()
 	defer context.AfterFunc(current.ctx, cancel)()

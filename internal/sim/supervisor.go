@@ -10,6 +10,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/engine"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/memstore"
+	"github.com/eyewall-io/eyewall/internal/state"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -205,13 +206,13 @@ func (p *process) checkpoint(pinned time.Duration) (copied *memstore.Store) {
 }
 
 func (p *process) install(closed *engine.Engine, checkpoint *memstore.Store) {
-	at, err := apply.ReadApplied(checkpoint, p.world.logs)
+	at, err := state.ReadProgress(checkpoint, p.world.logs)
 	p.world.must(err)
-	err = closed.Installing(at)
+	err = closed.Installing(&at)
 	if p.step(); err != nil {
 		p.note("cannot install: %v", err)
 	} else {
-		p.note("installs a checkpoint at %v", at)
+		p.note("installs a checkpoint at %v", at.Positions())
 		p.store = checkpoint
 		p.installs++
 	}

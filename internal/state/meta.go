@@ -10,9 +10,6 @@ import (
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
-// formatVersion covers the Meta and Streams families.
-const formatVersion = 1
-
 // The keys of the Meta family start with a tag. Numbers in keys are big-endian.
 const (
 	tagProgress  = 'p' // alone
@@ -21,6 +18,7 @@ const (
 	tagPieces    = 'j' // log u8 | session u64 | part u32
 	tagRetention = 't' // stream name: when it is next due, as a varint
 	tagMachine   = 'm' // part u32
+	tagSetting   = 'o' // name: its value, as text
 )
 
 var (
@@ -30,10 +28,11 @@ var (
 
 // Progress is how far a state has come. It is stored in every batch:
 //
-//	version | logs | epoch base | high bytes |
+//	level | logs | epoch base | high bytes |
 //	{ index | term | horizon | clock | swept | epochs | floor | touches | wire.Counts } per log
 //
-// All are varints. After Rebase there are no logs, and any number may follow.
+// All are varints. The level is the version of the Meta and Streams families.
+// After Rebase there are no logs, and any number may follow.
 type Progress struct {
 	// Applied and Terms are the position of each log.
 	Applied, Terms wire.Vector
@@ -43,6 +42,7 @@ type Progress struct {
 	// count is the number of logs. It is 0 in an empty store, and in a rebased one.
 	count   int
 	rebased bool
+	level   wire.Level
 	logs    [wire.MaxLogs]logProgress
 	// epochBase is the highest epoch given out before a restore.
 	epochBase uint64
@@ -81,7 +81,7 @@ func (p *Progress) Counts() (sum wire.Counts) {
 }
 
 func (p *Progress) append(dst []byte) []byte {
-	dst = wire.AppendVarints(dst, formatVersion, uint64(p.count), p.epochBase, p.highBytes)
+	dst = wire.AppendVarints(dst, uint64(p.Level()), uint64(p.count), p.epochBase, p.highBytes)
 	for i := range p.count {
 		l := &p.logs[i]
 		dst = wire.AppendVarints(dst, p.Applied[i], p.Terms[i], p.Horizon[i], l.clock, l.swept, l.epochs, l.floor, l.touches)
@@ -93,10 +93,10 @@ func (p *Progress) append(dst []byte) []byte {
 func parseProgress(value []byte) (Progress, error) {
 	d := wire.NewDecoder(value)
 	version, count := d.Varint(), d.Varint()
-	if version > formatVersion {
+	if version > uint64(wire.MaxLevel) {
 		return Progress{}, fmt.Errorf("the store has format %d: %w", version, host.ErrNewerFormat)
 	}
-	p := Progress{count: int(min(count, wire.MaxLogs)), epochBase: d.Varint(), highBytes: d.Varint()}
+	p := Progress{level: wire.Level(version), count: int(min(count, wire.MaxLogs)), epochBase: d.Varint(), highBytes: d.Varint()}
 	for i := range p.count {
 		p.Applied[i], p.Terms[i], p.Horizon[i] = d.Varint(), d.Varint(), d.Varint()
 		p.logs[i] = logProgress{clock: d.Varint(), swept: d.Varint(), epochs: d.Varint(), floor: d.Varint(), touches: d.Varint(), counts: d.Counts()}
@@ -137,14 +137,14 @@ func ReadProgress(r store.Reader, logs int) (Progress, error) {
 }
 
 // Rebase readies a store for a new cluster, with any number of logs. It forgets
-// sessions and membership, keeps all data, and flushes. Every log is then at
-// index 1 of term 1, so that an empty store is behind it, not equal to it.
+// sessions and membership, keeps all data and its level, and flushes. Every log is
+// then at index 1 of term 1, so that an empty store is behind it, not equal to it.
 func Rebase(s store.Store) error {
 	old, err := readProgress(s)
 	if err != nil {
 		return err
 	}
-	p := Progress{epochBase: old.epochBase, highBytes: old.highBytes}
+	p := Progress{level: old.level, epochBase: old.epochBase, highBytes: old.highBytes}
 	for i := range old.count {
 		p.epochBase = max(p.epochBase, old.epochBase+old.logs[i].epochs)
 	}
@@ -152,6 +152,7 @@ func Rebase(s store.Store) error {
 	for _, tag := range []byte{tagMembers, tagSession, tagPieces} {
 		b.DeleteRange(store.Meta, []byte{tag}, []byte{tag + 1})
 	}
+	forgetMemberSettings(&b)
 	b.Put(store.Meta, progressKey, p.append(nil))
 	if err := s.Write(&b); err != nil {
 		return err

@@ -62,6 +62,8 @@ func (v *View) answer(op *wire.Op) (result wire.Result, starved bool, err error)
 		result.Data, err = v.listStreams(op)
 	case wire.OpReadStream, wire.OpStreamInfo:
 		return v.readStream(op)
+	case wire.OpSettings:
+		result.Data, err = v.settings()
 	case wire.OpCounts:
 		result.Data = v.Progress.Counts().Append(nil)
 	default:

@@ -85,7 +85,7 @@ func (s *State) check(ops []byte, size uint64, mask wire.Mask) (wire.Summary, er
 	if size > wire.MaxBatch {
 		return wire.Summary{}, fmt.Errorf("a batch of %d bytes is over the limit of 8 MiB", size)
 	}
-	sum, err := wire.CheckWrite(ops, len(s.logs))
+	sum, err := wire.CheckWrite(ops, len(s.logs), s.Level())
 	if ordered := (mask | 1<<s.entry.log) & s.entry.logs; sum.Logs&^ordered != 0 {
 		return wire.Summary{}, fmt.Errorf("the operations touch logs %b, outside the request's mask %b", sum.Logs, ordered)
 	}

@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"errors"
 
+	"github.com/eyewall-io/eyewall/internal/settings"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
@@ -43,6 +44,8 @@ type Config struct {
 	Logs    int
 	Machine Machine
 	Limits  Limits
+	// MaxLevel is the highest level to execute, or 0 for wire.MaxLevel.
+	MaxLevel wire.Level
 	// Recall returns what a peer's Recalled does.
 	Recall func(log int, index uint64, ordinal int) (value []byte, found bool, err error)
 }
@@ -59,6 +62,7 @@ var ErrWouldBlock = errors.New("execution would block")
 type State struct {
 	cfg      Config
 	progress Progress
+	settings settings.Values
 	logs     []logState
 
 	batch    *store.Batch
@@ -100,8 +104,11 @@ type Stats struct {
 
 // Open loads the state from its store.
 func Open(cfg Config) (*State, error) {
-	cfg.Limits = cfg.Limits.withDefaults()
+	cfg.Limits, cfg.MaxLevel = cfg.Limits.withDefaults(), cmp.Or(cfg.MaxLevel, wire.MaxLevel)
 	progress, err := ReadProgress(cfg.Store, cfg.Logs)
+	if err == nil {
+		err = CheckLevel(progress.Level(), cfg.MaxLevel)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -115,7 +122,7 @@ func Open(cfg Config) (*State, error) {
 			return nil, err
 		}
 	}
-	for _, load := range []func() error{s.loadMembers, s.loadRetention, s.restoreMachine} {
+	for _, load := range []func() error{s.loadMembers, s.loadSettings, s.loadRetention, s.restoreMachine} {
 		if err := load(); err != nil {
 			return nil, err
 		}

@@ -19,6 +19,10 @@ type Replica struct {
 	Problem string       `json:"problem,omitempty"`
 	Members wire.Members `json:"membership"`
 	Logs    []Log        `json:"logs"`
+	// Level is the cluster's level as this replica's folder has it, and MaxLevel
+	// the highest that its release supports.
+	Level    wire.Level `json:"level"`
+	MaxLevel wire.Level `json:"max_level"`
 
 	Lanes         int     `json:"lanes"`
 	UptimeSeconds float64 `json:"uptime_seconds"`

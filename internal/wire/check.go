@@ -71,19 +71,20 @@ type Summary struct {
 
 // CheckWrite validates the joined body of a write request, of at most MaxBatch bytes.
 // Every replica runs it and stores the error's text, so both are part of the format.
-func CheckWrite(ops []byte, logs int) (Summary, error) {
+// An op above the level fails in the words of a release that does not know it.
+func CheckWrite(ops []byte, logs int, level Level) (Summary, error) {
 	if len(ops) > MaxBatch {
 		return Summary{}, fmt.Errorf("a batch of %d bytes is over the limit of 8 MiB", len(ops))
 	}
-	return checkOps(ops, logs, inWrite, "a write")
+	return checkOps(ops, logs, level, inWrite, "a write")
 }
 
 // CheckQuery validates the ops of a query.
 func CheckQuery(ops []byte, logs int) (Summary, error) {
-	return checkOps(ops, logs, inQuery, "a query")
+	return checkOps(ops, logs, MaxLevel, inQuery, "a query")
 }
 
-func checkOps(ops []byte, logs int, place traits, placeName string) (Summary, error) {
+func checkOps(ops []byte, logs int, level Level, place traits, placeName string) (Summary, error) {
 	var (
 		sum      Summary
 		op       Op
@@ -93,7 +94,9 @@ func checkOps(ops []byte, logs int, place traits, placeName string) (Summary, er
 		command  traits // those of the command's ops so far
 	)
 	for i := 1; len(ops) > 0; i++ {
-		if ops, ok = op.Cut(ops); !ok {
+		if ops, ok = op.Cut(ops); op.Code.Level() > level {
+			return Summary{}, fmt.Errorf("operation %d (op %d) is malformed or unknown", i, uint8(op.Code))
+		} else if !ok {
 			return Summary{}, fmt.Errorf("operation %d (%v) is malformed or unknown", i, op.Code)
 		}
 		t := op.Code.traits()

@@ -5,7 +5,8 @@ package wire
 //	size u16 (of the whole item) | kind u8 | fields
 //
 // A new leader's first entry is empty. Every other starts with a Preamble, and
-// then has a Stamp if it is part of a gang, and then requests or one membership.
+// then has a Stamp if it is part of a gang, and then requests, or one
+// membership, level or setting.
 
 // ItemKind says what an item holds.
 type ItemKind uint8
@@ -16,6 +17,8 @@ const (
 	ItemPreamble
 	ItemStamp
 	ItemMembers
+	ItemLevel
+	ItemSetting
 )
 
 const itemHeader = 3

@@ -10,12 +10,12 @@ import (
 func TestNumbersKeepTheirMeaning(t *testing.T) {
 	inOrder(t, 1, OpReplicate, OpPut, OpDelete, OpDeleteRange, OpIncrement, OpAbsent, OpPresent, OpEqual,
 		OpCommand, OpSnapshot, OpRenew, OpAppend, OpFence, OpTrim, OpRetain, OpDrop,
-		OpGet, OpExists, OpScan, OpReadStream, OpStreamInfo, OpListStreams, OpQuery, OpCounts)
+		OpGet, OpExists, OpScan, OpReadStream, OpStreamInfo, OpListStreams, OpQuery, OpCounts, OpSettings)
 	inOrder(t, 0, OK, Found, Missing, ConditionFailed, NotInteger, Overflow, Fenced, WrongOffset, NoStream, Trimmed, TooLarge, Damaged, Refused)
 	inOrder(t, 0, StatusDone, StatusBusy, StatusGap, StatusRewind, StatusExpired, StatusRetry,
 		StatusElsewhere, StatusParked, StatusNoSnapshot, StatusInvalid, StatusDamaged)
 	inOrder(t, 0, Linearizable, Weak, Causal, AtSnapshot)
-	inOrder(t, 1, ItemRequest, ItemPreamble, ItemStamp, ItemMembers)
+	inOrder(t, 1, ItemRequest, ItemPreamble, ItemStamp, ItemMembers, ItemLevel, ItemSetting)
 }
 
 func inOrder[N ~uint8](t *testing.T, first N, numbers ...N) {

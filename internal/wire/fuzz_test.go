@@ -144,7 +144,7 @@ func FuzzOps(f *testing.F) {
 		f.Add((&Op{Code: code, Key: someBytes, Value: []byte("\x01r"), Delta: -300, Offset: 1 << 50}).Append(nil))
 	}
 	f.Fuzz(func(t *testing.T, p []byte) {
-		_, writeErr := CheckWrite(p, 4)
+		_, writeErr := CheckWrite(p, 4, MaxLevel)
 		_, queryErr := CheckQuery(p, 4)
 		for len(p) > 0 {
 			var op, again Op

@@ -44,6 +44,10 @@ const (
 	OpQuery       // Value, for the state machine, after Key's log. Data is its result
 	OpCounts      // Data is a Counts
 
+	// From Level2 on.
+
+	OpSettings // a read. Data is a Settings
+
 	codes
 )
 
@@ -127,9 +131,18 @@ var shapes = [codeBits + 1]struct {
 	OpListStreams: {inQuery | onRange | hasCount | hasBytes, "list streams"},
 	OpQuery:       {inQuery | hasKey | hasValue, "query"},
 	OpCounts:      {inQuery | everyLog, "counts"},
+	OpSettings:    {inQuery | everyLog, "settings"},
 }
 
 func (c Code) traits() traits { return shapes[c&codeBits].traits }
+
+// Level returns the level that a write needs in order to hold the op.
+func (c Code) Level() Level {
+	if c < OpSettings {
+		return Level1
+	}
+	return Level2
+}
 
 func (c Code) String() string {
 	if c == 0 || c >= codes {

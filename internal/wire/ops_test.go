@@ -35,7 +35,7 @@ func TestOpsAreCompactAndAllocateNothing(t *testing.T) {
 	}
 	buf := make([]byte, 0, 64)
 	allocations := testing.AllocsPerRun(10, func() {
-		if _, err := CheckWrite(ops[1].Append(ops[0].Append(buf)), 4); err != nil {
+		if _, err := CheckWrite(ops[1].Append(ops[0].Append(buf)), 4, MaxLevel); err != nil {
 			t.Fatal(err)
 		}
 	})

@@ -102,7 +102,7 @@ func ParseBundle(into []Bundled, body []byte) ([]Bundled, error) {
 // Pulse is what the replicas of a log tell each other whoever leads, so that
 // one that has lost state finds out and can rejoin.
 //
-//	flags u8 | lanes u8 | nonce u64 | echo u64 | term u64 | held u64 | heard u64 | Members
+//	flags u8 | lanes u8 | nonce u64 | echo u64 | term u64 | held u64 | heard u64 | Members | max level u8
 type Pulse struct {
 	// Asking wants a pulse back. Forgetful says that the sender may have lost state, and does not vote yet.
 	Asking, Forgetful bool
@@ -117,6 +117,8 @@ type Pulse struct {
 	Held, Heard uint64
 	// Members is the log's newest committed membership.
 	Members Members
+	// MaxLevel is the highest level that the sender supports. The first release sends none, which reads as 0.
+	MaxLevel Level
 }
 
 // Append encodes p.
@@ -125,7 +127,7 @@ func (p *Pulse) Append(dst []byte) []byte {
 	for _, x := range [...]uint64{p.Nonce, p.Echo, p.Term, p.Held, p.Heard} {
 		dst = le.AppendUint64(dst, x)
 	}
-	return p.Members.Append(dst)
+	return append(p.Members.Append(dst), byte(p.MaxLevel))
 }
 
 // ParsePulse decodes a pulse.
@@ -135,6 +137,9 @@ func ParsePulse(body []byte) (Pulse, error) {
 	p := Pulse{
 		Asking: flags&1 != 0, Forgetful: flags&2 != 0, Saved: flags&4 != 0, Lanes: d.U8(),
 		Nonce: d.U64(), Echo: d.U64(), Term: d.U64(), Held: d.U64(), Heard: d.U64(), Members: d.Members(),
+	}
+	if d.Len() > 0 {
+		p.MaxLevel = Level(d.U8())
 	}
 	return p, d.Err()
 }
