@@ -182,7 +182,7 @@ func TestACleanStopMakesMemoryModeSafeToReboot(t *testing.T) {
 	for _, r := range s.current() {
 		s.await("it to stop", func() bool { return r.process == nil })
 		r.powerCut()
-		r.mayForget = false
+		r.mayForget.revoke()
 	}
 	s.heal()
 	s.expect("key", "acknowledged")
@@ -196,7 +196,7 @@ func TestDamagedMetadataDeletesNothing(t *testing.T) {
 	s.settle()
 	last, files := s.b.logStatus(0).Last, s.b.disk.Paths(folder)
 	s.b.kill()
-	s.b.mayForget = true
+	s.b.mayForget.grant()
 	const file = metaDir + "/state"
 	for page := range len(s.b.disk.Bytes(file)) / 4096 {
 		s.b.disk.FlipBit(file, int64(page*4096+40)*8)

@@ -49,7 +49,16 @@ func (a *auditor) sent(d *datagram) {
 }
 
 func (a *auditor) sentMessage(d *datagram, m *wire.Bundled) {
-	if kind := pb.MessageType(m.Type); d.from.node >= firstClient || kind != pb.MsgApp && kind != pb.MsgHeartbeat {
+	if d.from.node >= firstClient {
+		return
+	}
+	kind := pb.MessageType(m.Type)
+	leads := kind == pb.MsgApp || kind == pb.MsgHeartbeat
+	elects := kind == pb.MsgVote || kind == pb.MsgVoteResp && m.Flags&wire.PeerReject == 0
+	if (leads || elects) && m.Flags&wire.PeerCatchUp != 0 {
+		a.world.failf("replica %d has lost state of log %d, and yet sends %v", d.from.node, m.Log, kind)
+	}
+	if !leads {
 		return
 	}
 	term := inLog{m.Log, m.Term}

@@ -185,7 +185,8 @@ func (w *world) finish() {
 	}
 	w.ending = true
 	for _, r := range w.current() {
-		r.mayFail, r.process.stopping = false, true
+		r.mayFail.revoke()
+		r.process.stopping = true
 	}
 	for _, r := range w.current() {
 		w.await("a clean shutdown", func() bool { return r.process == nil })

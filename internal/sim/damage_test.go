@@ -40,7 +40,7 @@ func TestADamagedEntryIsFetchedSinglyAndItsReplicaMayLead(t *testing.T) {
 		}
 		// The good copy is on its own disk now.
 		s.forgetApplied(s.b)
-		s.b.mayBeDamaged = false
+		s.b.mayBeDamaged.revoke()
 		s.finish()
 	}, disk, pmem)
 }
@@ -76,7 +76,7 @@ func TestALeaderMendsAnEntryBeforeItPassesItOn(t *testing.T) {
 
 func TestAnEntryThatDecaysInTheRingIsMended(t *testing.T) {
 	flip := func(s *scene, r *replica) {
-		r.mayBeDamaged = true
+		r.decay()
 		r.nvm.FlipBit(8 * bytes.Index(r.nvm.Bytes(), []byte(precious)))
 	}
 	t.Run("while its replica is down", func(t *testing.T) {
@@ -154,7 +154,7 @@ func TestFlipsInHeadersAndPaddingAreHarmless(t *testing.T) {
 			}
 			for _, at := range []int{0, 9, 21, 2000, 4095} {
 				s.a.rollBack(before, folder)
-				s.a.mayForget = false
+				s.a.mayForget.revoke()
 				s.a.note("byte %d of %s is flipped", page+at, path)
 				s.a.disk.FlipBit(path, int64(page+at)*8+int64(flips%8))
 				s.auditor = newAuditor(s.world) // each try is a history of its own

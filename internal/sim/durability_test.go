@@ -215,7 +215,7 @@ func TestEachDiskFillsInTurn(t *testing.T) {
 		s := newScene(t, shape{mode: m, fileBytes: 32 << 10})
 		for i, r := range s.current() {
 			s.leadFrom(r)
-			r.mayFail = true
+			r.mayFail.grant()
 			r.disk.SetCapacity(r.disk.Used())
 			s.churn(i)
 			s.eventually("the cause to show", func() bool {
@@ -236,10 +236,10 @@ func TestEachDiskFillsInTurn(t *testing.T) {
 
 func TestAFailedWriteIsNotAcknowledged(t *testing.T) {
 	s := newScene(t, shape{replicas: 1})
-	s.a.mayFail = true
 	for i, recovered := 0, 0; recovered < 12; i++ {
 		s.run(1100 * ms) // so that the entry's write is the next, unless it starts a new file
 		before := s.a.engine()
+		s.a.mayFail.grant()
 		s.a.disk.FailAfter(1)
 		s.write(increment("total", 1)).wait()
 		if s.a.engine() != before {

@@ -33,11 +33,14 @@ func simulate(t *testing.T, seed uint64) *world {
 	w := newWorld(t, seed, randomShape(seed))
 	load := w.startWorkload(3, pick(w.rand, w.timeout/10, w.timeout*3/10, w.timeout*6/10))
 	n := &nemesis{world: w}
+	if w.oneIn(2) {
+		n.echo()
+	}
 	// A run has only some kinds of fault, so that rare mixtures get their turn.
 	var faults []func()
 	for len(faults) < 2 {
 		for _, fault := range []func(){
-			n.partition, n.disturb, n.holdBack, n.flood, n.pause, n.crash, n.cutPower, n.blackout, n.restart, n.transfer,
+			n.partition, n.disturb, n.holdBack, n.stallElections, n.flood, n.pause, n.crash, n.cutPower, n.blackout, n.restart, n.transfer,
 			n.failWrite, n.hang, n.fill, n.loseFiles, n.flip, n.rollBack, n.changeMembers, n.flush,
 		} {
 			if w.oneIn(3) {
@@ -61,13 +64,15 @@ func simulate(t *testing.T, seed uint64) *world {
 //     in pmem and disk mode lose power.
 //   - Fewer than half of the voters at a time are suspect. A replica is suspect
 //     from when it loses files, or power in memory mode, until it has caught up;
-//     and for good once its bits have been flipped.
+//     and while it holds flipped bits.
 //   - Files are rolled back only on a follower of a healthy cluster.
 type nemesis struct {
 	*world
 	suspects      []*replica
 	changes       int
 	flooded, over bool
+	// rollingBack is sent nothing late: until a peer has told it, it is not to be trusted.
+	rollingBack uint16
 }
 
 // victim is as often the leader as any member.
@@ -117,14 +122,6 @@ func (n *nemesis) disturb() {
 		loss:  pick(n.rand, 0, 0.02, 0.1, 0.4), copies: pick(n.rand, 0, 0.2), delay: pick(n.rand, 0, ms, n.timeout/4, 2*n.timeout),
 	}
 	n.impose("loss, duplication and delay", r)
-}
-
-// holdBack delays a few datagrams for so long that terms and processes change meanwhile.
-func (n *nemesis) holdBack() {
-	held := n.net.hold(pick(n.rand, from, to)(n.victim().id))
-	n.note("some datagrams are held back")
-	n.after(n.between(0, n.timeout/2), held.lift)
-	n.after(n.timeout/2+2*n.lasting(), func() { n.net.deliver(held.kept...) })
 }
 
 // flood offers more than the arenas hold, from clients that then vanish.
@@ -227,7 +224,7 @@ func (n *nemesis) flush() {
 		} else {
 			err = e.Flush()
 		}
-		if r.process.step(); err != nil && !r.mayFail && !r.mayBeDamaged {
+		if r.process.step(); err != nil && !r.mayFail.holds() && !r.mayBeDamaged.holds() {
 			n.failf("replica %d: %v", r.id, err)
 		}
 	})
@@ -236,7 +233,7 @@ func (n *nemesis) flush() {
 func (n *nemesis) failWrite() {
 	r := n.victim()
 	r.note("a write will fail")
-	if r.mayFail = true; n.oneIn(4) {
+	if r.mayFail.grant(); n.oneIn(4) {
 		r.failStore = true
 	} else {
 		r.disk.FailAfter(1 + n.rand.IntN(10))
@@ -252,7 +249,7 @@ func (n *nemesis) hang() {
 func (n *nemesis) fill() {
 	r := n.victim()
 	r.note("its disk is full")
-	r.mayFail = true
+	r.mayFail.grant()
 	r.disk.SetCapacity(max(r.disk.Used(), 1))
 	n.after(2*n.lasting(), func() { r.disk.SetCapacity(0) })
 }
@@ -260,7 +257,7 @@ func (n *nemesis) fill() {
 // suspect reports whether a replica may lose or damage what it has stored, and if so counts it.
 func (n *nemesis) suspect(r *replica) bool {
 	if n.healthy() {
-		n.suspects = slices.DeleteFunc(n.suspects, func(r *replica) bool { return !r.mayBeDamaged })
+		n.suspects = slices.DeleteFunc(n.suspects, func(r *replica) bool { return !r.mayBeDamaged.holds() })
 	}
 	if slices.Contains(n.suspects, r) {
 		return true
@@ -303,7 +300,7 @@ func (n *nemesis) flip() {
 	if !n.suspect(r) {
 		return
 	}
-	r.mayBeDamaged, r.mayForget = true, true
+	r.mayForget.grant()
 	stopped := n.oneIn(2)
 	if stopped {
 		r.kill()
@@ -312,9 +309,9 @@ func (n *nemesis) flip() {
 	for range pick(n.rand, 1, 3, 20) {
 		if stopped && r.nvm != nil && n.oneIn(2) {
 			r.note("bit %d of its NVM flips", r.nvm.FlipRandom())
-		} else {
-			path, bit := r.disk.FlipRandom(pick(n.rand, metaDir, flashlogDir, flashlogDir, flashlogDir))
-			r.note("bit %d of %s flips", bit, path)
+			r.decay()
+		} else if path, bit := r.disk.FlipRandom(pick(n.rand, metaDir, flashlogDir, flashlogDir, flashlogDir)); path != "" {
+			r.flipped(path, bit)
 		}
 	}
 }
@@ -343,9 +340,11 @@ func (n *nemesis) rollBack() {
 	}
 	r.kill()
 	r.rollBack(before, pick(n.rand, folder, folder, metaDir, flashlogDir))
+	n.rollingBack = r.id
 	r.start()
 	n.run(n.timeout)
 	n.eventually("a replica that was rolled back to rejoin", n.healthy)
+	n.rollingBack = 0
 }
 
 func (n *nemesis) changeMembers() {

@@ -97,6 +97,8 @@ type network struct {
 	rules []*rule
 	// guests counts the machines that are not replicas.
 	guests uint16
+	// archive, if set, is shown every datagram.
+	archive *archive
 }
 
 func (n *network) add(r rule) *rule {
@@ -134,6 +136,9 @@ func (n *network) send(d *datagram) {
 	_, _ = w.trace.Write(at[:])
 	_, _ = w.trace.Write(d.data[:wire.HeaderSize]) // its tag covers the rest
 	w.auditor.sent(d)
+	if n.archive != nil {
+		n.archive.add(d)
+	}
 	copies, delay := 1, time.Duration(0)
 	for _, r := range n.rules {
 		if r.lifted || !r.match(d) {

@@ -47,6 +47,9 @@ func (r *replica) start() {
 	}
 	r.process, r.exit = p, nil
 	p.later(0, p.open)
+	if w.started != nil {
+		w.started(r)
+	}
 }
 
 func (p *process) openPorts(cfg dataplane.Config) (ports []dataplane.Port, err error) {

@@ -41,8 +41,7 @@ type replica struct {
 	// failStore makes the store's next write or flush fail.
 	failStore bool
 
-	// What the faults so far excuse. Anything else that the replica reports is a bug.
-	mayForget, mayBeDamaged, mayFail bool
+	excuses
 	// installs counts the checkpoints that it has installed, and transfer is how long one takes to copy.
 	installs int
 	transfer time.Duration
@@ -144,7 +143,7 @@ func (r *replica) powerCut() {
 func (r *replica) loseNVM() {
 	if r.nvm != nil {
 		r.nvm.Restore(nil)
-		r.mayForget = true
+		r.mayForget.grant()
 	}
 }
 
@@ -152,12 +151,13 @@ func (r *replica) loseNVM() {
 func (r *replica) lose(path string) {
 	r.note("loses %s", path)
 	r.disk.Wipe(path)
-	r.mayForget = true
+	r.mayForget.grant()
 }
 
 func (r *replica) loseStore() {
 	r.note("loses its store")
-	r.store, r.mayForget = memstore.New(), true
+	r.store = memstore.New()
+	r.mayForget.grant()
 }
 
 // wipe leaves a replica that is down with nothing but its configuration.
@@ -172,10 +172,12 @@ type image struct {
 	disk  simdisk.Snapshot
 	nvm   []byte
 	store *memstore.Store
+	// damaged says that it may hold flipped bits.
+	damaged bool
 }
 
 func (r *replica) image() image {
-	i := image{disk: r.disk.Snapshot(), store: r.store.Crash(0)}
+	i := image{disk: r.disk.Snapshot(), store: r.store.Crash(0), damaged: r.mayBeDamaged.holds()}
 	if r.nvm != nil {
 		i.nvm = append(i.nvm, r.nvm.Bytes()...)
 	}
@@ -186,7 +188,10 @@ func (r *replica) image() image {
 func (r *replica) rollBack(to image, part string) {
 	r.note("rolls back %s", part)
 	r.disk.Restore(to.disk, part)
-	if r.mayForget = true; part != folder {
+	if to.damaged {
+		r.mayBeDamaged.grant()
+	}
+	if r.mayForget.grant(); part != folder {
 		return
 	}
 	if r.store = to.store.Clone(); r.nvm != nil {

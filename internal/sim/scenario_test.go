@@ -83,8 +83,6 @@ func (s *scene) terms(r *replica) (terms wire.Vector) {
 	return terms
 }
 
-func ofKind(kind wire.Kind) filter { return func(d *datagram) bool { return d.kind() == kind } }
-
 func withEntry(d *datagram) bool {
 	m, _, ok := d.peer(wire.KindRaft)
 	return ok && m.Chunks > 0
@@ -97,10 +95,11 @@ func (s *scene) damage(r *replica, text string, n int) {
 	for _, path := range r.disk.Paths(flashlogDir) {
 		if at := bytes.Index(r.disk.Bytes(path), []byte(text)); at >= 0 {
 			r.disk.FlipBit(path, int64(at*8+n))
+			r.flipped(path, int64(at*8+n))
 			found = true
 		}
 	}
-	if r.mayBeDamaged = true; !found {
+	if !found {
 		s.failf("replica %d does not hold %q", r.id, text)
 	}
 }

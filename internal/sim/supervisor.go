@@ -57,7 +57,7 @@ func (p *process) recoverFrom(cause error) {
 		p.exit = cause
 		p.world.reach(replicaRemoved, errors.Is(cause, engine.ErrRemoved))
 		p.end()
-	case !p.mayFail || errors.Is(cause, host.ErrNewerFormat) || errors.Is(cause, host.ErrForeign):
+	case !p.mayFail.holds() || errors.Is(cause, host.ErrNewerFormat) || errors.Is(cause, host.ErrForeign):
 		p.world.failf("replica %d fails for no reason: %v", p.id, cause)
 	default:
 		p.world.reach(engineReopened, true)
@@ -101,13 +101,14 @@ func (p *process) audit(e *engine.Engine) {
 	for i, log := range status.Logs {
 		w.reach(entryMended, log.Mended > 0)
 		w.reach(stateLost, log.Forgetful)
-		if log.Forgetful && !p.mayForget {
+		if log.Forgetful && !p.mayForget.holds() {
 			w.failf("replica %d has lost state of log %d that should have been durable", p.id, i)
 		}
-		if log.Damaged > 0 && !p.mayBeDamaged {
-			w.failf("replica %d has a damaged entry in log %d, though no bit was flipped", p.id, i)
+		if log.Damaged > 0 && !p.mayBeDamaged.holds() {
+			w.failf("replica %d has a damaged entry in log %d, though it holds no flipped bit", p.id, i)
 		}
 	}
+	p.ageExcuses(e, &status)
 }
 
 // stop is SIGTERM.
@@ -139,10 +140,10 @@ func (p *process) close(then func()) {
 			_, err = e.Applier().Flush()
 		}
 		err = errors.Join(err, e.Close())
-		if p.step(); err != nil && !p.mayFail {
+		if p.step(); err != nil && !p.mayFail.holds() {
 			p.world.failf("replica %d cannot close: %v", p.id, err)
 		}
-		if free, total := p.hardware.Arena().Usage(); err == nil && e.Err() == nil && !p.mayFail && free != total {
+		if free, total := p.hardware.Arena().Usage(); err == nil && e.Err() == nil && !p.mayFail.holds() && free != total {
 			p.world.failf("replica %d has leaked %d buffers", p.id, total-free)
 		}
 		// RocksDB keeps nothing unflushed across a close.

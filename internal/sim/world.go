@@ -86,6 +86,8 @@ type world struct {
 	proposed uint32
 	// ending keeps replicas from starting again during the last shutdown.
 	ending bool
+	// started, if set, is told of each new process.
+	started func(*replica)
 
 	// trace digests every datagram and when it was sent.
 	trace   *xxhash.Digest

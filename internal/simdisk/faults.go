@@ -21,6 +21,13 @@ func (d *Disk) FailAfter(n int) {
 	d.failIn = n
 }
 
+// Faulty reports whether FailAfter is yet to strike, or the capacity is limited.
+func (d *Disk) Faulty() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.failIn > 0 || d.capacity > 0
+}
+
 // Trip cuts the power now, between steps.
 func (d *Disk) Trip() {
 	d.mu.Lock()
