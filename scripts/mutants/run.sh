@@ -5,11 +5,12 @@
 #
 # A patch is applied to copies of the files, which reach the compiler through
 # -overlay; the checkout is never changed. Its Test line names the scenario that
-# must fail, and its Expect line the reason. With SEEDS=N, one of the first N
-# random seeds must fail too.
+# must fail, and its Expect line the reason. One of the first 2,000 random seeds
+# must fail too; SEEDS=N changes how many, and 0 leaves them out.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 root=$PWD
+seeds=${SEEDS:-2000}
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
@@ -66,11 +67,11 @@ for patch in "${patches[@]}"; do
 		echo "  MISSED by $test"
 		missed=1
 	fi
-	((${SEEDS:-0})) || continue
-	if line=$(catches . -test.run '^TestSeeds$' -seeds "$SEEDS"); then
+	((seeds)) || continue
+	if line=$(catches . -test.run '^TestSeeds$' -seeds "$seeds"); then
 		echo "  caught by seed $(grep -m1 -oP 'FAIL: TestSeeds/\K[0-9]+' "$work/out") $line"
 	else
-		echo "  MISSED by $SEEDS seeds"
+		echo "  MISSED by $seeds seeds"
 		missed=1
 	fi
 done
