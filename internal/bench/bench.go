@@ -17,6 +17,8 @@ type Config struct {
 	Workload string
 	// Operations that end during Warmup are not measured.
 	Duration, Warmup time.Duration
+	// Ops, unless 0, ends the run early, after that many operations.
+	Ops uint64
 	// InFlight is the number of operations outstanding or, with a Rate, the most.
 	InFlight int
 	// Rate, in operations a second, makes the loop open.
@@ -29,6 +31,10 @@ type Config struct {
 	Loaded bool
 	// Batch is the keys in a batch. Width, unless 0, is how many logs they lie on.
 	Batch, Width int
+	// Streams is how many streams take the records; 0 is one for each log.
+	Streams int
+	// Keep leaves the streams, under names that every such run uses.
+	Keep bool
 	// Logs is the cluster's number of logs.
 	Logs int
 	// Timeline, unless 0, is the interval at which acknowledgements are counted.
@@ -41,11 +47,12 @@ const (
 	// MaxInFlight bounds Config.InFlight.
 	MaxInFlight = 1 << 20
 	maxTimeline = 1 << 20
+	maxStreams  = 100_000
 )
 
 // Check reports what is wrong with the Config.
 func (c *Config) Check() error {
-	_, known := workloads[c.Workload]
+	w, known := workloads[c.Workload]
 	switch {
 	case !known:
 		return fmt.Errorf("there is no workload %q; choose from %v", c.Workload, Workloads())
@@ -63,6 +70,12 @@ func (c *Config) Check() error {
 		return fmt.Errorf("the batch is %d keys, but must be from 1 to %d", c.Batch, maxBatch)
 	case c.Width < 0 || c.Width > min(c.Batch, c.Logs):
 		return fmt.Errorf("the width is %d, but a batch of %d keys on %d logs can span at most %d", c.Width, c.Batch, c.Logs, min(c.Batch, c.Logs))
+	case c.Streams < 0 || c.Streams > maxStreams:
+		return fmt.Errorf("the number of streams is %d, but must be from 1 to %d", c.Streams, maxStreams)
+	case w.follows && c.Size > 0 && c.Size < serialSize:
+		return fmt.Errorf("the size is %d, but a followed record needs at least %d bytes", c.Size, serialSize)
+	case w.follows && c.Keep:
+		return errors.New("followed streams must be new, so they cannot be kept")
 	case c.Timeline < 0 || c.Timeline > 0 && c.Duration/c.Timeline > maxTimeline:
 		return fmt.Errorf("a timeline has at most %d intervals", maxTimeline)
 	}

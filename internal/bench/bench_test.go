@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"math"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -30,6 +31,9 @@ func TestCheckNamesTheMistake(t *testing.T) {
 		"keys is -1":     func(c *Config) { c.Keys = -1 },
 		"batch is 0":     func(c *Config) { c.Batch = 0 },
 		"width is 5":     func(c *Config) { c.Batch, c.Width = 8, 5 },
+		"streams is -1":  func(c *Config) { c.Streams = -1 },
+		"at least 8":     func(c *Config) { c.Workload, c.Size = "follow", 7 },
+		"cannot be kept": func(c *Config) { c.Workload, c.Keep = "follow", true },
 		"timeline":       func(c *Config) { c.Timeline = 1 },
 	} {
 		cfg := small("put")
@@ -64,7 +68,7 @@ func TestOnACluster(t *testing.T) {
 		}
 	})
 
-	writesPerOp := map[string]uint64{"replicate": 1, "append": 1, "put": 1, "batch": 4, "ycsb-c": 0}
+	writesPerOp := map[string]uint64{"replicate": 1, "append": 1, "follow": 1, "get": 0, "put": 1, "batch": 4, "ycsb-c": 0}
 	for _, name := range Workloads() {
 		t.Run(name, func(t *testing.T) {
 			result := run(t, small(name))
@@ -76,6 +80,24 @@ func TestOnACluster(t *testing.T) {
 			}
 		})
 	}
+
+	t.Run("runs of so many records add to the streams that are kept", func(t *testing.T) {
+		cfg := small("append")
+		cfg.Duration, cfg.Ops, cfg.Streams, cfg.InFlight, cfg.Keep = time.Hour, 50, 5, 1, true
+		if one, two := run(t, cfg), run(t, cfg); one.Ops != 50 || two.AllOps != 50 {
+			t.Errorf("got %+v and %+v", one, two)
+		}
+		var lengths []uint64
+		for info, err := range c.Streams(t.Context(), Prefix) {
+			if err != nil {
+				t.Fatal(err)
+			}
+			lengths = append(lengths, info.Next)
+		}
+		if !slices.Equal(lengths, []uint64{20, 20, 20, 20, 20}) {
+			t.Errorf("the streams hold %v records", lengths)
+		}
+	})
 
 	t.Run("it keeps to its prefix", func(t *testing.T) {
 		keys := strings.Split(strings.TrimSpace(cluster.Must("export")), "\n")

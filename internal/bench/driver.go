@@ -17,15 +17,18 @@ import (
 
 // driver keeps a workload's operations in flight.
 type driver struct {
-	ctx      context.Context
-	client   *client.Client
-	cfg      Config
-	workload workload
-	// noise is what values are cut from, so that they do not compress.
-	noise    []byte
-	zipf     zipfian
-	streams  []*client.Stream
-	inserted atomic.Int64
+	ctx       context.Context
+	client    *client.Client
+	cfg       Config
+	workload  workload
+	noise     *Noise
+	zipf      zipfian
+	streams   []*client.Stream
+	inserted  atomic.Int64
+	following following
+	// issued and ended are counted only in a run of so many operations. The last calls stop.
+	issued, ended atomic.Uint64
+	stop          context.CancelFunc
 
 	start    time.Time
 	recorder *Recorder
@@ -36,7 +39,8 @@ type driver struct {
 // slot carries one operation at a time. Its callbacks are made once, so that an operation allocates nothing.
 type slot struct {
 	*driver
-	id      int
+	// stream is the one that it appends to next.
+	stream  int
 	rng     rand.PCG
 	started time.Duration
 	writes  int
@@ -54,13 +58,12 @@ func newDriver(ctx context.Context, c *client.Client, cfg Config) *driver {
 	w := workloads[cfg.Workload]
 	cfg.Size, cfg.Keys = cmp.Or(cfg.Size, w.size), cmp.Or(cfg.Keys, w.keys)
 	d := &driver{ctx: ctx, client: c, cfg: cfg, workload: w, idle: make(chan *slot, cfg.InFlight)}
-	d.noise = make([]byte, max(cfg.Size, maxParetoSize)+noiseSlack)
-	_, _ = rand.NewChaCha8([32]byte{}).Read(d.noise) // it cannot fail
+	d.noise = NewNoise(max(cfg.Size, maxParetoSize))
 	if w.preload {
 		d.zipf = newZipfian(cfg.Keys)
 	}
-	if cfg.Workload == "append" {
-		d.streams = streamPerLog(c, cfg.Logs)
+	if w.appends {
+		d.streams = nameStreams(c, &cfg)
 	}
 	for id := range cfg.InFlight {
 		d.idle <- d.newSlot(id)
@@ -69,7 +72,7 @@ func newDriver(ctx context.Context, c *client.Client, cfg Config) *driver {
 }
 
 func (d *driver) newSlot(id int) *slot {
-	s := &slot{driver: d, id: id}
+	s := &slot{driver: d, stream: id}
 	s.rng.Seed(wire.Random(), uint64(id))
 	s.onDone = s.finish
 	s.onValue = func(_ []byte, err error) {
@@ -88,18 +91,27 @@ func (d *driver) now() time.Duration { return time.Since(d.start) }
 
 // issue starts an operation whose latency counts from at.
 func (s *slot) issue(at time.Duration) {
+	if s.cfg.Ops > 0 && s.issued.Add(1) > s.cfg.Ops {
+		s.idle <- s
+		return
+	}
 	s.started, s.writes = at, 0
 	if err := s.workload.issue(s); err != nil {
 		// The client refused it, and would refuse the next.
 		s.recorder.Record(at, at, 0, err)
 		s.recorder.cutShort(at)
+		s.stop()
 		s.idle <- s
 	}
 }
 
 func (s *slot) finish(err error) {
 	now := s.now()
-	if s.recorder.Record(s.started, now, s.writes, err) && s.cfg.Rate == 0 {
+	more := s.recorder.Record(s.started, now, s.writes, err)
+	if s.cfg.Ops > 0 && s.ended.Add(1) == s.cfg.Ops {
+		s.stop()
+	}
+	if more && s.cfg.Rate == 0 {
 		s.issue(now)
 	} else {
 		s.idle <- s
@@ -107,9 +119,12 @@ func (s *slot) finish(err error) {
 }
 
 func (d *driver) run(ctx context.Context) Result {
+	if d.workload.follows {
+		defer d.following.start(d.ctx, d.streams)()
+	}
 	d.recorder, d.start = NewRecorder(&d.cfg), time.Now()
-	ctx, cancel := context.WithTimeout(ctx, d.cfg.Warmup+d.cfg.Duration)
-	defer cancel()
+	ctx, d.stop = context.WithTimeout(ctx, d.cfg.Warmup+d.cfg.Duration)
+	defer d.stop()
 	var reporter sync.WaitGroup
 	defer reporter.Wait()
 	reporter.Go(func() { d.report(ctx) })
@@ -198,6 +213,9 @@ func (d *driver) preload(ctx context.Context) error {
 }
 
 func (d *driver) cleanUp() (err error) {
+	if d.cfg.Keep {
+		return nil
+	}
 	for _, stream := range d.streams {
 		if failure := stream.Delete(d.ctx); !errors.Is(failure, client.ErrNoStream) {
 			err = errors.Join(err, failure)

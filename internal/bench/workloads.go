@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"cmp"
 	"maps"
 	"math"
 	"slices"
@@ -14,12 +15,11 @@ import (
 const Prefix = "~b/"
 
 const (
-	keySize    = 8
-	keyDigits  = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ_abcdefghijklmnopqrstuvwxyz~"
-	maxKeys    = 1 << 29 // half of what five digits can name; the rest is for inserts
-	maxBatch   = 1024
-	maxScan    = 100
-	noiseSlack = 32 << 10 // stays in the cache
+	keySize   = 8
+	keyDigits = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ_abcdefghijklmnopqrstuvwxyz~"
+	maxKeys   = 1 << 29 // half of what five digits can name; the rest is for inserts
+	maxBatch  = 1024
+	maxScan   = 100
 
 	// Facebook's ETC values follow this generalized Pareto distribution (Atikoglu et al., SIGMETRICS 2012).
 	paretoScale, paretoShape = 214.476, 0.348238
@@ -31,6 +31,8 @@ type workload struct {
 	size, keys int
 	// preload writes the keys first; inserts says that more are added.
 	preload, inserts bool
+	// appends says that it needs streams, and follows that it reads them too.
+	appends, follows bool
 	// sizes, if set, draws a value's size.
 	sizes func(*slot) int
 }
@@ -51,7 +53,9 @@ func ycsb(issue func(*slot) error, inserts bool) workload {
 
 var workloads = map[string]workload{
 	"replicate": {issue: (*slot).replicate, size: 16},
-	"append":    {issue: (*slot).appendRecord, size: 16},
+	"append":    {issue: (*slot).appendRecord, size: 16, appends: true},
+	"follow":    {issue: (*slot).appendFollowed, size: 16, appends: true, follows: true},
+	"get":       {issue: (*slot).readAny, size: 8, keys: 100_000, preload: true},
 	"put":       {issue: (*slot).putAny, size: 8, keys: 1_000_000},
 	"batch":     {issue: (*slot).putBatch, size: 8, keys: 1_000_000},
 
@@ -85,7 +89,7 @@ func (s *slot) value() []byte {
 	if s.workload.sizes != nil {
 		size = s.workload.sizes(s)
 	}
-	return s.noise[s.below(noiseSlack):][:size]
+	return s.noise.Next(size)
 }
 
 func (s *slot) keyOf(n int) []byte {
@@ -107,19 +111,32 @@ func (s *slot) replicate() error {
 	return inhouse.Extras(s.client).ReplicateAsync(s.ctx, s.value(), s.onDone)
 }
 
-// streamPerLog names a new stream on each log. The names are as long as keys.
-func streamPerLog(c *client.Client, logs int) (streams []*client.Stream) {
-	for len(streams) < logs {
-		if name := new(slot).keyOf(int(wire.Random() >> 1)); wire.LogOf(name, logs) == len(streams) {
+// nameStreams spreads streams evenly over the logs. The names are as long as keys.
+func nameStreams(c *client.Client, cfg *Config) (streams []*client.Stream) {
+	n := 0
+	if !cfg.Keep {
+		n = maxKeys + int(wire.Random()%(maxKeys/2)) // far from those that are kept
+	}
+	for ; len(streams) < cmp.Or(cfg.Streams, cfg.Logs); n++ {
+		if name := new(slot).keyOf(n); wire.LogOf(name, cfg.Logs) == len(streams)%cfg.Logs {
 			streams = append(streams, c.Stream(string(name)))
 		}
 	}
 	return streams
 }
 
+// nextStream keeps a slot to one stream, unless there are too few slots for that to reach them all.
+func (s *slot) nextStream() *client.Stream {
+	stream := s.streams[s.stream%len(s.streams)]
+	if s.cfg.InFlight < len(s.streams) {
+		s.stream += s.cfg.InFlight
+	}
+	return stream
+}
+
 func (s *slot) appendRecord() error {
 	s.writes = 1
-	return s.streams[s.id%len(s.streams)].AppendAsync(s.ctx, s.value(), s.onOffset)
+	return s.nextStream().AppendAsync(s.ctx, s.value(), s.onOffset)
 }
 
 func (s *slot) put(key []byte) error {
@@ -146,6 +163,10 @@ func (s *slot) putBatch() error {
 
 func (s *slot) read() error {
 	return s.client.Reading(client.Linearizable).GetAsync(s.ctx, s.popularKey(), s.onValue)
+}
+
+func (s *slot) readAny() error {
+	return s.client.Reading(client.Linearizable).GetAsync(s.ctx, s.keyOf(s.below(s.cfg.Keys)), s.onValue)
 }
 
 func (s *slot) readWeak() error {

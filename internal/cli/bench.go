@@ -32,7 +32,8 @@ func benchCommand() *cobra.Command {
 		Long: fmt.Sprintf(`Load a cluster and measure it. Only acknowledged operations count, and the count
 is checked against the replicas. Keys and streams start with %q; the keys stay.
 
-Workloads: %s.`, bench.Prefix, strings.Join(bench.Workloads(), ", ")),
+Workloads: %s.
+An operation of "follow" is an append that ends when a following reader has it.`, bench.Prefix, strings.Join(bench.Workloads(), ", ")),
 		Args: cobra.NoArgs,
 	}
 	var cfg bench.Config
@@ -40,11 +41,14 @@ Workloads: %s.`, bench.Prefix, strings.Join(bench.Workloads(), ", ")),
 	flags.StringVar(&cfg.Workload, "workload", "put", "the workload's `name`")
 	flags.DurationVar(&cfg.Duration, "duration", 5*time.Second, "how long to measure")
 	flags.DurationVar(&cfg.Warmup, "warmup", 200*time.Millisecond, "how long to run before measuring")
+	flags.Uint64Var(&cfg.Ops, "ops", 0, "end after `N` operations, if that comes before the duration")
 	flags.IntVar(&cfg.InFlight, "in-flight", 2048, "operations outstanding; with --rate, the most")
 	flags.Float64Var(&cfg.Rate, "rate", 0, "operations a second, on a fixed schedule that latency is counted from (default a closed loop)")
 	flags.IntVar(&cfg.Size, "size", 0, "`bytes` of each value, record or payload (default the workload's own)")
 	flags.IntVar(&cfg.Keys, "keys", 0, "the number of keys (default the workload's own)")
 	flags.BoolVar(&cfg.Loaded, "loaded", false, "do not first write the keys that the workload reads: an earlier run did")
+	flags.IntVar(&cfg.Streams, "streams", 0, "how many streams take the records (default one for each log)")
+	flags.BoolVar(&cfg.Keep, "keep", false, "leave the streams, for the next such run to add to")
 	flags.IntVar(&cfg.Batch, "batch", 8, "keys in each batch of the batch workload")
 	flags.IntVar(&cfg.Width, "width", 0, "how many logs each batch spans (default as its keys fall)")
 	flags.DurationVar(&cfg.Timeline, "timeline", 0, "also count acknowledgements per `interval`, in the JSON")
