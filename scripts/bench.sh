@@ -11,6 +11,7 @@ if [[ -z ${EYEWALL_IN_NAMESPACE:-} ]]; then
 	"$root/scripts/setup.sh" bench
 	[[ -n ${EYEWALL_BIN:-} ]] || make -s -C "$root" build/eyewall
 	go build -C "$root/bench" -o "$tools/" ./...
+	cc -O2 -Wall -Wextra -Werror -o "$tools/floor" "$root/bench/floor/floor.c"
 	sudo=()
 	((EUID == 0)) || sudo=(sudo)
 	exec "${sudo[@]}" env EYEWALL_IN_NAMESPACE=1 EYEWALL_BIN="$(realpath "${EYEWALL_BIN:-$root/build/eyewall}")" \

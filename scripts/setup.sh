@@ -10,7 +10,7 @@ packages=(build-essential pkg-config libdpdk-dev librocksdb-dev libsnappy-dev li
 case "${1:-build}" in
 build) ;;
 test) packages+=(rocksdb-tools iproute2 ethtool nftables redis-server redis-tools chromium git) ;;
-bench) packages+=(rocksdb-tools iproute2 etcd-server) ;;
+bench) packages+=(rocksdb-tools iproute2 etcd-server redis-server redis-tools linux-perf) ;;
 *)
 	echo "usage: $0 [build|test|bench]" >&2
 	exit 2

@@ -28,8 +28,8 @@ func flat(l *lab) error {
 	const arena, flashlog, payload, inFlight = 16 << 20, 64 << 20, 8192, 256
 	l.note("Payloads of %d bytes are replicated through an arena of %s and a flashlog that is trimmed at %s, with RocksDB's budget at its least. "+
 		"Each size is the highest so far on any replica.", payload, report.MiB(arena), report.MiB(flashlog))
-	c := l.cluster(cluster{durability: memory, tuning: []string{
-		fmt.Sprintf(`arena = "%dMiB"`, arena>>20), fmt.Sprintf(`flashlog = "%dMiB"`, flashlog>>20), `rocksdb_memory = "8MiB"`,
+	c := l.cluster(cluster{durability: memory, budget: 8 << 20, tuning: []string{
+		fmt.Sprintf(`arena = "%dMiB"`, arena>>20), fmt.Sprintf(`flashlog = "%dMiB"`, flashlog>>20),
 	}})
 	load := c.trial(fmt.Sprintf("replicate %d B", payload), inFlight, fmt.Sprint("--workload replicate --size ", payload))
 	l.found.Figures = append(l.found.Figures, load.figure())

@@ -12,9 +12,39 @@ type experiment struct {
 }
 
 // A set's name selects all its experiments.
-const targets, checks, curves = "targets", "checks", "curves"
+const speed, shapes, targets, checks, curves = "speed", "shapes", "targets", "checks", "curves"
+
+// rows names the parts of the experiments whose runs give several. Each can be chosen alone.
+var rows = map[string][]string{
+	"log-disk":    {"append-disk", "read-disk"},
+	"log-memory":  {"append-memory", "read-memory"},
+	"log-100":     {"append-100", "read-100"},
+	"log-64k":     {"append-64k", "read-64k"},
+	"written":     {"written-early", "written-late", "trim"},
+	"redis":       {"redis-set", "redis-get"},
+	"fifth":       {"fifth-disk", "fifth-memory"},
+	"follow":      {"follow-disk", "follow-memory"},
+	"large-store": {"large-get", "large-put"},
+}
 
 var experiments = []experiment{
+	{"log-disk", speed, "append 1 KiB and read it back, disk mode", logService{"disk", disk, 1024, mostInFlight, 3, 1.5}.run},
+	{"log-memory", speed, "append 1 KiB and read it back, memory mode", logService{"memory", memory, 1024, mostInFlight, 1.5, 1.5}.run},
+	{"written", speed, "bytes written for each byte appended, and space after a trim", bytesWritten},
+	{"minute", speed, "a long run of puts, its rate and its tail", longPuts},
+	{"floor-memory", speed, "median latency, one in flight, memory mode", againstFloor(memory, 1.4)},
+	{"floor-disk", speed, "median latency, one in flight, disk mode", againstFloor(disk, 1.1)},
+	{"redis", speed, "redis-benchmark, 50 clients, no pipeline, disk mode", againstRedis},
+
+	{"log-100", shapes, "append 100 B and read it back, disk mode", logService{"100", disk, 100, mostInFlight, 0, 0}.run},
+	{"log-64k", shapes, "append 64 KiB and read it back, disk mode", logService{"64k", disk, 64 << 10, 256, 0, 0}.run},
+	{"streams", shapes, "append 1 KiB to 1 and 1,000 streams, disk mode", streamCounts},
+	{"follow", shapes, "from an append to a following reader", followDelay},
+	{"fifth", shapes, "p99 at a fifth of the peak", fifthOfPeak},
+	{"large-store", shapes, "a store ten times its memory budget, disk mode", largeStore},
+	{"append-dpdk", shapes, "append 1 KiB, DPDK on net_memif", appendOverDPDK},
+	{"packing", shapes, "small operations, packed and unpacked", packing},
+
 	{"replicate-memory", targets, "replicate 16 B, memory mode", againstDragonboat(memory, mostInFlight, goal{ratio: 5})},
 	{"replicate-disk", targets, "replicate 16 B, disk mode", againstDragonboat(disk, mostInFlight, goal{ratio: 4})},
 	{"latency-memory", targets, "median latency, one in flight, memory mode", againstDragonboat(memory, 1, goal{latency: true, ratio: 0.5})},
@@ -43,6 +73,19 @@ var experiments = []experiment{
 	{"mixes", curves, "the read-heavy and write-heavy mixes", mixes},
 }
 
+func (e experiment) answersTo(name string) bool {
+	return name == e.name || name == e.set || slices.Contains(rows[e.name], name)
+}
+
+// asked returns the rows that a list names, or none if it names the whole experiment.
+func (e experiment) asked(list string) []string {
+	names := strings.Split(list, ",")
+	if slices.Contains(names, e.name) || slices.Contains(names, e.set) {
+		return nil
+	}
+	return slices.DeleteFunc(names, func(name string) bool { return !e.answersTo(name) })
+}
+
 // choose returns the experiments that a comma-separated list names, or all if it is empty.
 func choose(list string) (chosen []experiment, err error) {
 	if list == "" {
@@ -50,12 +93,12 @@ func choose(list string) (chosen []experiment, err error) {
 	}
 	names := strings.Split(list, ",")
 	for _, name := range names {
-		if !slices.ContainsFunc(experiments, func(e experiment) bool { return name == e.name || name == e.set }) {
+		if !slices.ContainsFunc(experiments, func(e experiment) bool { return e.answersTo(name) }) {
 			return nil, fmt.Errorf("there is no experiment %q; see --list", name)
 		}
 	}
 	for _, e := range experiments {
-		if slices.Contains(names, e.name) || slices.Contains(names, e.set) {
+		if slices.ContainsFunc(names, e.answersTo) {
 			chosen = append(chosen, e)
 		}
 	}

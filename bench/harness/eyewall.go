@@ -31,6 +31,10 @@ type cluster struct {
 	// replicas is 3, and logs the harness's, unless set.
 	replicas, logs int
 	dpdk           bool
+	// resp gives each replica a Redis port.
+	resp bool
+	// budget, unless 0, is RocksDB's memory.
+	budget int64
 	// tuning holds lines for replica.toml.
 	tuning []string
 	serve  []string
@@ -38,16 +42,23 @@ type cluster struct {
 	dir     string
 	port    int
 	servers group
+	// leader is the replica that led at the start.
+	leader int
 }
 
 func (l *lab) cluster(c cluster) *cluster {
 	c.lab, c.replicas, c.logs = l, cmp.Or(c.replicas, 3), cmp.Or(c.logs, l.logs)
+	if c.budget != 0 {
+		c.tuning = append(c.tuning, fmt.Sprintf("rocksdb_memory = %q", config.FormatSize(c.budget)))
+	}
 	l.clusters = append(l.clusters, &c)
 	return &c
 }
 
 func (c *cluster) file() string             { return filepath.Join(c.dir, config.ClusterFile) }
 func (c *cluster) replicaDir(id int) string { return config.ReplicaDir(c.dir, uint16(id)) }
+
+func (c *cluster) respPort(id int) int { return c.port + id*config.PortsPerReplica - 1 }
 
 func (c *cluster) driver() string {
 	if c.dpdk {
@@ -122,6 +133,9 @@ func (c *cluster) start() error {
 	}
 	for id := 1; id <= c.replicas; id++ {
 		line := []string{c.lab.eyewall, "serve", "--dir", c.replicaDir(id)}
+		if c.resp {
+			line = append(line, "--resp", strconv.Itoa(c.respPort(id)))
+		}
 		p, err := spawn(c.lab.ctx, nil, slices.Concat(line, c.dataplaneFlags(id), strings.Fields(c.lab.serveFlags), c.serve)...)
 		if err != nil {
 			return err
@@ -130,6 +144,7 @@ func (c *cluster) start() error {
 	}
 	err := c.servers.await(c.lab.ctx, "a leader", func() bool {
 		s, err := c.status()
+		c.leader = int(s.Leader)
 		return err == nil && s.Leader != 0 && !slices.ContainsFunc(s.Replicas, func(r status.Replica) bool { return r.Leader != s.Leader })
 	})
 	c.servers.settle(c.lab.ctx, time.Second)
@@ -184,11 +199,17 @@ func (c *cluster) terms() (sum uint64, err error) {
 
 // bench returns an "eyewall bench" that is aimed at the running cluster.
 func (c *cluster) bench(duration time.Duration, inFlight int, flags string) generator {
-	line := []string{c.lab.eyewall, "bench", "--json", "--cluster", c.file()}
+	line := []string{c.lab.client, "bench", "--json", "--cluster", c.file()}
 	if c.dpdk {
 		line = append(line, "--local-addr", memifIP(memifClient))
 	}
-	return generator{line: slices.Concat(line, c.dataplaneFlags(memifClient), loadFlags(duration, inFlight), strings.Fields(flags))}
+	line = slices.Concat(line, c.dataplaneFlags(memifClient), loadFlags(duration, inFlight), strings.Fields(flags))
+	return generator{line: line, profile: c.profiler(fmt.Sprint(flags, " x", inFlight))}
+}
+
+// command runs a short command of Eyewall's on the cluster.
+func (c *cluster) command(args ...string) (string, error) {
+	return output(c.lab.ctx, slices.Concat([]string{c.lab.eyewall}, args, []string{"--cluster", c.file(), "--timeout", patience.String()})...)
 }
 
 // trial loads the cluster from a process of its own. No operation may fail.
@@ -218,10 +239,13 @@ func faultless(s report.Sample, err error) (report.Sample, error) {
 }
 
 // afresh gives each run an empty store, as db_bench and etcd have.
-func (c *cluster) afresh(t trial) trial {
+func (c *cluster) afresh(t trial) trial { return then(t, c.stop) }
+
+// then has each of a trial's runs end with a call.
+func then(t trial, after func()) trial {
 	run := t.run
 	t.run = func(duration time.Duration) (report.Sample, error) {
-		defer c.stop()
+		defer after()
 		return run(duration)
 	}
 	return t

@@ -6,23 +6,28 @@ import (
 	"log"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/eyewall-io/eyewall/bench/report"
 )
 
 // longestExperiment ends one that has hung, so that the others still run.
-const longestExperiment = 30 * time.Minute
+const longestExperiment = 2 * time.Hour
 
 // lab is what experiments work with.
 type lab struct {
 	options
 	// tools holds the peers' programs; disk and tmpfs are scratch folders.
 	tools, disk, tmpfs string
-	portBlocks         int
+	// profiled holds the loads that have a profile.
+	profiled   map[string]bool
+	portBlocks int
 
 	// These belong to the experiment that is running.
-	ctx      context.Context
+	ctx context.Context
+	// asked holds the rows that were named, and is empty if all are wanted.
+	asked    []string
 	found    *report.Experiment
 	clusters []*cluster
 }
@@ -34,6 +39,9 @@ func (l *lab) ports() int {
 	l.portBlocks++
 	return 10000 + 500*(l.portBlocks%40)
 }
+
+// wants reports whether one of the running experiment's rows is to be measured.
+func (l *lab) wants(row string) bool { return len(l.asked) == 0 || slices.Contains(l.asked, row) }
 
 func (l *lab) note(format string, args ...any) {
 	l.found.Notes = append(l.found.Notes, fmt.Sprintf(format, args...))
@@ -52,6 +60,7 @@ func (l *lab) perform(ctx context.Context, e experiment) *report.Experiment {
 	ctx, cancel := context.WithTimeout(ctx, longestExperiment)
 	defer cancel()
 	l.ctx, l.found, l.clusters = ctx, &report.Experiment{Name: e.name, Title: e.title}, nil
+	l.asked = e.asked(l.only)
 	defer l.stopClusters()
 	start := time.Now()
 	err := ctx.Err()

@@ -38,12 +38,16 @@ func (l *lab) hardware(ctx context.Context) string {
 }
 
 func (l *lab) software(ctx context.Context) string {
-	dragonboat := ""
-	if info, err := buildinfo.ReadFile(l.tool("dragonboat")); err == nil {
-		dragonboat = info.String()
+	linked := func(tool, module string) string {
+		modules := ""
+		if info, err := buildinfo.ReadFile(l.tool(tool)); err == nil {
+			modules = info.String()
+		}
+		return first(module+`\s+(\S+)`, modules)
 	}
-	return fmt.Sprintf("%s; Dragonboat %s; etcd %s; RocksDB %s", ask(ctx, `(.+)`, l.eyewall, "version"),
-		first(`lni/dragonboat/v4\s+(\S+)`, dragonboat), ask(ctx, `Version: (.*)`, "etcd", "--version"), ask(ctx, `version (.*)`, "db_bench", "--version"))
+	return fmt.Sprintf("%s; NATS %s; Redis %s; Dragonboat %s; etcd %s; RocksDB %s", ask(ctx, `(.+)`, l.eyewall, "version"),
+		linked("nats", "nats-server/v2"), ask(ctx, `v=(\S+)`, "redis-server", "--version"),
+		linked("dragonboat", "lni/dragonboat/v4"), ask(ctx, `Version: (.*)`, "etcd", "--version"), ask(ctx, `version (.*)`, "db_bench", "--version"))
 }
 
 func (l *lab) method() []string {

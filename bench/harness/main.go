@@ -12,19 +12,29 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
 	"time"
 
 	"github.com/eyewall-io/eyewall/bench/report"
+	"github.com/eyewall-io/eyewall/internal/config"
 )
 
 type options struct {
 	eyewall, dir, out, serveFlags string
-	logs                          int
+	// client is the command that makes Eyewall's load, and profiles the folder for profiles, if any.
+	client, profiles  string
+	only, peerSetting string
+	noPeers           bool
+	logs              int
 	// target paces the figures that are judged, and point those that are plotted.
 	target, point pace
+	// stream paces appends, which must outlast the memtables, and long the long run of puts.
+	stream, long pace
+	// volumeMB is appended to count the bytes written. budgetMiB is RocksDB's memory in the large store.
+	volumeMB, budgetMiB uint
 }
 
 func main() {
@@ -32,35 +42,51 @@ func main() {
 	log.SetPrefix("bench: ")
 	var o options
 	flag.StringVar(&o.eyewall, "eyewall", "eyewall", "the `command` to measure")
+	flag.StringVar(&o.client, "client", "", "the `command` whose \"bench\" makes the load (default the one measured)")
+	flag.StringVar(&o.profiles, "profile", "", "a `folder` for CPU profiles of the replicas and the client, taken with perf")
+	flag.BoolVar(&o.noPeers, "no-peers", false, "leave out NATS, Redis and the floor")
+	flag.StringVar(&o.peerSetting, "peer-setting", "", "try only those settings of a peer whose names contain this `text`")
+	flag.UintVar(&o.volumeMB, "volume", 0, "the `MB` appended to count the bytes written (default 6000; with --quick 600)")
+	flag.UintVar(&o.budgetMiB, "budget", 0, "RocksDB's memory in `MiB` for the store of ten times that (default 256; with --quick 16)")
+	longRounds := flag.Uint("long-rounds", 0, "runs of the long puts and of the bytes written (default as --rounds; with --quick 1)")
+	longDuration := flag.Duration("long-duration", 0, "the length of the long run of puts (default 1m; with --quick 10s)")
 	flag.StringVar(&o.dir, "dir", ".", "a `folder` on the disk to measure")
 	flag.StringVar(&o.out, "out", "report", "the `folder` for the report")
 	flag.StringVar(&o.serveFlags, "serve-flags", "", "more `flags` for eyewall serve")
 	flag.IntVar(&o.logs, "logs", 4, "the logs of each cluster whose experiment does not fix them")
 	rounds := flag.Uint("rounds", 0, "runs of each figure (default 5; with --quick 3, and 1 for plots)")
-	duration := flag.Duration("duration", 0, "the length of a target's runs (default 2s; with --quick 500ms)")
+	duration := flag.Duration("duration", 0, "the length of a target's runs (default 2s, and 5s for appends; with --quick 500ms)")
 	pointDuration := flag.Duration("point-duration", 0, "the length of the runs for a point of a plot (default 250ms)")
 	quick := flag.Bool("quick", false, "make fewer and shorter runs")
-	only := flag.String("only", "", "the experiments or sets to run, as `NAME,...`")
+	flag.StringVar(&o.only, "only", "", "the experiments, rows or sets to run, as `NAME,...`")
 	list := flag.Bool("list", false, "list the experiments and their sets")
 	flag.Parse()
 
 	if *list {
 		for _, e := range experiments {
 			fmt.Printf("%-17s %-8s %s\n", e.name, e.set, e.title)
+			if parts := rows[e.name]; parts != nil {
+				fmt.Printf("%26s rows: %s\n", "", strings.Join(parts, ", "))
+			}
 		}
 		return
 	}
 	o.target, o.point = pace{5, 2 * time.Second}, pace{5, 250 * time.Millisecond}
+	streamDuration, long, volume, budget := 5*time.Second, pace{cmp.Or(int(*rounds), 5), time.Minute}, uint(6000), uint(config.DefaultTuning().RocksDBBytes>>20)
 	if *quick {
+		streamDuration, long, volume, budget = time.Second, pace{cmp.Or(int(*rounds), 1), 10 * time.Second}, 600, 16
 		o.target, o.point.rounds = pace{3, 500 * time.Millisecond}, 1
 	}
 	o.target = pace{cmp.Or(int(*rounds), o.target.rounds), cmp.Or(*duration, o.target.duration)}
 	o.point = pace{cmp.Or(int(*rounds), o.point.rounds), cmp.Or(*pointDuration, o.point.duration)}
-	chosen, err := choose(*only)
+	o.stream = pace{o.target.rounds, cmp.Or(*duration, streamDuration)}
+	o.long = pace{cmp.Or(int(*longRounds), long.rounds), cmp.Or(*longDuration, long.duration)}
+	o.client, o.volumeMB, o.budgetMiB = cmp.Or(o.client, o.eyewall), cmp.Or(o.volumeMB, volume), cmp.Or(o.budgetMiB, budget)
+	chosen, err := choose(o.only)
 	switch {
 	case flag.NArg() > 0:
 		err = fmt.Errorf("%q is not a flag; name experiments with --only", flag.Arg(0))
-	case *duration < 0 || *pointDuration < 0:
+	case *duration < 0 || *pointDuration < 0 || *longDuration < 0:
 		err = errors.New("a duration must not be negative")
 	}
 	if err != nil {
@@ -80,7 +106,7 @@ func run(o options, chosen []experiment) error {
 	if err != nil {
 		return err
 	}
-	l := &lab{options: o, tools: filepath.Dir(self)}
+	l := &lab{options: o, tools: filepath.Dir(self), profiled: map[string]bool{}}
 	if l.disk, err = os.MkdirTemp(o.dir, "eyewall-bench-"); err != nil {
 		return err
 	}
@@ -118,7 +144,11 @@ func run(o options, chosen []experiment) error {
 func show(e *report.Experiment) {
 	fmt.Print(e.Table())
 	for _, v := range e.Verdicts {
-		fmt.Printf("%s: %s: %s; the target is %s\n", v.Status, v.Work, v.Result, v.Target)
+		fmt.Printf("%s: %s: %s", v.Status, v.Work, cmp.Or(v.Result, v.Ours))
+		if v.Target != "" {
+			fmt.Print("; the target is ", v.Target)
+		}
+		fmt.Println()
 	}
 	if e.Failure != "" {
 		fmt.Println("failed:", e.Failure)
@@ -130,7 +160,7 @@ func show(e *report.Experiment) {
 func commandLine() string {
 	line := "scripts/bench.sh"
 	flag.Visit(func(f *flag.Flag) {
-		if value := f.Value.String(); f.Name != "eyewall" && f.Name != "dir" && f.Name != "out" {
+		if value := f.Value.String(); !slices.Contains([]string{"eyewall", "client", "dir", "out", "profile"}, f.Name) {
 			if strings.Contains(value, " ") {
 				value = strconv.Quote(value)
 			}

@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/eyewall-io/eyewall/bench/report"
@@ -56,12 +58,19 @@ func (l *lab) alternate(p pace, trials ...trial) ([]report.Sample, error) {
 
 // best tries each of a peer's settings, tries the two best again, and returns the winner.
 func (l *lab) best(g goal, candidates ...trial) (trial, error) {
+	named := slices.DeleteFunc(slices.Clone(candidates), func(t trial) bool { return !strings.Contains(t.name, l.peerSetting) })
+	switch {
+	case len(named) == 0:
+		return trial{}, fmt.Errorf("no setting's name contains %q; one is %q", l.peerSetting, candidates[0].name)
+	case len(named) == 1:
+		return named[0], nil
+	}
 	type entrant struct {
 		trial
 		report.Figure
 	}
 	var field []*entrant
-	for _, t := range candidates {
+	for _, t := range named {
 		field = append(field, &entrant{t, t.figure()})
 	}
 	var failures error
@@ -95,7 +104,7 @@ func (l *lab) best(g goal, candidates ...trial) (trial, error) {
 	return winner.trial, nil
 }
 
-// goal bounds the ratio of Eyewall's throughput, or its median latency, to another's.
+// goal bounds the ratio of Eyewall's throughput, or its median latency, to another's. A ratio of 0 sets no bound.
 type goal struct {
 	latency bool
 	ratio   float64
@@ -109,16 +118,68 @@ func (g goal) better(a, b report.Sample) bool {
 }
 
 func (g goal) judge(work, against string, ours, theirs report.Sample) report.Verdict {
-	a, b, unit, bound := ours.OpsPerSec, theirs.OpsPerSec, "/s", "at least"
-	met := a >= g.ratio*b
 	if g.latency {
-		a, b, unit, bound = ours.P50, theirs.P50, " µs", "at most"
-		met = a <= g.ratio*b
+		return atMost(g.ratio).judge(work, against, " µs", ours.P50, theirs.P50)
 	}
-	return report.Verdict{
-		Work: work, Ours: report.Number(a) + unit, Against: against + ", " + report.Number(b) + unit,
-		Result: report.Number(a/b) + "x", Target: fmt.Sprintf("%s %gx", bound, g.ratio), Status: report.Judge(met),
+	return atLeast(g.ratio).judge(work, against, "/s", ours.OpsPerSec, theirs.OpsPerSec)
+}
+
+// bound is a target for a ratio. The zero bound is no target.
+type bound struct {
+	ratio float64
+	upper bool
+}
+
+func atLeast(ratio float64) bound { return bound{ratio, false} }
+func atMost(ratio float64) bound  { return bound{ratio, true} }
+
+// judge compares two quantities. theirs is 0 if the peer was left out.
+func (b bound) judge(work, against, unit string, ours, theirs float64) report.Verdict {
+	v := report.Verdict{Work: work, Ours: report.Number(ours) + unit, Status: report.Measured}
+	if theirs == 0 {
+		return v
 	}
+	v.Against, v.Result = against+", "+report.Number(theirs)+unit, report.Number(ours/theirs)+"x"
+	switch {
+	case b.ratio == 0:
+	case b.upper:
+		v.Target, v.Status = fmt.Sprintf("at most %gx", b.ratio), report.Judge(ours <= b.ratio*theirs)
+	default:
+		v.Target, v.Status = fmt.Sprintf("at least %gx", b.ratio), report.Judge(ours >= b.ratio*theirs)
+	}
+	return v
+}
+
+// match is a row of the table: Eyewall's trial and a peer's.
+type match struct {
+	goal
+	// work is empty for a match that is run only because the next one needs it.
+	work, against string
+	ours, theirs  trial
+}
+
+// play alternates all of Eyewall's trials with all of the peer's, and judges each match. It returns Eyewall's medians.
+func (l *lab) play(p pace, matches ...match) ([]report.Sample, error) {
+	var ours, theirs []trial
+	for _, m := range matches {
+		if ours = append(ours, m.ours); !l.noPeers {
+			theirs = append(theirs, m.theirs)
+		}
+	}
+	medians, err := l.alternate(p, slices.Concat(ours, theirs)...)
+	if err != nil {
+		return nil, err
+	}
+	for i, m := range matches {
+		var peer report.Sample
+		if !l.noPeers {
+			peer = medians[len(ours)+i]
+		}
+		if m.work != "" {
+			l.verdict(m.judge(m.work, m.against, medians[i], peer))
+		}
+	}
+	return medians[:len(ours)], nil
 }
 
 // duel alternates two trials and judges them.
@@ -135,6 +196,8 @@ type generator struct {
 	env, line []string
 	// parse is nil for a program that prints a bench.Result.
 	parse func(*process) (bench.Result, error)
+	// profile, if set, is given the process once it has started. finish is called when the run is over.
+	profile func(*process) (finish func(), err error)
 }
 
 // loadFlags are those that every generator but db_bench takes.
@@ -167,6 +230,13 @@ func (l *lab) observe(servers group, duration time.Duration, generators ...gener
 			return report.Sample{}, err
 		}
 		clients = append(clients, p)
+		if g.profile != nil {
+			finish, err := g.profile(p)
+			if err != nil {
+				return report.Sample{}, err
+			}
+			defer finish()
+		}
 	}
 	results := make([]bench.Result, len(clients))
 	for i, p := range clients {
@@ -184,7 +254,9 @@ func (l *lab) observe(servers group, duration time.Duration, generators ...gener
 	if err := servers.alive(); err != nil {
 		return report.Sample{}, err
 	}
-	return combine(results, servers.cpu()-before, servers.peak()+clients.peak())
+	s, err := combine(results, servers.cpu()-before, servers.peak()+clients.peak())
+	s.ServerPeak = servers.highestPeak()
+	return s, err
 }
 
 // combine sums clients' rates and takes the worst of their latencies.

@@ -53,9 +53,17 @@ type process struct {
 }
 
 func spawn(ctx context.Context, env []string, line ...string) (*process, error) {
+	return spawnInto(ctx, nil, env, line...)
+}
+
+// spawnInto sends the process's output to a file, unless that is nil.
+func spawnInto(ctx context.Context, file *os.File, env []string, line ...string) (*process, error) {
 	p := &process{cmd: exec.CommandContext(ctx, line[0], line[1:]...), done: make(chan struct{})}
 	p.cmd.Env = append(os.Environ(), env...)
 	p.cmd.Stdout, p.cmd.Stderr = &p.stdout, &p.stderr
+	if file != nil {
+		p.cmd.Stdout = file
+	}
 	// In a group of its own it does not hear Ctrl-C, which would pass for the end of a run.
 	p.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	if err := p.cmd.Start(); err != nil {
@@ -153,6 +161,13 @@ func (g group) peak() (sum float64) {
 		sum += p.peak()
 	}
 	return sum
+}
+
+func (g group) highestPeak() (most float64) {
+	for _, p := range g {
+		most = max(most, p.peak())
+	}
+	return most
 }
 
 // resetPeak makes peak start again from what is resident now.

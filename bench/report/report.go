@@ -31,6 +31,8 @@ type Experiment struct {
 	Verdicts []Verdict `json:"verdicts,omitempty"`
 	Notes    []string  `json:"notes,omitempty"`
 	Figures  []Figure  `json:"figures,omitempty"`
+	// Readings is what was measured beside rates and latencies.
+	Readings []Reading `json:"readings,omitempty"`
 	// Tried is the peer's settings from which the best was chosen.
 	Tried []Figure `json:"tried,omitempty"`
 	Plots []Plot   `json:"plots,omitempty"`
@@ -54,6 +56,8 @@ const (
 	Met    Status = "met"
 	Missed Status = "missed"
 	Failed Status = "failed"
+	// Measured is a row that has no target, or whose peer was left out.
+	Measured Status = "measured"
 )
 
 // Judge returns Met or Missed.
@@ -73,6 +77,22 @@ type Figure struct {
 	Runs       []Sample `json:"runs"`
 }
 
+// Reading is one quantity, with its value in each run.
+type Reading struct {
+	Name string    `json:"name"`
+	Runs []float64 `json:"runs"`
+}
+
+// Read adds a run's value to a reading, and returns the reading's median so far.
+func (e *Experiment) Read(name string, value float64) float64 {
+	i := slices.IndexFunc(e.Readings, func(r Reading) bool { return r.Name == name })
+	if i < 0 {
+		i, e.Readings = len(e.Readings), append(e.Readings, Reading{Name: name})
+	}
+	e.Readings[i].Runs = append(e.Readings[i].Runs, value)
+	return Median(e.Readings[i].Runs)
+}
+
 // Sample is one run. CPU and memory are summed over all its processes.
 type Sample struct {
 	OpsPerSec float64 `json:"ops_per_sec"`
@@ -81,8 +101,10 @@ type Sample struct {
 	P999      float64 `json:"p999_us"`
 	CPUPerOp  float64 `json:"cpu_us_per_op"`
 	PeakBytes float64 `json:"peak_bytes"`
-	Ops       uint64  `json:"all_ops"`
-	Errors    uint64  `json:"errors"`
+	// ServerPeak is the peak of the one server whose peak was highest.
+	ServerPeak float64 `json:"server_peak_bytes"`
+	Ops        uint64  `json:"all_ops"`
+	Errors     uint64  `json:"errors"`
 }
 
 // Add adds a run. Each column's median is taken by itself; counts are summed.
@@ -96,14 +118,15 @@ func (f *Figure) Add(s Sample) {
 		return Median(values)
 	}
 	f.Median = Sample{
-		OpsPerSec: median(func(s Sample) float64 { return s.OpsPerSec }),
-		P50:       median(func(s Sample) float64 { return s.P50 }),
-		P99:       median(func(s Sample) float64 { return s.P99 }),
-		P999:      median(func(s Sample) float64 { return s.P999 }),
-		CPUPerOp:  median(func(s Sample) float64 { return s.CPUPerOp }),
-		PeakBytes: median(func(s Sample) float64 { return s.PeakBytes }),
-		Ops:       f.Median.Ops + s.Ops,
-		Errors:    f.Median.Errors + s.Errors,
+		OpsPerSec:  median(func(s Sample) float64 { return s.OpsPerSec }),
+		P50:        median(func(s Sample) float64 { return s.P50 }),
+		P99:        median(func(s Sample) float64 { return s.P99 }),
+		P999:       median(func(s Sample) float64 { return s.P999 }),
+		CPUPerOp:   median(func(s Sample) float64 { return s.CPUPerOp }),
+		PeakBytes:  median(func(s Sample) float64 { return s.PeakBytes }),
+		ServerPeak: median(func(s Sample) float64 { return s.ServerPeak }),
+		Ops:        f.Median.Ops + s.Ops,
+		Errors:     f.Median.Errors + s.Errors,
 	}
 }
 
