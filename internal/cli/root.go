@@ -32,7 +32,7 @@ Exit codes: 0 done; 1 not found, condition failed or replicas differ;
 	addGroup(root, "Reading and writing:", putCommand(), getCommand(), deleteCommand(), scanCommand(),
 		batchCommand(), importCommand(), exportCommand(), logCommand())
 	addGroup(root, "Operating a cluster:", statusCommand(), verifyCommand(), flushCommand(), scrubCommand(),
-		memberCommand(), leaderCommand(), backupCommand(), benchCommand(), restoreCommand(), recoverCommand())
+		memberCommand(), leaderCommand(), setCommand(), upgradeCommand(), backupCommand(), benchCommand(), restoreCommand(), recoverCommand())
 	root.AddCommand(versionCommand())
 	return root
 }

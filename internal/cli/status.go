@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"slices"
 	"strconv"
 	"time"
 
@@ -17,6 +18,7 @@ import (
 type clusterStatus struct {
 	Cluster  string         `json:"cluster"`
 	Leader   uint16         `json:"leader"`
+	Level    wire.Level     `json:"level"`
 	Replicas []memberStatus `json:"replicas"`
 }
 
@@ -50,11 +52,13 @@ func statusCommand() *cobra.Command {
 
 func summarize(c config.Cluster, s survey) clusterStatus {
 	leader, _ := s.leader() // none is 0
-	summary := clusterStatus{Cluster: config.FormatID(c.ID), Leader: leader.ID}
+	summary := clusterStatus{Cluster: config.FormatID(c.ID), Leader: leader.ID, Level: s.level()}
 	for _, r := range s {
 		if r.Up = r.err == nil; !r.Up {
 			// Empty lists, not nulls, so that a script can range over every replica's.
 			r.Problem, r.Logs, r.Members.List = r.err.Error(), []status.Log{}, []wire.Member{}
+		} else if r.MaxLevel < summary.Level {
+			r.Problem = fmt.Sprintf("its release supports only level %d, and the cluster is at level %d: restart it with a newer one", r.MaxLevel, summary.Level)
 		}
 		summary.Replicas = append(summary.Replicas, memberStatus{Replica: r.Replica, Address: r.member.Addr, Lag: r.lagBehind(leader)})
 	}
@@ -68,6 +72,10 @@ func (r report) lagBehind(leader report) (lag uint64) {
 	return lag
 }
 
+func (s clusterStatus) canUpgrade() bool {
+	return !slices.ContainsFunc(s.Replicas, func(r memberStatus) bool { return r.MaxLevel <= s.Level })
+}
+
 func (s clusterStatus) print(w io.Writer) error {
 	if s.Leader == 0 {
 		fmt.Fprintf(w, "Cluster %s has no leader, and is not serving.\n\n", s.Cluster)
@@ -75,11 +83,11 @@ func (s clusterStatus) print(w io.Writer) error {
 		fmt.Fprintf(w, "Cluster %s is served by replica %d.\n\n", s.Cluster, s.Leader)
 	}
 	table := newTable(w)
-	fmt.Fprintln(table, "ID\tADDRESS\tROLE\tDURABILITY\tDATAPLANE\tLAG\tPUTS\tAPPENDS\tFLASHLOG\tREPAIRS\tUPTIME")
+	fmt.Fprintln(table, "ID\tADDRESS\tROLE\tDURABILITY\tDATAPLANE\tLAG\tPUTS\tAPPENDS\tFLASHLOG\tREPAIRS\tUPTIME\tLEVEL\tMAX-LEVEL")
 	problems := ""
 	for _, r := range s.Replicas {
 		if !r.Up {
-			fmt.Fprintf(table, "%d\t%s\tdown\t-\t-\t-\t-\t-\t-\t-\t-\n", r.ID, r.Address)
+			fmt.Fprintf(table, "%d\t%s\tdown\t-\t-\t-\t-\t-\t-\t-\t-\t-\t-\n", r.ID, r.Address)
 			problems += "\n" + r.Problem
 			continue
 		}
@@ -88,11 +96,14 @@ func (s clusterStatus) print(w io.Writer) error {
 			lag = strconv.FormatUint(r.Lag, 10)
 		}
 		repairs := r.Repairs.Blocks + r.Repairs.Entries + r.Repairs.Metadata + r.Repairs.Rebuilds
-		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%s\t%d\t%d\t%s\t%d\t%v\n", r.ID, r.Address, r.Role, r.Durability, r.Dataplane,
-			lag, r.Executed.Puts, r.Executed.Appends, roughSize(r.FlashlogBytes), repairs, time.Duration(r.UptimeSeconds)*time.Second)
+		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%s\t%d\t%d\t%s\t%d\t%v\t%d\t%d\n", r.ID, r.Address, r.Role, r.Durability, r.Dataplane,
+			lag, r.Executed.Puts, r.Executed.Appends, roughSize(r.FlashlogBytes), repairs, time.Duration(r.UptimeSeconds)*time.Second, r.Level, r.MaxLevel)
 		if r.Problem != "" {
 			problems += fmt.Sprintf("\nreplica %d: %s", r.ID, r.Problem)
 		}
+	}
+	if s.canUpgrade() {
+		problems += fmt.Sprintf("\nThe cluster is at level %d, and every replica supports a higher one: see \"eyewall upgrade --help\".", s.Level)
 	}
 	if problems != "" {
 		fmt.Fprintln(table, problems)

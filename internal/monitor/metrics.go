@@ -27,6 +27,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.gauge("problem", "1 if the status names something that needs attention.", flag(s.Problem != ""))
 	m.gauge("voters", "Members that vote.", float64(s.Members.Voters()))
 	m.gauge("learners", "Members that are joining.", float64(len(s.Members.List)-s.Members.Voters()))
+	m.gauge("max_level", "The highest level that this release supports.", float64(s.MaxLevel))
 	if c.cfg.RedisConnections != nil {
 		m.gauge("redis_connections", "Open connections to the Redis port.", float64(c.cfg.RedisConnections()))
 	}
@@ -35,6 +36,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	if len(s.Logs) == 0 {
 		return // the engine is closed, and zeros would read as a reset
 	}
+	m.gauge("level", "The cluster's level, as this replica's folder has it.", float64(s.Level))
 	m.counter("puts_total", "Puts that the cluster has executed, as applied here.", s.Executed.Puts)
 	m.counter("appends_total", "Records that the cluster has appended to streams, as applied here.", s.Executed.Appends)
 	m.counter("replicates_total", "Payloads of the replicate benchmark, as applied here.", s.Executed.Replicates)

@@ -32,6 +32,8 @@ func (r *Replica) route() {
 	control.Handle(s, "POST /v1/digest", control.Anyone, withRun(r, r.digest))
 	control.Handle(s, "POST /v1/transfer", control.AdminOnly, withRun(r, r.transfer))
 	control.Handle(s, "POST /v1/members", control.AdminOnly, withRun(r, r.changeMembers))
+	control.Handle(s, "POST /v1/upgrade", control.AdminOnly, withRun(r, upgrade))
+	control.Handle(s, "POST /v1/set", control.AdminOnly, withRun(r, set))
 	control.HandleFolder(s, checkpointRoute, control.ReplicaOrAdmin, r.serveCheckpoint)
 	r.routeRepair()
 }
@@ -69,6 +71,8 @@ func (r *Replica) transfer(ctx context.Context, open *run, req TransferRequest) 
 		return none, control.Errorf(control.Unavailable, "replica %d is not the leader", r.file.ID)
 	case req.To == r.file.ID:
 		return none, nil
+	case e.Applier().Settings().PreferredLeader == r.file.ID:
+		return none, control.Errorf(control.Refused, "it is the preferred leader, and would take over again: run `eyewall set preferred-leader %d`, or set that to none first", req.To)
 	}
 	e.Handover(req.To)
 	if !wait.Until(ctx, 3*r.cfg.ElectionTimeout, func() bool { return e.Leader() == req.To && !e.LeadsAny() }) {

@@ -22,6 +22,7 @@ func TestEachRouteRefusesTheWrongKey(t *testing.T) {
 	keys := map[string]config.Credentials{"client": cluster.TLS, "replica": replica.Cluster.TLS, "admin": admin.Cluster.TLS}
 	for route, allowed := range map[string][]string{
 		"/v1/members": {"admin"}, "/v1/transfer": {"admin"}, "/v1/checkpoint": {"replica", "admin"}, "/v1/patch": {"replica"}, "/v1/recall": {"replica"},
+		"/v1/upgrade": {"admin"}, "/v1/set": {"admin"},
 	} {
 		for name, key := range keys {
 			caller := control.NewClient(key)

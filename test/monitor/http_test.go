@@ -78,7 +78,7 @@ func TestMetricsAndProbes(t *testing.T) {
 		fmt.Fprintf(&batch, `{"key":"%d","value":"x"}`+"\n", i)
 	}
 	wanted := []string{
-		`role{role="leader"}`, "ready", "gangs_total", "elections_total", "requests_total", "queries_total", "flashlog_bytes",
+		`role{role="leader"}`, "ready", "level", "max_level", "gangs_total", "elections_total", "requests_total", "queries_total", "flashlog_bytes",
 		"arena_free_buffers", "burst_requests_sum", "commit_latency_seconds_sum", `commit_latency_seconds_bucket{le="\+Inf"}`,
 		`log_commit_index{log="3"}`, fmt.Sprintf(`follower_lag_entries{follower="%d",log=".*"}`, followers[0]),
 	}

@@ -20,6 +20,7 @@ func TestPage(t *testing.T) {
 	b := openBrowser(t, url(c, viewed, "/"))
 	b.await(`text("#state") == "Serving · 3 of 3 replicas up" && text("#operations") == "0"`)
 	b.await(fmt.Sprintf(`text("#replicas").includes(%q) && document.querySelectorAll("#logs tr").length == 4`, c.Addr(2)))
+	b.await(`text("#cluster").endsWith("level 2") && text("#replicas td:last-child") == "2|2|2"`)
 
 	writer, err := client.Open(t.Context(), client.Config{ClusterFile: c.File})
 	check(t, err)

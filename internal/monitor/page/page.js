@@ -81,7 +81,7 @@ function drawChart() {
 }
 
 function replicaRow(r, leader) {
-  if (!r.up) return row([r.id, r.address, element("span", "down", "badge bad"), ...Array(7).fill(none)]);
+  if (!r.up) return row([r.id, r.address, element("span", "down", "badge bad"), ...Array(8).fill(none)]);
   const tone = { leader: "good", follower: "" }[r.role] ?? "warn";
   const open = r.logs.length > 0;
   return row([
@@ -90,7 +90,7 @@ function replicaRow(r, leader) {
     open ? `${count(100 * (1 - r.arena_free_buffers / r.arena_buffers))}%` : none,
     open ? size(r.flashlog_bytes) : none,
     count(r.repairs.blocks + r.repairs.entries + r.repairs.metadata + r.repairs.rebuilds),
-    duration(r.uptime_seconds),
+    duration(r.uptime_seconds), r.max_level,
   ]);
 }
 
@@ -103,13 +103,13 @@ function showLogs(replicas, leader) {
   ])));
 }
 
-function show({ cluster, leader: leaderId, replicas }) {
+function show({ cluster, leader: leaderId, level, replicas }) {
   const leader = replicas.find((r) => r.id === leaderId);
   const up = replicas.filter((r) => r.up).length;
   const problems = replicas.filter((r) => r.problem).map((r) => (r.up ? `replica ${r.id}: ${r.problem}` : r.problem));
   const tone = !leader ? "bad" : problems.length ? "warn" : "good";
   setState(`${leader ? "Serving" : "No leader"} · ${up} of ${replicas.length} replicas up`, tone);
-  byId("cluster").textContent = `cluster ${cluster}`;
+  byId("cluster").textContent = `cluster ${cluster} · level ${level}`;
   byId("problems").replaceChildren(...problems.map((text) => element("li", text)));
   byId("replicas").replaceChildren(...replicas.map((r) => replicaRow(r, leader)));
   showLogs(replicas, leader);
