@@ -294,9 +294,12 @@ func TestWhatCannotBeUnderstoodStopsTheApplier(t *testing.T) {
 		t.Errorf("a newer store: %v", err)
 	}
 	for cause, e := range map[string]apply.Entry{
-		"newer version":       {Index: 1, Spans: []nvm.Span{{Data: []byte{3, 0, 99}}}},
-		"malformed":           {Index: 1, Spans: []nvm.Span{{Data: []byte{9, 0, 1}}}},
-		"right after entry 0": {Index: 2},
+		"newer version":        {Index: 1, Spans: []nvm.Span{{Data: []byte{3, 0, 99}}}},
+		"malformed":            {Index: 1, Spans: []nvm.Span{{Data: []byte{9, 0, 1}}}},
+		"supports up to level": {Index: 1, Spans: []nvm.Span{{Data: (wire.MaxLevel + 1).AppendItem(nil)}}},
+		"needs level 2":        {Index: 1, Spans: []nvm.Span{{Data: wire.Setting{Name: "preferred-leader", Value: "1"}.AppendItem(nil)}}},
+		"no setting":           {Index: 1, Spans: []nvm.Span{{Data: wire.Setting{Name: "later", Value: "on"}.AppendItem(nil)}}},
+		"right after entry 0":  {Index: 2},
 	} {
 		c := newCluster(t, apply.Config{})
 		c.Commit(0, e)

@@ -170,7 +170,7 @@ func (j *join) writeFolder(leader report) (made bool, err error) {
 			durability = config.Memory
 		}
 	}
-	err = j.admin.CreateJoiner(j.dir, j.newcomer.ID, leader.Members.With(j.newcomer), durability, replica.FormatAt(leader.Level))
+	err = j.admin.CreateJoiner(j.dir, j.newcomer.ID, leader.Members.With(j.newcomer), durability, replica.FormatAt(min(leader.Level, wire.MaxLevel)))
 	if !errors.Is(err, fs.ErrExist) {
 		return err == nil, err
 	}

@@ -73,7 +73,7 @@ func (r report) lagBehind(leader report) (lag uint64) {
 }
 
 func (s clusterStatus) canUpgrade() bool {
-	return !slices.ContainsFunc(s.Replicas, func(r memberStatus) bool { return r.MaxLevel <= s.Level })
+	return s.Leader != 0 && !slices.ContainsFunc(s.Replicas, func(r memberStatus) bool { return r.MaxLevel <= s.Level })
 }
 
 func (s clusterStatus) print(w io.Writer) error {

@@ -126,6 +126,22 @@ func TestBadSaves(t *testing.T) {
 	}
 }
 
+// A save that began before the level rose must not let an earlier release back in.
+func TestTheLevelNeverFalls(t *testing.T) {
+	disk, f := saved(t)
+	must(t, f.Raise(wire.Level2))
+	for term := uint64(3); term < 7; term++ {
+		_, s, err := Open(disk, dir)
+		if err != nil || s.Level != wire.Level2 || s.Logs[0].Term != term {
+			t.Fatalf("read level %d and term %d (%v), want 2 and %d", s.Level, s.Logs[0].Term, err, term)
+		}
+		must(t, f.Save(sample(term+1)))
+	}
+	if _, err := frameOf(wire.Level1).Get(disk.Bytes(path)); !errors.Is(err, host.ErrNewerFormat) {
+		t.Errorf("the first release's reader says %v", err)
+	}
+}
+
 func TestANewerFormatIsLeftAlone(t *testing.T) {
 	disk, _ := saved(t)
 	data := disk.Bytes(path)

@@ -101,6 +101,9 @@ func (r *Replica) openEngine() (_ *run, err error) {
 		return nil, err
 	}
 	r.repairs.metadata.Add(uint64(folder.Mended))
+	r.mu.Lock()
+	r.level = folder.Level
+	r.mu.Unlock()
 	next := &run{floor: floor{raised: make(chan struct{}, 1)}}
 	if next.store, err = r.stores.open(); err != nil {
 		return nil, err

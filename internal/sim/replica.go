@@ -32,6 +32,8 @@ type replica struct {
 	store *memstore.Store
 	// skew is how far its clock is ahead.
 	skew time.Duration
+	// maxLevel, unless 0, makes its next process stand for an earlier release.
+	maxLevel wire.Level
 
 	process *process // nil while it is down
 	// exit is why its last process ended by itself, if it did.
@@ -49,7 +51,7 @@ type replica struct {
 
 func (w *world) newReplica(seeds wire.Members) *replica {
 	r := &replica{
-		world: w, id: uint16(len(w.replicas) + 1), seeds: seeds,
+		world: w, id: uint16(len(w.replicas) + 1), seeds: seeds, maxLevel: w.firstLevel,
 		disk: simdisk.New(w.rand.Uint64()), store: memstore.New(), transfer: w.timeout / 4,
 	}
 	r.skew = w.between(-w.maxSkew, w.maxSkew)
@@ -67,7 +69,7 @@ func (r *replica) config() engine.Config {
 		Identity: engine.Identity{
 			Cluster: clusterID, Self: r.id, Logs: w.logs, MTU: mtu, Members: r.seeds, ClientKey: clientKey, ReplicaKey: replicaKey,
 		},
-		FS: r.disk, Dir: folder, Runner: &host.Queue{},
+		FS: r.disk, Dir: folder, Runner: &host.Queue{}, MaxLevel: r.maxLevel,
 		Logger:          slog.New(slog.NewTextHandler(r, &slog.HandlerOptions{ReplaceAttr: timeless})),
 		ElectionTimeout: w.timeout, StallTimeout: 3 * w.timeout, JoinTimeout: 15 * w.timeout,
 		FlashlogBytes: w.flashBytes, FileBytes: w.fileBytes, ReplayEntries: w.replayEntries,

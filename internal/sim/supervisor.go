@@ -53,7 +53,7 @@ func (p *process) open() {
 func (p *process) recoverFrom(cause error) {
 	p.note("stopped: %v", cause)
 	switch {
-	case errors.Is(cause, engine.ErrRemoved), errors.Is(cause, consensus.ErrAmnesia):
+	case errors.Is(cause, engine.ErrRemoved), errors.Is(cause, consensus.ErrAmnesia), p.maxLevel != 0 && errors.Is(cause, host.ErrNewerFormat):
 		p.exit = cause
 		p.world.reach(replicaRemoved, errors.Is(cause, engine.ErrRemoved))
 		p.end()

@@ -55,6 +55,8 @@ type shape struct {
 	fileBytes, flashBytes int64
 	replayEntries         uint64
 	limits                apply.Limits
+	// firstLevel is the maxLevel that replicas are made with.
+	firstLevel wire.Level
 }
 
 func (s shape) withDefaults() shape {

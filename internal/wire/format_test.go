@@ -52,6 +52,26 @@ func ignoresMore[V any](t *testing.T, sample V, encode func(*V, []byte) []byte, 
 	}
 }
 
+// Sessions store the text, so a replica of the first release and of this one must agree on it.
+func TestAnOpAboveTheLevelIsUnknown(t *testing.T) {
+	for code := OpCounts + 1; code <= codeBits; code++ {
+		ops := append((&Op{Code: OpDelete, Key: []byte("k")}).Append(nil), byte(code))
+		want := fmt.Sprintf("operation 2 (op %d) is malformed or unknown", uint8(code))
+		if _, err := CheckWrite(ops, 1, Level1); err == nil || err.Error() != want {
+			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+}
+
+func TestThePulseOfTheFirstReleaseHasNoLevel(t *testing.T) {
+	sent := (&Pulse{Term: 1, Members: someMembers, MaxLevel: Level2}).Append(nil)
+	for want, body := range map[Level][]byte{Level2: sent, 0: sent[:len(sent)-1]} {
+		if got, err := ParsePulse(body); err != nil || got.MaxLevel != want {
+			t.Errorf("got level %d (%v), want %d", got.MaxLevel, err, want)
+		}
+	}
+}
+
 // Calls share a request, so the ones after it must not be told that they failed.
 func TestAnUnknownOutcomeFailsOnlyItsOwnOp(t *testing.T) {
 	want := []Result{{}, {Outcome: outcomeBits, Data: []byte("a later release's reason")}, {}, {Number: 7}}

@@ -65,7 +65,7 @@ func rollForward(c *cluster, l *load) {
 	leadAndDie(c, l, 2, current)
 	leadAndDie(c, l, 3, current)
 	c.wantLevels(1, 2, 2, 2)
-	c.Run("status").Want(c.t, 0, "MAX-LEVEL", "eyewall upgrade")
+	rig.Eventually(c.t, "status to offer the upgrade", func() bool { return strings.Contains(c.Must("status"), "eyewall upgrade") })
 }
 
 // rollOneBack has the release read the logs, store and checkpoint that this version wrote.
@@ -163,9 +163,10 @@ func shutOutOldReplicas(c *cluster) {
 		rig.Eventually(t, fmt.Sprint("the release to stop short, after losing ", lost), func() bool {
 			return strings.Contains(c.Log(3)[printed:], newer)
 		})
-		if c.levels().replica(3).MaxLevel != 0 { // it waits for a checkpoint that it can read
-			c.Run("status").Want(t, 0, "replica 3: its release supports only level 1")
-		}
+		// It exits at the cut, or else waits for a checkpoint that it can read.
+		rig.Eventually(t, "the release to exit, or status to name it", func() bool {
+			return !c.Running(3) || strings.Contains(c.Must("status"), "replica 3: its release supports only level 1")
+		})
 		c.Kill(3)
 	}
 	c.start(3, current)
