@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs the benchmarks against the peers, and writes the report to build/report.
-#   scripts/bench.sh [--quick] [--only NAME,...] [--list] [--help]
+#   scripts/bench.sh [--quick] [--only NAME,...] [--no-peers] [--profile DIR] [--list] [--help]
 # It needs root: everything runs in private network and mount namespaces, so no port
 # can clash, no packet leaves, and the tmpfs goes with the last process.
 set -euo pipefail
@@ -10,7 +10,11 @@ tools=$root/build/bench
 if [[ -z ${EYEWALL_IN_NAMESPACE:-} ]]; then
 	"$root/scripts/setup.sh" bench
 	[[ -n ${EYEWALL_BIN:-} ]] || make -s -C "$root" build/eyewall
-	go build -C "$root/bench" -o "$tools/" ./...
+	go build -C "$root/bench" -o "$tools/" ./harness
+	# The run itself reports a bad flag.
+	if needs=$("$tools/harness" --needs "$@" 2>/dev/null) && [[ $needs == ./* ]]; then
+		go build -C "$root/bench" -o "$tools/" "$needs"
+	fi
 	cc -O2 -Wall -Wextra -Werror -o "$tools/floor" "$root/bench/floor/floor.c"
 	sudo=()
 	((EUID == 0)) || sudo=(sudo)

@@ -86,6 +86,17 @@ func (e experiment) asked(list string) []string {
 	return slices.DeleteFunc(names, func(name string) bool { return !e.answersTo(name) })
 }
 
+// packagesFor spares a short run the building of peers that it does not start.
+func packagesFor(chosen []experiment, noPeers bool) string {
+	switch {
+	case slices.ContainsFunc(chosen, func(e experiment) bool { return e.set != speed && e.set != shapes }):
+		return "./..."
+	case !noPeers && slices.ContainsFunc(chosen, func(e experiment) bool { return strings.HasPrefix(e.name, "log-") }):
+		return "./nats"
+	}
+	return ""
+}
+
 // choose returns the experiments that a comma-separated list names, or all if it is empty.
 func choose(list string) (chosen []experiment, err error) {
 	if list == "" {

@@ -60,6 +60,7 @@ func main() {
 	quick := flag.Bool("quick", false, "make fewer and shorter runs")
 	flag.StringVar(&o.only, "only", "", "the experiments, rows or sets to run, as `NAME,...`")
 	list := flag.Bool("list", false, "list the experiments and their sets")
+	needs := flag.Bool("needs", false, "print the packages of this module that the run needs built")
 	flag.Parse()
 
 	if *list {
@@ -92,6 +93,10 @@ func main() {
 	if err != nil {
 		log.Print(err)
 		os.Exit(2)
+	}
+	if *needs {
+		fmt.Println(packagesFor(chosen, o.noPeers))
+		return
 	}
 	if err := run(o, chosen); err != nil {
 		log.Fatal(err)

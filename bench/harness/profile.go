@@ -10,6 +10,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"syscall"
 )
 
 var notInNames = regexp.MustCompile(`(--workload|[^A-Za-z0-9])+`)
@@ -39,7 +40,12 @@ func (c *cluster) profiler(load string) func(*process) (finish func(), err error
 				subjects[fmt.Sprint("follower", i+1)] = p
 			}
 		}
-		return record(l.ctx, dir, subjects)
+		// perf can take longer to start than a run lasts, so the client is held until it has.
+		if err := client.cmd.Process.Signal(syscall.SIGSTOP); err != nil {
+			return nil, err
+		}
+		finish, err := record(l.ctx, dir, subjects)
+		return finish, errors.Join(err, client.cmd.Process.Signal(syscall.SIGCONT))
 	}
 }
 
@@ -49,8 +55,14 @@ func record(ctx context.Context, dir string, subjects map[string]*process) (fini
 	for name, p := range subjects {
 		path := filepath.Join(dir, name)
 		recorders[path], err = spawn(ctx, nil, "perf", "record", "--event", "cpu-clock", "--freq", "999", "-g", "--no-buildid", "--no-bpf-event",
-			"--pid", strconv.Itoa(p.cmd.Process.Pid), "--output", path+".data")
+			"--delay", "1", "--pid", strconv.Itoa(p.cmd.Process.Pid), "--output", path+".data")
 		if err != nil {
+			return nil, err
+		}
+	}
+	for _, p := range recorders {
+		// It says so only after a delay.
+		if err := (group{p}).await(ctx, "perf", func() bool { return strings.Contains(p.stderr.String(), "Events enabled") }); err != nil {
 			return nil, err
 		}
 	}

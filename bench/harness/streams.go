@@ -132,11 +132,13 @@ func (c *cluster) readStream(stream streamInfo) (reader *process, took time.Dura
 		return nil, 0, err
 	}
 	if profile := c.profiler("log read"); profile != nil {
+		held := time.Now()
 		finish, err := profile(reader)
 		if err != nil {
 			return nil, 0, err
 		}
 		defer finish()
+		start = start.Add(time.Since(held))
 	}
 	if err := reader.wait(); err != nil {
 		return nil, 0, err
