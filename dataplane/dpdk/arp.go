@@ -20,8 +20,12 @@ func (s *stack) nextHop(to netip.Addr) ether.IP {
 // ask broadcasts on every device, since any of them may lead to ip.
 func (s *stack) ask(ip ether.IP) {
 	for link := range s.devices {
-		s.sendARP(ether.Hop{MAC: ether.Broadcast, Link: link}, ether.ARP{TargetIP: ip})
+		s.askOn(link, ip)
 	}
+}
+
+func (s *stack) askOn(link int, ip ether.IP) {
+	s.sendARP(ether.Hop{MAC: ether.Broadcast, Link: link}, ether.ARP{TargetIP: ip})
 }
 
 func (s *stack) answerARP(body []byte, link int, now time.Duration) {
@@ -37,7 +41,7 @@ func (s *stack) answerARP(body []byte, link int, now time.Duration) {
 }
 
 func (s *stack) sendARP(to ether.Hop, a ether.ARP) {
-	a.SenderMAC, a.SenderIP = s.devices[to.Link].mac, s.ip
+	a.SenderMAC, a.SenderIP = s.devices[to.Link].mac(), s.ip
 	var body [ether.ARPSize]byte
 	a.Put(body[:])
 	s.sendAndRing(to, ether.TypeARP, body[:])
@@ -62,7 +66,7 @@ func (s *stack) sendNow(to ether.Hop, etherType uint16, body []byte) bool {
 	s.control.Lock()
 	defer s.control.Unlock()
 	d, tx := &s.devices[to.Link], &s.control.tx
-	ether.Header{To: to.MAC, From: d.mac, Type: etherType}.Put(tx.begin(d.firstQueue, ether.HeaderSize))
+	ether.Header{To: to.MAC, From: d.mac(), Type: etherType}.Put(tx.begin(d.firstQueue, ether.HeaderSize))
 	tx.copy(body)
 	dropped, done := tx.send()
 	s.release(done)

@@ -27,9 +27,10 @@ import (
 // as DPDK does: until the process ends.
 
 const (
-	burst       = C.EW_BURST
-	maxParts    = C.EW_MAX_PARTS
-	maxSegments = C.EW_MAX_SEGMENTS
+	burst          = C.EW_BURST
+	maxParts       = C.EW_MAX_PARTS
+	maxSegments    = C.EW_MAX_SEGMENTS
+	nicDescriptors = C.EW_NIC_DESCRIPTORS
 )
 
 type kind int
@@ -44,12 +45,20 @@ const (
 // device is a DPDK port. Its queues are numbered among those of all devices.
 type device struct {
 	kind               kind
-	args               string
-	mac                ether.MAC
+	name, args         string
+	address            *uint64
 	firstQueue, queues int
 	pinned, linear     bool
+	unpinned           string // why a NIC refused the flow rules
 	posted             int
 	link               *uint32
+}
+
+// mac is read anew each time, because a reset may change it.
+func (d *device) mac() ether.MAC {
+	var word [8]byte
+	binary.NativeEndian.PutUint64(word[:], atomic.LoadUint64(d.address))
+	return ether.MAC(word[:])
 }
 
 // state counts the changes of the link, and says whether it is up.
@@ -64,8 +73,8 @@ func devices() []device {
 	for i := range all {
 		d := &table[i]
 		all[i] = device{
-			kind: kind(d.kind), args: C.GoString(d.args), mac: *(*ether.MAC)(unsafe.Pointer(&d.mac)),
-			firstQueue: int(d.first_queue), queues: int(d.queues),
+			kind: kind(d.kind), name: C.GoString(d.name), args: C.GoString(d.args), address: (*uint64)(&d.mac),
+			firstQueue: int(d.first_queue), queues: int(d.queues), unpinned: C.GoString(d.unpinned),
 			pinned: bool(d.pinned), linear: bool(d.linear), posted: int(d.posted), link: (*uint32)(&d.link),
 		}
 	}
@@ -113,10 +122,13 @@ func probe(c dataplane.Config, o options) error {
 }
 
 // start starts the devices, with their first loan of buffers.
-func start(loan []nvm.Buffer) error {
+func start(loan []nvm.Buffer, references int) error {
 	C.ew_lend((*C.uint32_t)(unsafe.Pointer(&loan[0])), C.int(len(loan)))
-	return failure(C.ew_start())
+	return failure(C.ew_start(C.int(references)))
 }
+
+// tend resets a NIC that has asked for it, and updates its state. It reports false if a reset failed.
+func tend(device int) bool { return bool(C.ew_tend(C.int(device))) }
 
 func stop() { C.ew_stop() }
 
@@ -206,10 +218,4 @@ func (t *txBurst) send() (dropped int, done []nvm.Buffer) {
 	dropped = int(C.ew_send(t.c, C.int(t.frames)))
 	t.frames, t.parts, t.staging = 0, 0, t.staging[:0]
 	return dropped, t.returned[:t.c.returning]
-}
-
-// reap returns the buffers that a lane's NIC queues have finished sending.
-func (t *txBurst) reap(lane int) []nvm.Buffer {
-	C.ew_reap(t.c, C.int(lane))
-	return t.returned[:t.c.returning]
 }

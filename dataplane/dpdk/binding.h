@@ -11,19 +11,25 @@ enum {
 	EW_BURST = 64,
 	EW_MAX_PARTS = 512,
 	EW_MAX_SEGMENTS = 8, // of one frame: the least that common NICs allow
+	EW_NIC_DESCRIPTORS = 512,
 };
 
 enum ew_kind { EW_NIC, EW_AF_PACKET, EW_AF_XDP, EW_MEMIF };
 
 struct ew_device {
 	enum ew_kind kind;
+	void *handle; // its rte_device
+	const char *name;
 	const char *args; // as the user gave them
-	uint8_t mac[6];
+	uint64_t mac;     // in the first six bytes; a reset may change it
 	int first_queue, queues;
 	bool pinned;   // flow rules send each lane's ports to the lane's own queue
 	bool linear;   // it cannot send chains, so frames are copied into lent buffers
 	int posted;    // how many lent buffers its receive rings keep
 	uint32_t link; // counts changes of the link's state; odd while it is up
+	// Of a NIC only.
+	const char *unpinned; // why it refused the flow rules, if it did
+	bool mapped, must_reset;
 };
 
 extern struct ew_device ew_devices[EW_MAX_DEVICES];
@@ -43,7 +49,10 @@ struct ew_config {
 // Set-up goes: ew_probe, ew_lend what the devices will post, ew_start.
 const char *ew_probe(int argc, char **argv, struct ew_config config);
 void ew_lend(const uint32_t *buffers, int count);
-const char *ew_start(void);
+// The frames in one NIC queue may hold up to references arena buffers.
+const char *ew_start(int references);
+// ew_tend resets a NIC if it has asked for that, and looks at its link. It returns false if a reset failed.
+bool ew_tend(int device);
 // After ew_stop no device touches the arena.
 void ew_stop(void);
 
@@ -86,5 +95,3 @@ struct ew_tx {
 int ew_references(void);
 // ew_send returns how many of the frames it had to drop.
 int ew_send(struct ew_tx *tx, int frames);
-// ew_reap has an idle lane's NICs give up the frames that they have sent.
-void ew_reap(struct ew_tx *tx, int lane);

@@ -5,12 +5,14 @@
 #include "private.h"
 
 static struct ew_received describe(struct rte_mbuf *m, uint16_t device) {
+	// The first buffer has room for all of a frame that the NIC scattered, unless it is over the MTU.
+	bool whole = rte_pktmbuf_linearize(m) == 0;
 	uintptr_t at = rte_pktmbuf_mtod(m, uintptr_t) - ew_config.arena;
 	uint32_t index = ((uintptr_t)m - ew_config.arena) / ew_config.stride;
 	struct ew_received frame = {
 		.buffer = index + 1, .offset = at - (uintptr_t)index * ew_config.stride, .size = m->data_len, .device = device,
 	};
-	if (m->next != NULL) {
+	if (!whole) {
 		rte_pktmbuf_free(m->next);
 		m->next = NULL;
 		m->nb_segs = 1;
@@ -56,11 +58,11 @@ static struct rte_mbuf *copy_of(struct rte_mempool *pool, const struct ew_part *
 }
 
 // chain_of copies the header, which is the first part, and points at the payload.
-static struct rte_mbuf *chain_of(const struct ew_part *parts, int count) {
+static struct rte_mbuf *chain_of(const struct ew_part *parts, int count, int *references) {
 	struct rte_mbuf *head = NULL, **link = &head;
 	uint32_t size = 0;
 	for (int i = 0; i < count; i++) {
-		*link = parts[i].buffer != 0 ? ew_point_at(&parts[i]) : copy_of(ew_send_pool, &parts[i], 1);
+		*link = parts[i].buffer != 0 ? ew_point_at(&parts[i], references) : copy_of(ew_send_pool, &parts[i], 1);
 		if (*link == NULL) {
 			rte_pktmbuf_free(head);
 			return_all(&parts[i], count - i);
@@ -76,11 +78,27 @@ static struct rte_mbuf *chain_of(const struct ew_part *parts, int count) {
 	return head;
 }
 
-static struct rte_mbuf *build(const struct ew_queue *q, const struct ew_part *parts, int count) {
+// A NIC frees a frame only when later ones need its descriptors, and on virtio one descriptor
+// holds a whole chain. If chains took every mbuf, no later frame could be built. So a queue's
+// references are bounded, they are all that follows a header, and other frames are copied.
+//
+// rte_eth_tx_done_cleanup is no way out: Intel's drivers can then take a descriptor that was
+// never sent for done, and stay full for good.
+static bool nic_takes_chain(const struct ew_queue *q, const struct ew_part *parts, int count) {
+	for (int i = 1; i < count; i++)
+		if (parts[i].buffer == 0)
+			return false;
+	return __atomic_load_n(&q->references, __ATOMIC_RELAXED) + count - 1 <= ew_most_references;
+}
+
+static struct rte_mbuf *build(struct ew_queue *q, const struct ew_part *parts, int count) {
 	// AF_XDP sends only from the arena, and would send garbage for a chain's tail.
 	if (ew_devices[q->device].linear)
 		return copy_of(ew_arena_pool, parts, count);
-	return count <= q->segments ? chain_of(parts, count) : copy_of(ew_send_pool, parts, count);
+	bool nic = ew_devices[q->device].kind == EW_NIC;
+	if (count > q->segments || (nic && !nic_takes_chain(q, parts, count)))
+		return copy_of(ew_send_pool, parts, count);
+	return chain_of(parts, count, nic ? &q->references : NULL);
 }
 
 static int transmit(struct ew_queue *q, struct rte_mbuf **mbufs, int count) {
@@ -115,17 +133,4 @@ int ew_send(struct ew_tx *tx, int frames) {
 	__atomic_thread_fence(__ATOMIC_SEQ_CST);
 	ew_collect(tx);
 	return frames - sent;
-}
-
-void ew_reap(struct ew_tx *tx, int lane) {
-	for (const struct ew_device *d = ew_devices; d < ew_devices + ew_device_count; d++) {
-		if (d->kind != EW_NIC)
-			continue;
-		struct ew_queue *q = &ew_queues[d->first_queue + lane % d->queues];
-		pthread_mutex_lock(&q->lock);
-		if (q->up)
-			(void)rte_eth_tx_done_cleanup(q->port, q->id, 0); // not every driver can
-		pthread_mutex_unlock(&q->lock);
-	}
-	ew_collect(tx);
 }

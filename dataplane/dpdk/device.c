@@ -8,12 +8,10 @@
 #include <rte_dev.h>
 #include <rte_devargs.h>
 #include <rte_errno.h>
-#include <rte_flow.h>
 
 #include "private.h"
 
 enum {
-	NIC_DESCRIPTORS = 512,
 	NIC_REFILL = 64,        // drivers take buffers for their rings in batches
 	XDP_DESCRIPTORS = 2048, // net_af_xdp posts this many whatever it is told
 	XDP_TRIES = 150,
@@ -23,7 +21,7 @@ enum {
 struct ew_config ew_config;
 struct ew_device ew_devices[EW_MAX_DEVICES];
 struct ew_queue ew_queues[EW_MAX_QUEUES];
-int ew_device_count, ew_queue_count;
+int ew_device_count, ew_queue_count, ew_most_references;
 
 const char *ew_fail(const char *format, ...) {
 	static char text[512];
@@ -51,10 +49,37 @@ static int queues_for(enum ew_kind kind, const struct rte_eth_dev_info *info) {
 	return most; // the kernel spreads frames over all that the user asked for
 }
 
-static const char *add_device(uint16_t port) {
+// may_scatter reports whether a full frame can come in pieces. Intel's drivers round a
+// buffer's size down to 1 KiB, and want room for two VLAN tags.
+static bool may_scatter(void) {
+	int frame = ew_config.mtu + RTE_ETHER_HDR_LEN + RTE_ETHER_CRC_LEN + 2 * RTE_VLAN_HLEN;
+	return (int)RTE_ALIGN_FLOOR(ew_config.stride - ew_config.headroom, 1024) < frame;
+}
+
+const char *ew_configure(struct ew_device *d) {
+	uint16_t port = ew_queues[d->first_queue].port;
 	struct rte_eth_dev_info info;
 	struct rte_ether_addr mac;
 	if (rte_eth_dev_info_get(port, &info) != 0 || rte_eth_macaddr_get(port, &mac) != 0)
+		return ew_fail("%s does not describe itself", d->name);
+	uint64_t address = 0;
+	memcpy(&address, mac.addr_bytes, sizeof mac.addr_bytes);
+	__atomic_store_n(&d->mac, address, __ATOMIC_RELEASE);
+
+	struct rte_eth_conf conf = {
+		.rxmode.mtu = RTE_MAX(ew_config.mtu, RTE_ETHER_MTU),
+		.rxmode.offloads = d->kind == EW_NIC && may_scatter() ? info.rx_offload_capa & RTE_ETH_RX_OFFLOAD_SCATTER : 0,
+		.txmode.offloads = d->linear ? 0 : RTE_ETH_TX_OFFLOAD_MULTI_SEGS,
+	};
+	int err = rte_eth_dev_configure(port, d->queues, d->queues, &conf);
+	if (err != 0)
+		return ew_fail("%s refuses MTU %u with %d queues: %s", d->name, conf.rxmode.mtu, d->queues, rte_strerror(-err));
+	return NULL;
+}
+
+static const char *add_device(uint16_t port) {
+	struct rte_eth_dev_info info;
+	if (rte_eth_dev_info_get(port, &info) != 0)
 		return ew_fail("device %u does not describe itself", port);
 	const char *name = rte_dev_name(info.device);
 	enum ew_kind kind = kind_of(info.driver_name);
@@ -62,27 +87,21 @@ static const char *add_device(uint16_t port) {
 	if (ew_device_count == EW_MAX_DEVICES || ew_queue_count + queues > EW_MAX_QUEUES)
 		return ew_fail("%s: more than %d devices or %d queues in all", name, EW_MAX_DEVICES, EW_MAX_QUEUES);
 
-	struct rte_eth_conf conf = {
-		.rxmode.mtu = RTE_MAX(ew_config.mtu, RTE_ETHER_MTU),
-		.txmode.offloads = info.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MULTI_SEGS,
-	};
-	int err = rte_eth_dev_configure(port, queues, queues, &conf);
-	if (err != 0)
-		return ew_fail("%s refuses MTU %u with %d queues: %s", name, conf.rxmode.mtu, queues, rte_strerror(-err));
-
 	struct ew_device *d = &ew_devices[ew_device_count];
-	*d = (struct ew_device){.kind = kind, .first_queue = ew_queue_count, .queues = queues, .linear = conf.txmode.offloads == 0};
+	*d = (struct ew_device){
+		.kind = kind, .handle = info.device, .name = name, .first_queue = ew_queue_count, .queues = queues,
+		.linear = !(info.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MULTI_SEGS),
+	};
 	const struct rte_devargs *given = rte_dev_devargs(info.device);
 	d->args = given != NULL && given->args != NULL ? given->args : "";
-	memcpy(d->mac, mac.addr_bytes, sizeof d->mac);
-	d->posted = queues * (kind == EW_AF_XDP ? XDP_DESCRIPTORS : kind == EW_NIC ? NIC_DESCRIPTORS + NIC_REFILL : 0);
+	d->posted = queues * (kind == EW_AF_XDP ? XDP_DESCRIPTORS : kind == EW_NIC ? EW_NIC_DESCRIPTORS + NIC_REFILL : 0);
 	for (int id = 0; id < queues; id++)
 		ew_queues[ew_queue_count++] = (struct ew_queue){
 			.lock = PTHREAD_MUTEX_INITIALIZER, .device = ew_device_count, .port = port, .id = id,
 			.segments = RTE_MIN(info.tx_desc_lim.nb_mtu_seg_max, EW_MAX_SEGMENTS),
 		};
 	ew_device_count++;
-	return NULL;
+	return ew_configure(d);
 }
 
 const char *ew_probe(int argc, char **argv, struct ew_config config) {
@@ -106,48 +125,14 @@ const char *ew_probe(int argc, char **argv, struct ew_config config) {
 	}
 	if (ew_device_count == 0)
 		return ew_fail("no network device; name one with --vdev or -a, and check that it exists and that we are root");
+	// A descriptor holds at most one frame's first mbuf, and a queue no more references than descriptors.
 	unsigned in_flight = 0;
 	for (int i = 0; i < ew_device_count; i++)
 		if (ew_devices[i].kind == EW_NIC)
-			in_flight += ew_devices[i].queues * NIC_DESCRIPTORS;
-	return ew_make_pools(in_flight);
-}
-
-static size_t arena_size(void) { return RTE_ALIGN_CEIL((size_t)ew_config.buffers * ew_config.stride, (size_t)getpagesize()); }
-
-// map_arena lets a NIC reach the arena, at IO addresses equal to ours. Not tested on hardware.
-static const char *map_arena(struct rte_device *device) {
-	const char *name = rte_dev_name(device);
-	if (rte_eal_iova_mode() != RTE_IOVA_VA)
-		return ew_fail("%s needs an IOMMU to reach the arena; bind it to vfio-pci and give --iova-mode=va", name);
-	if (rte_extmem_register((void *)ew_config.arena, arena_size(), NULL, 0, getpagesize()) != 0 && rte_errno != EEXIST)
-		return ew_fail("cannot register the arena: %s", rte_strerror(rte_errno));
-	// Devices in one VFIO container share the mapping.
-	if (rte_dev_dma_map(device, (void *)ew_config.arena, ew_config.arena, arena_size()) != 0 && rte_errno != ENOTSUP && rte_errno != EEXIST)
-		return ew_fail("%s: cannot map the arena for DMA: %s", name, rte_strerror(rte_errno));
-	return NULL;
-}
-
-// pin steers each UDP port to its lane's queue, or none. Not tested on hardware.
-static bool pin(uint16_t port) {
-	struct rte_flow_error error;
-	for (int i = 0; i < ew_config.ports; i++) {
-		struct rte_flow_item_ipv4 ip = {.hdr.dst_addr = rte_cpu_to_be_32(ew_config.ip)}, ip_mask = {.hdr.dst_addr = UINT32_MAX};
-		struct rte_flow_item_udp udp = {.hdr.dst_port = rte_cpu_to_be_16(ew_config.first_port + i)}, udp_mask = {.hdr.dst_port = UINT16_MAX};
-		struct rte_flow_item pattern[] = {
-			{.type = RTE_FLOW_ITEM_TYPE_ETH},
-			{.type = RTE_FLOW_ITEM_TYPE_IPV4, .spec = &ip, .mask = &ip_mask},
-			{.type = RTE_FLOW_ITEM_TYPE_UDP, .spec = &udp, .mask = &udp_mask},
-			{.type = RTE_FLOW_ITEM_TYPE_END},
-		};
-		struct rte_flow_action_queue queue = {.index = i % ew_config.lanes};
-		struct rte_flow_action actions[] = {{.type = RTE_FLOW_ACTION_TYPE_QUEUE, .conf = &queue}, {.type = RTE_FLOW_ACTION_TYPE_END}};
-		if (rte_flow_create(port, &(struct rte_flow_attr){.ingress = 1}, pattern, actions, &error) == NULL) {
-			rte_flow_flush(port, &error);
-			return false;
-		}
-	}
-	return true;
+			in_flight += ew_devices[i].queues * 2 * EW_NIC_DESCRIPTORS;
+	ew_arena_iova = ew_config.arena;
+	const char *err = in_flight > 0 ? ew_place_arena() : NULL;
+	return err != NULL ? err : ew_make_pools(in_flight);
 }
 
 static int set_up_receive(const struct ew_queue *q, enum ew_kind kind, uint16_t descriptors) {
@@ -163,43 +148,50 @@ static int set_up_receive(const struct ew_queue *q, enum ew_kind kind, uint16_t 
 	}
 }
 
-static const char *start(struct ew_device *d) {
-	struct ew_queue *queues = &ew_queues[d->first_queue];
-	uint16_t port = queues->port;
-	struct rte_eth_dev_info info;
-	if (rte_eth_dev_info_get(port, &info) != 0)
-		return ew_fail("device %u does not describe itself", port);
-	const char *name = rte_dev_name(info.device), *failure = d->kind == EW_NIC ? map_arena(info.device) : NULL;
-	if (failure != NULL)
-		return failure;
+void ew_set_queues(const struct ew_device *d, bool up) {
+	for (struct ew_queue *q = &ew_queues[d->first_queue]; q < &ew_queues[d->first_queue + d->queues]; q++) {
+		pthread_mutex_lock(&q->lock);
+		q->up = up;
+		pthread_mutex_unlock(&q->lock);
+	}
+}
 
-	uint16_t descriptors = d->kind == EW_AF_XDP ? XDP_DESCRIPTORS : NIC_DESCRIPTORS;
+const char *ew_start_device(struct ew_device *d) {
+	const struct ew_queue *queues = &ew_queues[d->first_queue];
+	uint16_t port = queues->port, descriptors = d->kind == EW_AF_XDP ? XDP_DESCRIPTORS : EW_NIC_DESCRIPTORS;
 	for (const struct ew_queue *q = queues; q < queues + d->queues; q++) {
 		int err = set_up_receive(q, d->kind, descriptors);
 		if (err != 0 && d->kind == EW_AF_XDP)
-			return ew_fail("%s: cannot open an AF_XDP socket; another process may have the interface, or the arena is a file that is not on tmpfs", name);
+			return ew_fail("%s: cannot open an AF_XDP socket; another process may have the interface, or the arena is a file that is not on tmpfs", d->name);
 		if (err == 0)
 			err = rte_eth_tx_queue_setup(port, q->id, descriptors, rte_eth_dev_socket_id(port), NULL);
 		if (err != 0)
-			return ew_fail("%s: cannot set up queue %u: %s", name, q->id, rte_strerror(-err));
+			return ew_fail("%s: cannot set up queue %u: %s", d->name, q->id, rte_strerror(-err));
 	}
 	if (d->kind == EW_MEMIF)
 		return NULL; // memif.c starts it, as often as it takes
 
 	int err = rte_eth_dev_start(port);
 	if (err != 0)
-		return ew_fail("%s does not start: %s", name, rte_strerror(-err));
-	d->pinned = d->kind == EW_NIC && d->queues > 1 && pin(port);
-	d->link = 1;
-	for (int i = 0; i < d->queues; i++)
-		queues[i].up = true;
+		return ew_fail("%s does not start: %s", d->name, rte_strerror(-err));
+	if (d->kind != EW_NIC) {
+		d->link = 1;
+	} else if (d->queues > 1) {
+		// If the rules are refused only after a reset, each lane goes on polling its queue, and hands over.
+		d->unpinned = ew_pin(port);
+		d->pinned = d->unpinned == NULL;
+	}
+	ew_set_queues(d, true);
 	return NULL;
 }
 
-const char *ew_start(void) {
-	for (int i = 0; i < ew_device_count; i++) {
-		const char *err = start(&ew_devices[i]);
-		if (err != NULL)
+const char *ew_start(int references) {
+	ew_most_references = references;
+	for (struct ew_device *d = ew_devices; d < ew_devices + ew_device_count; d++) {
+		const char *err = NULL;
+		if (d->kind == EW_NIC && ((err = ew_map_arena(d)) != NULL || (err = ew_watch_resets(d)) != NULL))
+			return err;
+		if ((err = ew_start_device(d)) != NULL)
 			return err;
 	}
 	return ew_tend_memifs();
@@ -207,16 +199,21 @@ const char *ew_start(void) {
 
 void ew_stop(void) {
 	ew_leave_memifs();
-	for (const struct ew_device *d = ew_devices; d < ew_devices + ew_device_count; d++) {
-		struct ew_queue *queues = &ew_queues[d->first_queue];
-		if (d->kind == EW_MEMIF || !queues->up)
-			continue;
-		for (int i = 0; i < d->queues; i++)
-			queues[i].up = false;
-		struct rte_eth_dev_info info;
-		(void)rte_eth_dev_stop(queues->port);
-		if (d->kind == EW_NIC && rte_eth_dev_info_get(queues->port, &info) == 0)
-			(void)rte_dev_dma_unmap(info.device, (void *)ew_config.arena, ew_config.arena, arena_size());
-		(void)rte_eth_dev_close(queues->port);
+	bool stopped[EW_MAX_DEVICES];
+	for (int i = 0; i < ew_device_count; i++) {
+		const struct ew_device *d = &ew_devices[i];
+		// A NIC is down after a failed reset, and may still hold buffers.
+		stopped[i] = d->kind != EW_MEMIF && (d->mapped || ew_queues[d->first_queue].up);
+		if (stopped[i]) {
+			ew_set_queues(d, false);
+			(void)rte_eth_dev_stop(ew_queues[d->first_queue].port);
+		}
+	}
+	// Only now: NICs in one VFIO container share the mapping.
+	for (int i = 0; i < ew_device_count; i++) {
+		if (stopped[i]) {
+			ew_unmap_arena(&ew_devices[i]);
+			(void)rte_eth_dev_close(ew_queues[ew_devices[i].first_queue].port);
+		}
 	}
 }

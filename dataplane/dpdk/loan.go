@@ -15,24 +15,37 @@ type loanPlan struct {
 	target int // how many buffers the mempool should have
 	floor  int // receiving stops here, so that the rings stay full and sending goes on
 	inbox  int // how many received packets may wait for one lane
+	// references is how many buffers the sent frames of one NIC queue may keep.
+	references int
 }
 
 func planLoan(c dataplane.Config, devices []device) (loanPlan, error) {
 	const mostInbox = 1024
-	var floor int
+	var floor, nicQueues int
 	for _, d := range devices {
 		floor += d.posted
-		if d.linear {
+		switch {
+		case d.linear && d.kind == kindNIC:
+			floor += 2*burst + d.queues*nicDescriptors // it keeps the copies that it has sent
+		case d.linear:
 			floor += 2 * burst
+		case d.kind == kindNIC:
+			nicQueues += d.queues
 		}
 	}
 	_, total := c.Arena.Usage()
 	spare := total/4 - floor
-	if least := burst * (c.Lanes + 1); spare < least {
+	least := burst * (c.Lanes + 1)
+	if spare < least {
 		return loanPlan{}, fmt.Errorf("these devices need an arena of %d buffers, and this one has %d", 4*(floor+least), total)
 	}
+	var references int
+	if nicQueues > 0 {
+		references = min(nicDescriptors, (spare-least)/2/nicQueues)
+		spare -= references * nicQueues
+	}
 	stock := min(burst*c.Lanes, spare-burst*c.Lanes)
-	return loanPlan{target: floor + stock, floor: floor, inbox: min(mostInbox, (spare-stock)/c.Lanes)}, nil
+	return loanPlan{target: floor + stock, floor: floor, inbox: min(mostInbox, (spare-stock)/c.Lanes), references: references}, nil
 }
 
 // loan tracks the buffers that DPDK has from the arena. One comes back when a frame lands in it.

@@ -79,6 +79,13 @@ static struct rte_mempool *make_pool(const char *name, unsigned count, unsigned 
 	return pool;
 }
 
+// What an mbuf that points into the arena keeps in its private area.
+struct reference {
+	struct rte_mbuf_ext_shared_info info;
+	int *count;
+	uint32_t buffer;
+};
+
 // References on their way back to Go.
 static struct {
 	pthread_mutex_t lock;
@@ -93,13 +100,13 @@ const char *ew_make_pools(unsigned in_flight) {
 	ew_arena_pool = make_pool("eyewall_arena", ew_config.buffers, 0, ew_config.stride - before, lay_over_arena);
 	size_t size = (size_t)ew_config.buffers * ew_config.stride;
 	if (ew_arena_pool == NULL ||
-	    rte_mempool_populate_iova(ew_arena_pool, (char *)ew_config.arena, ew_config.arena, size, NULL, NULL) <= 0)
+	    rte_mempool_populate_iova(ew_arena_pool, (char *)ew_config.arena, ew_arena_iova, size, NULL, NULL) <= 0)
 		return ew_fail("cannot lay a mempool over the arena: %s", rte_strerror(rte_errno));
 	rte_mempool_obj_iter(ew_arena_pool, rte_pktmbuf_init, NULL);
 
 	unsigned senders = ew_config.lanes + 1; // one more sends ARP
 	unsigned count = in_flight + senders * EW_TX_BATCH * EW_MAX_SEGMENTS;
-	unsigned private = RTE_ALIGN_CEIL(sizeof(struct rte_mbuf_ext_shared_info), RTE_MBUF_PRIV_ALIGN);
+	unsigned private = RTE_ALIGN_CEIL(sizeof(struct reference), RTE_MBUF_PRIV_ALIGN);
 	ew_send_pool = make_pool("eyewall_send", count, private, RTE_PKTMBUF_HEADROOM + RTE_ETHER_HDR_LEN + ew_config.mtu, NULL);
 	if (ew_send_pool == NULL || rte_mempool_populate_default(ew_send_pool) < 0)
 		return ew_fail("no memory for %u send buffers; give the EAL more with -m", count);
@@ -148,19 +155,24 @@ void ew_collect(struct ew_tx *tx) {
 	pthread_mutex_unlock(&returned.lock);
 }
 
-static void on_sent(void *data, void *buffer) {
-	(void)data;
-	ew_return((uint32_t)(uintptr_t)buffer);
+static void on_sent(void *data, void *reference) {
+	const struct reference *r = reference;
+	if (r->count != NULL)
+		__atomic_sub_fetch(r->count, 1, __ATOMIC_RELAXED);
+	ew_return(r->buffer);
 }
 
-// ew_point_at returns an mbuf whose data is the part itself. Freeing it returns the reference.
-struct rte_mbuf *ew_point_at(const struct ew_part *part) {
+// ew_point_at returns an mbuf whose data is the part itself. Freeing it returns the
+// reference, which until then is counted in references, unless that is NULL.
+struct rte_mbuf *ew_point_at(const struct ew_part *part, int *references) {
 	struct rte_mbuf *m = rte_pktmbuf_alloc(ew_send_pool);
 	if (m == NULL)
 		return NULL;
-	struct rte_mbuf_ext_shared_info *info = rte_mbuf_to_priv(m);
-	*info = (struct rte_mbuf_ext_shared_info){.free_cb = on_sent, .fcb_opaque = (void *)(uintptr_t)part->buffer, .refcnt = 1};
-	rte_pktmbuf_attach_extbuf(m, (void *)part->data, part->data, part->size, info);
+	struct reference *r = rte_mbuf_to_priv(m);
+	*r = (struct reference){.info = {.free_cb = on_sent, .fcb_opaque = r, .refcnt = 1}, .count = references, .buffer = part->buffer};
+	if (references != NULL)
+		__atomic_add_fetch(references, 1, __ATOMIC_RELAXED);
+	rte_pktmbuf_attach_extbuf(m, (void *)part->data, ew_arena_iova + (part->data - ew_config.arena), part->size, &r->info);
 	m->data_len = part->size;
 	return m;
 }

@@ -30,7 +30,6 @@ type port struct {
 	inbox   inbox
 	waiting atomic.Bool
 	dropped atomic.Uint64
-	reaper  txBurst // Wait's own, since it may overlap Flush
 
 	// Since the last Flush.
 	tx      txBurst
@@ -43,7 +42,7 @@ type port struct {
 func newPort(s *stack, lane int, poller *doze.Poller, inboxSize int) *port {
 	return &port{
 		stack: s, lane: lane, poller: poller, inbox: inbox{ring: make([]dataplane.Packet, inboxSize)},
-		tx: newTxBurst(ether.HeaderSize + s.MTU), reaper: newTxBurst(1), scratch: make([]byte, s.MTU),
+		tx: newTxBurst(ether.HeaderSize + s.MTU), scratch: make([]byte, s.MTU),
 	}
 }
 
@@ -78,9 +77,6 @@ func (p *port) Wait(timeout time.Duration) {
 	defer p.waiting.Store(false)
 	if timeout <= 0 || p.inbox.len() > 0 {
 		return
-	}
-	if p.nics {
-		p.release(p.reaper.reap(p.lane))
 	}
 	if free, _ := p.Arena.Usage(); free == 0 && p.loan.credit() == 0 {
 		p.poller.Nap(min(timeout, starvedNap))

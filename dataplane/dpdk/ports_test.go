@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -58,11 +60,16 @@ func TestMain(m *testing.M) {
 
 // spawn runs a role with the address of one host, in the namespace of another.
 func spawn(t *testing.T, lan *testnet.LAN, on int, role string, host int, eal string, args ...string) *rig.Process {
+	return spawnUnder(t, lan.Prefix(on), role, host, eal, args...)
+}
+
+// spawnUnder runs a role as the rest of a command's line.
+func spawnUnder(t *testing.T, prefix []string, role string, host int, eal string, args ...string) *rig.Process {
 	self, err := os.Executable()
 	if err != nil {
 		t.Fatal(err)
 	}
-	cmd := lan.Command(on, append([]string{self}, args...)...)
+	cmd := exec.Command(prefix[0], slices.Concat(prefix[1:], []string{self}, args)...)
 	cmd.Env = append(os.Environ(), fmt.Sprintf("%s=%s %d %s", roleVariable, role, host, eal))
 	p := rig.Spawn(t, cmd)
 	t.Cleanup(func() {

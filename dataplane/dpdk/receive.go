@@ -83,7 +83,7 @@ func (r *receiver) poll(by *port) (emptied bool) {
 func (r *receiver) unwrap(header ether.Header, body []byte, from ether.Hop, now time.Duration) (ether.Datagram, bool) {
 	device := &r.devices[from.Link]
 	// A memif has one peer, and a new random address at every start.
-	if !header.From.Unicast() || header.To != device.mac && header.To != ether.Broadcast && device.kind != kindMemif {
+	if !header.From.Unicast() || header.To != device.mac() && header.To != ether.Broadcast && device.kind != kindMemif {
 		return ether.Datagram{}, false
 	}
 	switch header.Type {

@@ -38,7 +38,7 @@ func (p *port) Send(queue int, to netip.AddrPort, head []byte, spans []nvm.Span)
 
 	d := &p.devices[hop.Link]
 	header := p.tx.begin(d.firstQueue+p.lane%d.queues, ether.Overhead)
-	ether.Header{To: hop.MAC, From: d.mac, Type: ether.TypeIPv4}.Put(header)
+	ether.Header{To: hop.MAC, From: d.mac(), Type: ether.TypeIPv4}.Put(header)
 	if d.kind == kindMemif {
 		// Shared memory damages nothing, so it can go without a checksum.
 		ether.PutUDP(header[ether.HeaderSize:], from, to, size, nil)

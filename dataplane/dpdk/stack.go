@@ -33,6 +33,8 @@ type stack struct {
 	ports   []*port
 	open    atomic.Int32
 
+	stopTending func() // nil without NICs
+
 	neighbours *ether.Neighbours
 	control    struct { // sends what is not a lane's own: ARP, held packets and doze frames
 		sync.Mutex
@@ -82,7 +84,7 @@ func (s *stack) start(o options) (err error) {
 	if s.loan.borrow(first) < len(first) {
 		return fmt.Errorf("the arena does not have %d free buffers", len(first))
 	}
-	if err := start(first); err != nil {
+	if err := start(first, plan.references); err != nil {
 		return err
 	}
 	s.devices = devices()
@@ -102,6 +104,9 @@ func (s *stack) start(o options) (err error) {
 	s.ports[0].drain()
 	// Neighbours may remember another MAC, or another switch port, for our address.
 	s.ask(s.ip)
+	if s.nics {
+		s.stopTending = s.tendNICs()
+	}
 	return nil
 }
 
@@ -175,6 +180,9 @@ func (s *stack) release(buffers []nvm.Buffer) {
 
 // close runs when the last port has closed.
 func (s *stack) close() {
+	if s.stopTending != nil {
+		s.stopTending()
+	}
 	stop()
 	if s.devices != nil {
 		_, done := s.control.tx.send() // stopping freed what the devices still held

@@ -116,6 +116,15 @@ func EAL(driver string) string {
 	return eal
 }
 
+// Tap makes a tap interface on a host, and gives the kernel an address on it.
+func (l *LAN) Tap(host int, name string, kernel netip.Addr) {
+	l.t.Helper()
+	l.IP(host, "tuntap add dev "+name+" mode tap multi_queue", fmt.Sprintf("addr add %v/24 dev %s", kernel, name), "link set "+name+" up")
+}
+
+// TapEAL returns the arguments that put net_tap at the far end of a Tap.
+func TapEAL(name string) string { return "--no-pci --no-huge --vdev net_tap0,iface=" + name }
+
 // MemifEAL returns the arguments that link one of several processes to each of
 // the others. They must all run on one host.
 func MemifEAL(self, processes int) string {

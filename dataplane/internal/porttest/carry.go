@@ -27,7 +27,8 @@ func (s *subject) everySize(t *testing.T) {
 }
 
 func (s *subject) manySpans(t *testing.T) {
-	for _, count := range []int{7, 8, 100} {
+	// The longest chain goes on until it has been round a NIC's ring.
+	for _, count := range append(slices.Repeat([]int{7}, 30), 8, 100) {
 		const datagrams = 20
 		whole := s.inArena(t, noise(13*count))
 		var spans []nvm.Span
@@ -54,6 +55,14 @@ func (s *subject) bursts(t *testing.T) {
 		peer  netip.AddrPort
 	}
 	peers := []netip.AddrPort{s.Echo, netip.AddrPortFrom(s.Echo.Addr(), s.Echo.Port()+1)}
+	// A tap moves a new flow to the queue that it was sent from, and may reorder it meanwhile.
+	for queue := range s.Queues {
+		for _, peer := range peers {
+			s.port(queue).Send(queue, peer, nil, nil)
+		}
+		s.port(queue).Flush()
+		s.collect(t, len(peers), func(dataplane.Packet) {})
+	}
 	// Each burst fits in the smallest socket buffer that a kernel gives by default.
 	for _, sizes := range [][]int{slices.Repeat([]int{40}, 70), slices.Repeat([]int{largest}, 30), {300, 300, 20, 300, 0, 0, 500, 300, 300}} {
 		sent := map[flow][][]byte{}
