@@ -49,24 +49,29 @@ It changes nothing, and exits with 1 if a check fails.`,
 			}
 			h.Replica = &file
 		}
-		findings := h.Examine()
-		if *asJSON {
-			err = printJSON(cmd.OutOrStdout(), findings)
-		} else {
-			err = printFindings(cmd.OutOrStdout(), findings)
-		}
-		failed := 0
-		for _, f := range findings {
-			if f.Verdict == doctor.Fail {
-				failed++
-			}
-		}
-		if err == nil && failed > 0 {
-			err = withExit(exitNo, fmt.Errorf("%s failed", counted(failed, "check")))
-		}
-		return err
+		return reportFindings(cmd.OutOrStdout(), h.Examine(), *asJSON)
 	}
+	cmd.AddCommand(selfTestCommand(), echoCommand())
 	return cmd
+}
+
+// reportFindings prints the findings, and fails if any of them did.
+func reportFindings(w io.Writer, findings []doctor.Finding, asJSON bool) (err error) {
+	if asJSON {
+		err = printJSON(w, findings)
+	} else {
+		err = printFindings(w, findings)
+	}
+	failed := 0
+	for _, f := range findings {
+		if f.Verdict == doctor.Fail {
+			failed++
+		}
+	}
+	if err == nil && failed > 0 {
+		err = withExit(exitNo, fmt.Errorf("%s failed", counted(failed, "check")))
+	}
+	return err
 }
 
 func printFindings(w io.Writer, findings []doctor.Finding) error {

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"testing"
 	"testing/fstest"
+
+	"github.com/eyewall-io/eyewall/internal/config"
 )
 
 // root makes files from path, content, path, content. A content that starts with "../" makes a link.
@@ -28,6 +30,11 @@ func TestKernelChecks(t *testing.T) {
 		toGroup  = "../../../../kernel/iommu_groups/7"
 		core     = "proc/sys/net/core/"
 	)
+	onDAX := func(mode config.Durability) func(*Host) Finding {
+		return func(h *Host) Finding { return h.daxFolder("/mnt/pmem", mode) }
+	}
+	onDevice := &config.Replica{Durability: config.Pmem}
+	onDevice.NVM = "/dev/dax999.999"
 	for _, c := range []struct {
 		check   func(*Host) Finding
 		host    Host
@@ -47,6 +54,12 @@ func TestKernelChecks(t *testing.T) {
 		{(*Host).nics, Host{DPDK: true, Root: root(nic+"class", "0x020000", nic+"driver", "../igb_uio")}, Warn, "without an IOMMU"},
 		{(*Host).nics, Host{Root: root(nic+"class", "0x020000", nic+"driver", "../vfio-pci", nic+"iommu_group", toGroup, group+"name", "vfio-noiommu")}, Note, "without an IOMMU"},
 		{(*Host).nics, Host{Root: root(nic+"class", "0x020000", nic+"driver", "../vfio-pci", nic+"iommu_group", toGroup, group+"type", "DMA")}, OK, "0000:03:00.0"},
+		{(*Host).nics, Host{DPDK: true, Root: root(nic+"class", "0x020000", nic+"vendor", "0x15b3", nic+"driver", "../mlx5_core")}, OK, "(mlx5_core)"},
+		{(*Host).nics, Host{DPDK: true, Root: root(nic+"class", "0x020000", nic+"vendor", "0x15b3", nic+"driver", "../vfio-pci", nic+"iommu_group", toGroup, group+"type", "DMA")}, Warn, "--bind=mlx5_core"},
+		{onDAX(config.Auto), Host{}, OK, "pmem mode works"},
+		{onDAX(config.Auto), Host{DPDK: true}, Warn, "auto will pick disk mode ndctl create-namespace --mode=devdax"},
+		{onDAX(config.Pmem), Host{DPDK: true}, Warn, "will not start on a NIC"},
+		{(*Host).dax, Host{Replica: onDevice, Root: root()}, Fail, "there is no device /dev/dax999.999"},
 		{(*Host).socketBuffers, Host{Root: root()}, Note, "cannot be read"},
 		{(*Host).socketBuffers, Host{Root: root(core+"rmem_max", "8388608", core+"wmem_max", "212992")}, Warn, "wmem_max=8388608"},
 		{(*Host).socketBuffers, Host{Root: root(core+"rmem_max", "8388608", core+"wmem_max", "8388608")}, OK, "8192 KiB"},

@@ -61,8 +61,8 @@ func (h *Host) hugePages() Finding {
 }
 
 func (h *Host) nics() Finding {
-	const ethernet = "0x0200"
-	var all, bound, unprotected []string
+	const ethernet, mellanox = "0x0200", "0x15b3"
+	var all, bound, unprotected, misbound []string
 	for _, device := range h.glob("sys/bus/pci/devices/*") {
 		if !strings.HasPrefix(h.read(device+"/class"), ethernet) {
 			continue
@@ -75,6 +75,11 @@ func (h *Host) nics() Finding {
 		all = append(all, name)
 		_, noGroup := fs.Lstat(h.Root, device+"/iommu_group")
 		switch {
+		case driver == "mlx5_core" || driver == "mlx4_core":
+			// DPDK drives these through the kernel's driver.
+			bound = append(bound, name)
+		case h.read(device+"/vendor") == mellanox:
+			misbound = append(misbound, name)
 		case driver == "vfio-pci" && noGroup == nil && h.read(device+"/iommu_group/name") != "vfio-noiommu":
 			bound = append(bound, name)
 		case slices.Contains([]string{"vfio-pci", "igb_uio", "uio_pci_generic"}, driver):
@@ -84,6 +89,9 @@ func (h *Host) nics() Finding {
 	const iommu = "turn the IOMMU on, in the firmware and (Intel) with intel_iommu=on on the kernel's command line; then "
 	const bind = "modprobe vfio-pci && dpdk-devbind.py --bind=vfio-pci ADDRESS, for a NIC that the host does not need"
 	switch {
+	case len(misbound) > 0:
+		return found(h.forDPDK(), "a ConnectX must keep its kernel driver: %s", strings.Join(misbound, ", ")).
+			advise("dpdk-devbind.py --bind=mlx5_core ADDRESS (mlx4_core for a ConnectX-3)")
 	case len(bound) > 0:
 		return found(OK, "ready for DPDK: %s", strings.Join(bound, ", "))
 	case len(unprotected) > 0:

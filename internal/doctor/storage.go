@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/devdax"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/mapped"
 )
@@ -17,19 +18,20 @@ func probePath(dir string) string {
 	return filepath.Join(dir, fmt.Sprintf(".eyewall-doctor-%d", os.Getpid()))
 }
 
-// nvmDir returns the folder in which the replica would keep its NVM file.
-func (h *Host) nvmDir() string {
+// nvmPath returns the replica's NVM file or DAX device.
+func (h *Host) nvmPath() string {
 	if h.Replica != nil && h.Replica.NVM != "" {
-		return filepath.Dir(h.Replica.NVM)
+		return h.Replica.NVM
 	}
-	target, err := os.Readlink(filepath.Join(h.Dir, "nvm"))
+	link := filepath.Join(h.Dir, "nvm")
+	target, err := os.Readlink(link)
 	if err != nil {
-		return h.Dir
+		return link
 	}
 	if !filepath.IsAbs(target) {
 		target = filepath.Join(h.Dir, target)
 	}
-	return filepath.Dir(target)
+	return target
 }
 
 func (h *Host) dax() Finding {
@@ -40,20 +42,61 @@ func (h *Host) dax() Finding {
 	if mode == config.Disk || mode == config.Memory {
 		return found(OK, "not needed in %s mode", mode)
 	}
-	dir := h.nvmDir()
-	err := mapped.ProbeDAX(dir)
-	const advice = "mount NVM with -o dax=always, and set nvm in " + config.ReplicaFile + " to a file on it"
-	f := found(Note, "%s is not on DAX", dir)
-	switch {
+	var f Finding
+	switch device, err := devdax.Find(h.Root, h.nvmPath()); {
 	case err == nil:
-		return found(OK, "%s is on DAX, so pmem mode works", dir)
-	case !errors.Is(err, errors.ErrUnsupported):
-		f = found(Warn, "cannot test %s: %v", dir, err)
+		return h.daxDevice(device)
+	case !errors.Is(err, devdax.ErrNotDevice):
+		f = found(Warn, "%v", err)
+	default:
+		dir := filepath.Dir(h.nvmPath())
+		switch err := mapped.ProbeDAX(dir); {
+		case err == nil:
+			return h.daxFolder(dir, mode)
+		case errors.Is(err, errors.ErrUnsupported):
+			f = found(Note, "%s is not on DAX", dir)
+		default:
+			f = found(Warn, "cannot test %s: %v", dir, err)
+		}
+	}
+	advice := "mount NVM with -o dax=always, and set nvm in " + config.ReplicaFile + " to a file on it"
+	if h.DPDK {
+		advice = deviceAdvice
 	}
 	if mode == config.Pmem {
-		return found(Fail, "%s, so pmem mode will not start", f.Found).advise(advice + `; or set durability = "auto"`)
+		return found(Fail, "%s, so pmem mode will not start", f.Found).advise(`%s; or set durability = "auto"`, advice)
 	}
-	return found(f.Verdict, "%s, so auto will pick disk mode", f.Found).advise("for lower latency, " + advice)
+	return found(f.Verdict, "%s, so auto will pick disk mode", f.Found).advise("for lower latency, %s", advice)
+}
+
+const deviceAdvice = "ndctl create-namespace --mode=devdax, and set nvm in " + config.ReplicaFile + " to the device"
+
+// daxFolder is the finding on a folder that is on DAX.
+func (h *Host) daxFolder(dir string, mode config.Durability) Finding {
+	switch {
+	case !h.DPDK:
+		return found(OK, "%s is on DAX, so pmem mode works", dir)
+	case mode == config.Pmem:
+		return found(Warn, "the kernel will not pin a file in %s, so pmem mode will not start on a NIC or AF_XDP", dir).advise(deviceAdvice)
+	}
+	return found(Warn, "the kernel will not pin a file in %s, so auto will pick disk mode", dir).advise(deviceAdvice)
+}
+
+func (h *Host) daxDevice(device devdax.Device) Finding {
+	if h.Replica == nil {
+		return found(Note, "%s is a DAX device", device.Path).advise("name a replica's folder with --dir")
+	}
+	m, err := device.Open(devdax.Owner{Cluster: h.Replica.Cluster.ID, Replica: h.Replica.ID}, int(h.Replica.ArenaBytes))
+	if err == nil {
+		err = m.Close()
+	}
+	switch {
+	case errors.Is(err, host.ErrLocked):
+		return found(Note, "%v", err).advise("if that is not this replica, give each a device of its own")
+	case err != nil:
+		return found(Fail, "%v", err).advise("each replica needs a device of its own, formatted for it, that its user can write")
+	}
+	return found(OK, "%s is this replica's DAX device, so pmem mode works, with DPDK too", device.Path)
 }
 
 func (h *Host) directIO() Finding {

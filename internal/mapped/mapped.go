@@ -35,11 +35,8 @@ func Open(path string, size int, sync bool) (*File, error) {
 		return nil, err
 	}
 	defer func() { _ = f.Close() }() // the mapping outlives it, and it has been synced
-	// The mapping keeps the lock too.
-	if err := syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
-		return nil, fmt.Errorf("%s is %w", path, host.ErrLocked)
-	} else if err != nil {
-		return nil, fmt.Errorf("lock %s: %w", path, err)
+	if err := Lock(f); err != nil {
+		return nil, err
 	}
 	target, err := filepath.EvalSymlinks(path)
 	if err != nil {
@@ -56,6 +53,16 @@ func Open(path string, size int, sync bool) (*File, error) {
 		err = errors.Join(err, os.Remove(target))
 	}
 	return nil, fmt.Errorf("map %s: %w", path, err)
+}
+
+// Lock fails with host.ErrLocked if another has the file. A mapping keeps the lock after the file is closed.
+func Lock(f *os.File) error {
+	if err := syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
+		return fmt.Errorf("%s is %w", f.Name(), host.ErrLocked)
+	} else if err != nil {
+		return fmt.Errorf("lock %s: %w", f.Name(), err)
+	}
+	return nil
 }
 
 func mapOpen(f *os.File, size int, sync bool) (*File, error) {

@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/devdax"
 	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/mapped"
@@ -15,33 +17,56 @@ import (
 
 const nvmName = "nvm"
 
-// nvmFile is the file of the arena and the rings.
+// nvmFile is the file, or the DAX device, of the arena and the rings.
 type nvmFile struct {
-	// mode is never config.Auto.
+	// mode is never config.Auto, once findNVM has settled it.
 	mode config.Durability
 	// link is the name in the replica's folder, and target where the file belongs.
 	link, target string
-	mapping      *mapped.File
+	owner        devdax.Owner
+	mapping      io.Closer
 	// discard says that the last run left nothing in the file.
 	discard bool
 }
 
-func findNVM(dir string, file *config.Replica) (*nvmFile, error) {
+// nameNVM says where the file belongs. It leaves the mode as it is configured.
+func nameNVM(dir string, file *config.Replica) (*nvmFile, error) {
 	link, err := filepath.Abs(filepath.Join(dir, nvmName))
 	if err != nil {
 		return nil, err
 	}
+	usual := link
+	if file.Durability == config.Memory {
+		usual = fmt.Sprintf("/dev/shm/eyewall-%s-%d", config.FormatID(file.Cluster.ID), file.ID)
+	}
 	// The link is the operator's own, or the last run's.
-	f := &nvmFile{mode: file.Durability, link: link, target: cmp.Or(file.NVM, linkTarget(link))}
-	if f.mode == config.Memory {
-		f.target = cmp.Or(f.target, fmt.Sprintf("/dev/shm/eyewall-%s-%d", config.FormatID(file.Cluster.ID), file.ID))
-		return f, nil
+	return &nvmFile{
+		mode: file.Durability, link: link, target: cmp.Or(file.NVM, linkTarget(link), usual),
+		owner: devdax.Owner{Cluster: file.Cluster.ID, Replica: file.ID},
+	}, nil
+}
+
+// findNVM also settles the mode. dpdk says that the dataplane may have to pin the arena.
+func findNVM(dir string, file *config.Replica, dpdk bool) (*nvmFile, error) {
+	f, err := nameNVM(dir, file)
+	if err != nil || f.mode == config.Disk {
+		return f, err
 	}
-	f.target = cmp.Or(f.target, link)
-	if f.mode == config.Disk {
+	_, err = findDevice(f.target)
+	isFile := errors.Is(err, devdax.ErrNotDevice)
+	switch {
+	case f.mode == config.Memory && isFile:
 		return f, nil
+	case f.mode == config.Memory:
+		return nil, fmt.Errorf("durability is memory, which needs a file, but %s names a device; set nvm in %s to a file on tmpfs", f.target, config.ReplicaFile)
+	case isFile && dpdk && f.mode == config.Auto:
+		// The kernel will not pin a file on DAX, as a NIC and AF_XDP need it to.
+		f.mode = config.Disk
+		return f, nil
+	case isFile:
+		err = probeDAX(filepath.Dir(f.target))
 	}
-	switch err := mapped.ProbeDAX(filepath.Dir(f.target)); {
+	switch {
 	case err == nil:
 		f.mode = config.Pmem
 	case f.mode == config.Auto:
@@ -61,19 +86,24 @@ func checkNVMLink(link string, mode config.Durability) error {
 	return nil
 }
 
-// readNVM returns a copy of a stopped replica's file.
-func readNVM(dir string, mode config.Durability) ([]byte, error) {
-	link := filepath.Join(dir, nvmName)
-	if err := checkNVMLink(link, mode); err != nil {
+// read is Map for a stopped replica, whose file it leaves as it is.
+func (f *nvmFile) read(int) ([]byte, error) {
+	if err := checkNVMLink(f.link, f.mode); err != nil {
 		return nil, err
 	}
-	return os.ReadFile(link)
+	if _, err := findDevice(f.link); errors.Is(err, devdax.ErrNotDevice) {
+		return os.ReadFile(f.link)
+	}
+	return f.open(f.link, 0)
 }
 
 // checkVacant refuses to start using a file that may be another replica's, or no replica's at all.
 func (f *nvmFile) checkVacant(file *config.Replica) error {
 	if file.NVM == "" || f.mode == config.Disk || f.target == f.link || filepath.Clean(f.target) == linkTarget(f.link) {
 		return nil
+	}
+	if _, err := findDevice(f.target); err == nil {
+		return nil // its label says whose it is
 	}
 	if info, err := os.Stat(f.target); err == nil && info.Size() > 0 {
 		return fmt.Errorf("nvm in %s names %s, which exists and %w: each replica needs a file of its own; "+
@@ -83,7 +113,7 @@ func (f *nvmFile) checkVacant(file *config.Replica) error {
 }
 
 // Map is engine.Hardware's MapNVM.
-func (f *nvmFile) Map(size int) (_ []byte, err error) {
+func (f *nvmFile) Map(size int) ([]byte, error) {
 	if err := f.unmap(); err != nil {
 		return nil, err
 	}
@@ -97,14 +127,40 @@ func (f *nvmFile) Map(size int) (_ []byte, err error) {
 		if !durable.Exists(path) {
 			path = f.target
 		}
-		f.mapping, err = mapped.Open(path, 0, false)
-	} else if err = f.relink(); err == nil {
-		f.mapping, err = mapped.Open(f.target, size, f.mode == config.Pmem)
+		return f.open(path, 0)
 	}
+	if err := f.relink(); err != nil {
+		return nil, err
+	}
+	return f.open(f.target, size)
+}
+
+// open maps a file or a DAX device.
+func (f *nvmFile) open(path string, size int) ([]byte, error) {
+	switch device, err := f.openDevice(path, size); {
+	case err == nil:
+		return device.Contents(), nil
+	case !errors.Is(err, devdax.ErrNotDevice):
+		return nil, err
+	}
+	file, err := mapped.Open(path, size, size > 0 && f.mode == config.Pmem)
 	if err != nil {
 		return nil, err
 	}
-	return f.mapping.Bytes(), nil
+	f.mapping = file
+	return file.Bytes(), nil
+}
+
+func (f *nvmFile) openDevice(path string, size int) (*devdax.Mapping, error) {
+	device, err := findDevice(path)
+	if err != nil {
+		return nil, err
+	}
+	m, err := device.Open(f.owner, size)
+	if err == nil {
+		f.mapping = m
+	}
+	return m, err
 }
 
 // relink points the folder's link at the target. What it replaces has been drained.

@@ -114,7 +114,12 @@ func Salvage(dir, out string) (report Salvaged, err error) {
 	}
 	cfg := engineConfig(scratch, &file)
 	cfg.Logger, cfg.Apply = quiet, apply.Config{Store: s, Recall: failed.recall}
-	cfg.Hardware = &engine.Hardware{MapNVM: func(int) ([]byte, error) { return readNVM(dir, file.Durability) }}
+	rings, err := nameNVM(dir, &file)
+	if err != nil {
+		return report, err
+	}
+	defer func() { err = errors.Join(err, rings.unmap()) }()
+	cfg.Hardware = &engine.Hardware{MapNVM: rings.read}
 	report.Logs, report.Loss, err = engine.Salvage(cfg, failed.waive)
 	if stores.setAside {
 		report.Loss = cmp.Or(report.Loss, "its store is a rebuild that had not finished; the old one is "+stores.siblings(damagedSuffix)[0])

@@ -126,7 +126,7 @@ func (r *Replica) start() (*run, error) {
 	} else if err != nil {
 		r.log.Warn("cannot read which commands failed; only the trim keeps them from a replay", "error", err)
 	}
-	if r.nvm, err = findNVM(r.cfg.Dir, &r.file); err != nil {
+	if r.nvm, err = findNVM(r.cfg.Dir, &r.file, r.dataplane == "dpdk"); err != nil {
 		return nil, err
 	}
 	if err := r.nvm.checkVacant(&r.file); err != nil {
