@@ -92,6 +92,8 @@ func serve(cmd *cobra.Command, cfg replica.Config, extra *ports) error {
 		return err
 	}
 	signal.Ignore(syscall.SIGPIPE) // a replica outlives the reader of its log
+	// Go lets a write beyond ulimit -f fail, but only on its own threads. On RocksDB's the signal would kill.
+	signal.Ignore(syscall.SIGXFSZ)
 	defer tuneRuntime()()
 	r, err := replica.Open(cfg)
 	if err != nil {
