@@ -35,16 +35,19 @@ type client struct {
 }
 
 func openClient(c dataplane.Config) (dataplane.Port, error) {
-	fd, err := bind(c.Addr)
+	s, err := openSocket(c.Addr, 0)
 	if err != nil {
 		return nil, err
 	}
-	p := &client{socket: socket{fd: fd}}
+	p := &client{socket: s}
 	if err := p.watch(); err != nil {
-		_ = unix.Close(fd)
+		_ = unix.Close(s.fd)
 		return nil, fmt.Errorf("udp: watch the socket: %w", err)
 	}
-	p.in, p.out = newInbox(c, &p.dropped), newOutbox(c, fd, &p.dropped)
+	if p.in, err = newInbox(c, &p.dropped); err != nil {
+		return nil, errors.Join(err, p.epoll.Close(), unix.Close(s.fd))
+	}
+	p.out = newOutbox(c, s.fd, &p.dropped)
 	p.fetch = func(uintptr) bool {
 		before := p.dropped.Load()
 		p.early = p.store[:p.in.read(p.socket, p.store[:])]
@@ -74,7 +77,7 @@ func (p *client) Receive(into []dataplane.Packet) int {
 }
 
 func (p *client) Send(_ int, to netip.AddrPort, head []byte, spans []nvm.Span) {
-	p.out.add(p.socket.fd, to, head, spans)
+	p.out.add(p.socket.backlog, to, head, spans)
 }
 
 func (p *client) Flush() { p.out.flush() }
@@ -120,7 +123,6 @@ func (p *client) Close() error {
 		p.in.arena.Release(packet.Buffer)
 	}
 	p.early = nil
-	p.in.close()
 	p.out.reset()
-	return unix.Close(p.socket.fd)
+	return errors.Join(p.in.close(), unix.Close(p.socket.fd))
 }

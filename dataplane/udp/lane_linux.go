@@ -36,16 +36,19 @@ func openLane(c dataplane.Config, index int) (dataplane.Port, error) {
 	}
 	l := &lane{lanes: c.Lanes, poller: poller}
 	for queue := index; queue < c.Queues; queue += c.Lanes {
-		fd, err := bind(queueAddr(c, queue))
+		s, err := openSocket(queueAddr(c, queue), queue)
 		if err == nil {
-			l.sockets = append(l.sockets, socket{fd: fd, queue: queue})
-			err = poller.Watch(fd, len(l.sockets)-1)
+			l.sockets = append(l.sockets, s)
+			err = poller.Watch(s.fd, len(l.sockets)-1)
 		}
 		if err != nil {
 			return nil, errors.Join(err, l.closeFiles())
 		}
 	}
-	l.in, l.out = newInbox(c, &l.dropped), newOutbox(c, l.sockets[0].fd, &l.dropped)
+	if l.in, err = newInbox(c, &l.dropped); err != nil {
+		return nil, errors.Join(err, l.closeFiles())
+	}
+	l.out = newOutbox(c, l.sockets[0].fd, &l.dropped)
 	return l, nil
 }
 
@@ -56,7 +59,7 @@ func (l *lane) Receive(into []dataplane.Packet) int {
 	if l.ready == 0 {
 		l.ready = l.poller.Poll()
 	}
-	total := 0
+	total := l.in.deliver(into)
 	for l.ready != 0 && total < len(into) {
 		i := (bits.TrailingZeros64(bits.RotateLeft64(l.ready, -l.turn)) + l.turn) % 64
 		l.ready &^= 1 << i
@@ -67,16 +70,17 @@ func (l *lane) Receive(into []dataplane.Packet) int {
 }
 
 func (l *lane) Send(queue int, to netip.AddrPort, head []byte, spans []nvm.Span) {
-	l.out.add(l.sockets[queue/l.lanes].fd, to, head, spans)
+	l.out.add(l.sockets[queue/l.lanes].backlog, to, head, spans)
 }
 
 func (l *lane) Flush() { l.out.flush() }
 
 func (l *lane) Wait(timeout time.Duration) {
-	if l.in.refill() {
-		l.ready = l.poller.Wait(timeout)
-	} else {
+	switch {
+	case !l.in.refill():
 		l.poller.Nap(min(timeout, starvedNap))
+	case !l.in.pending():
+		l.ready = l.poller.Wait(timeout)
 	}
 }
 
@@ -85,9 +89,8 @@ func (l *lane) Wake() { l.poller.Wake() }
 func (l *lane) Dropped() uint64 { return l.dropped.Load() }
 
 func (l *lane) Close() error {
-	l.in.close()
 	l.out.reset()
-	return l.closeFiles()
+	return errors.Join(l.in.close(), l.closeFiles())
 }
 
 func (l *lane) closeFiles() error {

@@ -12,7 +12,7 @@ import (
 
 // An outbox that reaches one of these bounds flushes itself.
 const (
-	sendBurst = 128
+	sendBurst = 256
 	maxIovecs = 1024 // also the kernel's bound for one message
 	headSpace = 64 << 10
 )
@@ -27,7 +27,7 @@ const (
 const lookAhead = 16
 
 type datagram struct {
-	fd       int
+	via      *backlog // of its socket
 	to       sockaddr
 	size     int
 	from, up int // its iovecs
@@ -71,7 +71,7 @@ func newOutbox(c dataplane.Config, fd int, dropped *atomic.Uint64) *outbox {
 	}
 }
 
-func (o *outbox) add(fd int, to netip.AddrPort, head []byte, spans []nvm.Span) {
+func (o *outbox) add(via *backlog, to netip.AddrPort, head []byte, spans []nvm.Span) {
 	size := len(head)
 	for i := range spans {
 		size += len(spans[i].Data)
@@ -93,7 +93,7 @@ func (o *outbox) add(fd int, to netip.AddrPort, head []byte, spans []nvm.Span) {
 			o.held = append(o.held, s.Buffer)
 		}
 	}
-	o.queued = append(o.queued, datagram{fd: fd, to: toSockaddr(to), size: size, from: from, up: len(o.parts), message: waiting})
+	o.queued = append(o.queued, datagram{via: via, to: toSockaddr(to), size: size, from: from, up: len(o.parts), message: waiting})
 }
 
 func (o *outbox) point(data []byte) {
@@ -104,25 +104,34 @@ func (o *outbox) point(data []byte) {
 	}
 }
 
-// flush makes one system call per socket, unless the kernel refuses something.
+// flush makes one system call per socket, unless the kernel refuses something or the socket's buffer is small.
 func (o *outbox) flush() {
 	for i := range o.queued {
 		for o.queued[i].message == waiting {
-			o.gather(o.queued[i:])
-			o.transmit(o.queued[i:])
+			if o.gather(o.queued[i:]); len(o.msgs) > 0 {
+				o.transmit(o.queued[i:])
+			}
 		}
 	}
 	o.reset()
 }
 
-// gather makes messages of all that waits for the socket of ds[0].
+// gather makes messages of what waits for the socket of ds[0], as far as its credit goes.
 func (o *outbox) gather(ds []datagram) {
 	o.msgs, o.iovecs = o.msgs[:0], o.iovecs[:0]
-	for i := range ds {
+	via := ds[0].via
+	via.renew()
+	for i := 0; i < len(ds) && via.credit > 0; i++ {
 		d := &ds[i]
-		if d.message != waiting || d.fd != ds[0].fd {
+		if d.message != waiting || d.via != via {
 			continue
 		}
+		if via.blocks(&d.to) {
+			d.message = done
+			o.dropped.Add(1)
+			continue
+		}
+		via.credit -= bookkeeping + d.size // a lone datagram's memory is rounded up, to as much as double
 		var m mmsghdr
 		m.setName(&d.to)
 		from := len(o.iovecs)
@@ -140,22 +149,23 @@ func (o *outbox) gather(ds []datagram) {
 
 func (o *outbox) take(d *datagram) {
 	d.message = len(o.msgs)
+	d.via.credit -= d.size
 	o.iovecs = append(o.iovecs, o.parts[d.from:d.up]...)
 }
 
 // extend adds to first's message the run that follows it to the same address:
 // datagrams of its size, and perhaps a shorter last one. It reports whether it added any.
 func (o *outbox) extend(first *datagram, rest []datagram) bool {
-	count, skipped := 1, 0
+	count, skipped, most := 1, 0, min(maxSend, first.via.grant)
 	for i := range rest {
 		d := &rest[i]
-		if d.fd != first.fd || d.to.port != first.to.port || d.to.ip != first.to.ip {
+		if d.via != first.via || d.to.port != first.to.port || d.to.ip != first.to.ip {
 			if skipped++; skipped > lookAhead {
 				break
 			}
 			continue
 		}
-		if d.size == 0 || d.size > first.size || count == maxSegments || count*first.size+d.size > maxSend || count == 1 && o.isSoft(d.to) {
+		if d.size == 0 || d.size > first.size || count == maxSegments || count*first.size+d.size > most || count == 1 && o.isSoft(d.to) {
 			break
 		}
 		o.take(d)
@@ -178,7 +188,7 @@ func (o *outbox) isSoft(to sockaddr) bool {
 
 // transmit sends the gathered messages. Any that the kernel did not reach wait again.
 func (o *outbox) transmit(ds []datagram) {
-	sent, errno := mmsg(unix.SYS_SENDMMSG, ds[0].fd, o.msgs)
+	sent, errno := mmsg(unix.SYS_SENDMMSG, ds[0].via.fd, o.msgs, 0)
 	// An error is about the first message; a later one's shows on the next call.
 	lost := 0
 	switch {

@@ -18,6 +18,17 @@ type mmsghdr struct {
 // socket is one queue.
 type socket struct {
 	fd, queue int
+	backlog   *backlog
+}
+
+func openSocket(addr netip.AddrPort, queue int) (socket, error) {
+	fd, err := bind(addr)
+	if err != nil {
+		return socket{}, err
+	}
+	// A kernel before 5.0 refuses, and then every message is a lone datagram.
+	_ = unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_GRO, 1)
+	return socket{fd: fd, queue: queue, backlog: newBacklog(fd)}, nil
 }
 
 // bind leaves SO_REUSEADDR off, so that a second process on the port is refused.
@@ -43,8 +54,8 @@ func growBuffer(fd, privileged, plain int) {
 }
 
 // mmsg calls recvmmsg or sendmmsg. Neither blocks, so the scheduler need not know.
-func mmsg(call uintptr, fd int, msgs []mmsghdr) (int, unix.Errno) {
-	n, _, errno := unix.RawSyscall6(call, uintptr(fd), uintptr(unsafe.Pointer(&msgs[0])), uintptr(len(msgs)), unix.MSG_DONTWAIT, 0, 0)
+func mmsg(call uintptr, fd int, msgs []mmsghdr, flags uintptr) (int, unix.Errno) {
+	n, _, errno := unix.RawSyscall6(call, uintptr(fd), uintptr(unsafe.Pointer(&msgs[0])), uintptr(len(msgs)), unix.MSG_DONTWAIT|flags, 0, 0)
 	if errno != 0 {
 		return 0, errno
 	}
@@ -82,6 +93,26 @@ func (m *mmsghdr) setSegment(o *segmentOption, size int) {
 	o.header.SetLen(unix.CmsgLen(2))
 	m.Control = (*byte)(unsafe.Pointer(o))
 	m.SetControllen(int(unsafe.Sizeof(*o)))
+}
+
+// runOption is the control message in which the kernel gives the size of a run's datagrams.
+type runOption struct {
+	header unix.Cmsghdr
+	size   int32
+}
+
+// expectRun is needed before each receive, because the kernel overwrites the length.
+func (m *mmsghdr) expectRun(o *runOption) {
+	m.Control = (*byte)(unsafe.Pointer(o))
+	m.SetControllen(int(unsafe.Sizeof(*o)))
+}
+
+// segment returns the size of a received message's first datagram.
+func (m *mmsghdr) segment(o *runOption) int {
+	if m.Controllen == 0 || o.header.Level != unix.SOL_UDP || o.header.Type != unix.UDP_GRO || o.size <= 0 {
+		return int(m.size)
+	}
+	return min(int(o.size), int(m.size))
 }
 
 func canSegment(fd int) bool {
