@@ -26,7 +26,7 @@ func startCluster(t testing.TB, adjust func(id uint16, cfg *node.Config)) string
 	members := must(config.Loopback(3, rig.Ports(t)))(t)
 	must(config.Create(dir, config.Spec{Logs: logs, MTU: config.DefaultMTU, Durability: config.Disk, Members: members}, replica.Format))(t)
 	for _, m := range members {
-		cfg := node.Config{Dir: config.ReplicaDir(dir, m.ID), Logger: slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))}
+		cfg := node.Config{Dir: config.ReplicaDir(dir, m.ID), Logger: warnings(t)}
 		if adjust != nil {
 			adjust(m.ID, &cfg)
 		}
@@ -34,6 +34,10 @@ func startCluster(t testing.TB, adjust func(id uint16, cfg *node.Config)) string
 		t.Cleanup(func() { check(t, n.Close()) })
 	}
 	return dir
+}
+
+func warnings(t testing.TB) *slog.Logger {
+	return slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 }
 
 func connect(t testing.TB, file string) *client.Client {
