@@ -19,6 +19,10 @@ type ReplicaStatus struct {
 	Up         bool   `json:"up"`
 	Durability string `json:"durability"`
 	Dataplane  string `json:"dataplane"`
+	Role       string `json:"role"`
+	Leader     int    `json:"leader"`
+	Problem    string `json:"problem"`
+	Lanes      int    `json:"lanes"`
 	Repairs    struct {
 		Blocks       int   `json:"blocks"`
 		Entries      int   `json:"entries"`

@@ -2,6 +2,7 @@
 package rot
 
 import (
+	"bytes"
 	"errors"
 	"io/fs"
 	"math/rand/v2"
@@ -44,6 +45,19 @@ func AtRate(path string, rate float64, rng *rand.Rand) (int, error) {
 		bits = append(bits, int64(at))
 	}
 	return len(bits), Flip(path, bits...)
+}
+
+// FlipUsed flips a random bit of a file, short of any preallocated zeros at its end.
+// It does nothing if the file has been deleted.
+func FlipUsed(t testing.TB, path string, rng *rand.Rand) {
+	t.Helper()
+	data, err := os.ReadFile(path)
+	if used := len(bytes.TrimRight(data, "\x00")); used > 0 {
+		err = Flip(path, rng.Int64N(8*int64(used)))
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		t.Fatal(err)
+	}
 }
 
 // Table is an SST file as it was before any damage.

@@ -100,6 +100,12 @@ func (l *LAN) UseKernel(host int) {
 	l.IP(host, fmt.Sprintf("addr add %v/24 dev data", DataIP(host)))
 }
 
+// ShareWithKernel gives the kernel of a DPDK host another address on the data network.
+func (l *LAN) ShareWithKernel(host int) {
+	l.t.Helper()
+	l.IP(host, fmt.Sprintf("addr add %v/24 dev data", DataIP(100+host)))
+}
+
 // NoOffload has a host's kernel finish and verify checksums itself. By default
 // a veth passes them on unfinished, and takes them on trust.
 func (l *LAN) NoOffload(host int) {

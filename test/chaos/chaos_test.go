@@ -1,5 +1,6 @@
-// Package chaos_test checks that clusters of real processes stay linearizable
-// through kills, pauses, partitions and loss, on both dataplanes.
+// Package chaos_test checks that clusters of real processes keep their keys linearizable
+// and their streams exact through faults of processes, networks and disks, and
+// through changes of membership, on both dataplanes.
 package chaos_test
 
 import (
@@ -7,6 +8,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -25,39 +27,67 @@ const (
 	electionTimeout = 200 * time.Millisecond
 )
 
-// cluster has replica i on host i.
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// cluster has each replica on a host of its own.
 type cluster struct {
 	*rig.Cluster
-	t     *testing.T
-	lan   *testnet.LAN
+	t          *testing.T
+	lan        *testnet.LAN
+	durability string
+	// hosts says where each member runs, and highest is the last id given out.
+	hosts   map[int]int
+	highest int
+
+	began time.Time
 	diary []string
+	// alone says that the fault under way overlaps no other.
+	alone bool
 	// tables counts the network faults, and bitten those that dropped a packet.
 	tables, bitten int
 }
 
 func start(t *testing.T, dataplane, durability string) *cluster {
-	const replicas = 3
-	lan := testnet.New(t, 1+replicas)
-	lan.UseKernel(clientHost)
+	const replicas, hosts = 3, 5 // a host for the clients, and one for a newcomer
+	c := &cluster{t: t, lan: testnet.New(t, hosts), durability: durability, hosts: map[int]int{}, began: time.Now()}
+	for host := range hosts {
+		if host == clientHost || dataplane == "udp" {
+			c.lan.UseKernel(host)
+		} else {
+			c.lan.ShareWithKernel(host) // for repair's client
+		}
+	}
+	var driver []string
+	var starts int
 	o := rig.Options{
-		Logs: logs, Durability: durability, Prefix: lan.Prefix,
+		Logs: logs, Durability: durability,
+		Prefix: func(id int) []string { return c.lan.Prefix(c.hosts[id]) },
 		// The small flashlog makes a replica that was away fetch a checkpoint now and then.
 		Tuning: []string{fmt.Sprintf("election_timeout = %q", electionTimeout), `flashlog = "1MiB"`, `arena = "16MiB"`},
+		// Replicas differ in their lanes, and come back with another number than their peers remember.
+		ServeArgs: func(int) []string {
+			starts++
+			return append([]string{"--lanes", strconv.Itoa(1 + starts%logs)}, driver...)
+		},
 	}
-	for id := 1; id <= replicas; id++ {
-		o.Members = append(o.Members, fmt.Sprintf("%d=%v:%d,control=%v:%[3]d", id, testnet.DataIP(id), port, testnet.ControlIP(id)))
-		if dataplane == "udp" {
-			lan.UseKernel(id)
-		}
+	for range replicas {
+		_, member := c.place()
+		o.Members = append(o.Members, member)
 	}
 	if dataplane == "dpdk" {
 		o.Tuning = o.Tuning[:2] // its queues keep more buffers than a small arena has
-		o.ServeArgs = func(int) []string { return []string{"--dataplane", "dpdk", "--eal", testnet.EAL(testnet.AFPacket)} }
+		driver = []string{"--dataplane", "dpdk", "--eal", testnet.EAL(testnet.AFPacket)}
 	}
-	c := &cluster{Cluster: rig.Start(t, o), t: t, lan: lan}
-	for _, id := range c.IDs() {
-		if r := c.StatusOf(id); r.Dataplane != dataplane || r.Durability != durability {
-			t.Fatalf("replica %d is on %s in %s mode", r.ID, r.Dataplane, r.Durability)
+	c.Cluster = rig.Start(t, o)
+	c.waitWhole()
+	for _, r := range c.Status().Replicas {
+		if r.Up && (r.Dataplane != dataplane || r.Durability != durability || r.Lanes < 2) {
+			t.Fatalf("replica %d is on %s in %s mode, with %d lanes", r.ID, r.Dataplane, r.Durability, r.Lanes)
 		}
 	}
 	t.Cleanup(func() {
@@ -68,24 +98,30 @@ func start(t *testing.T, dataplane, durability string) *cluster {
 	return c
 }
 
+// note adds a line to what a failure prints.
+func (c *cluster) note(format string, args ...any) {
+	c.diary = append(c.diary, fmt.Sprintf("%s (%v): %s", time.Now().Format("15:04:05.000"), time.Since(c.began), fmt.Sprintf(format, args...)))
+}
+
 func (c *cluster) connect() (db *client.Client) {
 	c.lan.Within(clientHost, func() (err error) {
-		db, err = client.Open(c.t.Context(), client.Config{ClusterFile: c.File})
+		db, err = client.Open(c.t.Context(), client.Config{ClusterFile: c.File, Timeout: rig.Patience})
 		return err
 	})
 	c.t.Cleanup(func() { _ = db.Close() })
 	return db
 }
 
-// Each cluster meets every fault once. Then they share $EYEWALL_CHAOS, which is 20m
-// in a soak, for random faults that may overlap.
+// Each cluster meets every fault once, and half of the upheavals: between them, the first
+// two have both dataplanes and both modes, and so have the last two. Then they share
+// $EYEWALL_CHAOS, which is 20m in a soak, for random faults that may overlap.
 func TestHistoriesAreLinearizable(t *testing.T) {
 	total, err := time.ParseDuration(cmp.Or(os.Getenv("EYEWALL_CHAOS"), rig.Scale("0", "20m")))
 	if err != nil {
 		t.Fatalf("EYEWALL_CHAOS: %v", err)
 	}
 	cases := [][2]string{{"udp", "disk"}, {"dpdk", "memory"}, {"udp", "memory"}, {"dpdk", "disk"}}
-	for _, test := range cases {
+	for n, test := range cases {
 		t.Run(test[0]+"/"+test[1], func(t *testing.T) {
 			if total == 0 {
 				t.Parallel() // most of the time goes in waiting for elections
@@ -93,11 +129,20 @@ func TestHistoriesAreLinearizable(t *testing.T) {
 			c := start(t, test[0], test[1])
 			w := startWorkload(c)
 			w.advance()
-			for _, i := range rand.Perm(len(faults)) {
-				c.strike(w, faults[i])
+			for turn, i := range rand.Perm(len(faults)) {
+				if u := 2*turn + n/2; u < len(upheavals) {
+					c.shake(w, upheavals[u], faults[i])
+				} else {
+					c.strike(w, faults[i])
+				}
 			}
 			for time.Since(w.began) < total/time.Duration(len(cases)) {
-				c.strike(w, []fault{faults[rand.N(len(faults))], faults[rand.N(len(faults))]}[rand.N(2):]...)
+				together := []fault{faults[rand.N(len(faults))], faults[rand.N(len(faults))]}[rand.N(2):]
+				if rand.N(3) == 0 {
+					c.shake(w, upheavals[rand.N(len(upheavals))], together...)
+				} else {
+					c.strike(w, together...)
+				}
 			}
 			w.stop()
 			t.Logf("%d faults in %v; %d of the %d on the switch dropped packets", len(c.diary), time.Since(w.began).Round(time.Second), c.bitten, c.tables)
@@ -107,6 +152,7 @@ func TestHistoriesAreLinearizable(t *testing.T) {
 			}
 			c.StartAll()
 			w.check()
+			w.checkStreams()
 			c.Run("verify", "--timeout", rig.Patience.String()).Want(t, 0, "equal")
 		})
 	}

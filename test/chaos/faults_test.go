@@ -29,19 +29,19 @@ var faults = []fault{
 	}},
 	{"cut the leader off from its peers but not its clients", func(c *cluster, leader, _ int) func() {
 		peers := c.Followers(leader)
-		return c.drop(link([]int{leader}, peers), link(peers, []int{leader}))
+		return c.drop(c.link([]int{leader}, peers), c.link(peers, []int{leader}))
 	}},
 	{"let the leader send but not hear its peers", func(c *cluster, leader, _ int) func() {
-		return c.drop(link(c.Followers(leader), []int{leader}))
+		return c.drop(c.link(c.Followers(leader), []int{leader}))
 	}},
 	{"cut one link one way", func(c *cluster, leader, follower int) func() {
-		return c.drop(link([]int{leader}, []int{follower}))
+		return c.drop(c.link([]int{leader}, []int{follower}))
 	}},
 	{"cut one log's port of the leader", func(c *cluster, leader, _ int) func() {
-		return c.drop(fmt.Sprintf("ip daddr %v udp dport %d", testnet.DataIP(leader), port+rand.N(logs)))
+		return c.drop(fmt.Sprintf("ip daddr %v udp dport %d", testnet.DataIP(c.hosts[leader]), port+rand.N(logs)))
 	}},
 	{"lose the leader's replies, then kill it", func(c *cluster, leader, _ int) func() {
-		heal := c.drop(link([]int{leader}, []int{clientHost}))
+		heal := c.drop(c.link([]int{leader}, []int{clientHost}))
 		return func() { c.kill(leader)(); heal() }
 	}},
 	{"lose some of all datagrams, and move the leadership", func(c *cluster, _, follower int) func() {
@@ -50,6 +50,23 @@ var faults = []fault{
 		c.Run("leader", "transfer", "--timeout", "500ms", strconv.Itoa(follower))
 		return heal
 	}},
+	{"fail the writes of the leader, and perhaps of all", func(c *cluster, leader, _ int) func() {
+		return c.failWrites([][]int{{leader}, c.IDs()}[rand.N(2)]...)
+	}},
+}
+
+// An upheaval changes the members or destroys one's state. A cluster is promised to survive
+// only one at a time, so it begins when all are whole, and the cluster must then finish it.
+type upheaval struct {
+	name  string
+	begin func(c *cluster, victim int) (finish func())
+}
+
+var upheavals = []upheaval{
+	{"replace a replica", (*cluster).replace},
+	{"add a replica, then remove another", (*cluster).addThenRemove},
+	{"lose files", (*cluster).loseFiles},
+	{"flip bits", (*cluster).flipBits},
 }
 
 // kill leaves alone a replica that another fault has killed.
@@ -63,12 +80,12 @@ func (c *cluster) kill(ids ...int) (restart func()) {
 	}
 }
 
-// link matches what some hosts send to others, on both networks.
-func link(from, to []int) string {
-	set := func(hosts []int) string {
+// link matches what some replicas send to others, on both networks. The id 0 stands for the clients.
+func (c *cluster) link(from, to []int) string {
+	set := func(ids []int) string {
 		var addrs []string
-		for _, host := range hosts {
-			addrs = append(addrs, testnet.DataIP(host).String(), testnet.ControlIP(host).String())
+		for _, id := range ids {
+			addrs = append(addrs, testnet.DataIP(c.hosts[id]).String(), testnet.ControlIP(c.hosts[id]).String())
 		}
 		return "{ " + strings.Join(addrs, ", ") + " }"
 	}
@@ -92,12 +109,34 @@ func (c *cluster) drop(matches ...string) (heal func()) {
 
 // strike applies some faults at once, ends them, and waits for the cluster to serve.
 func (c *cluster) strike(w *workload, together ...fault) {
-	leader := w.leader()
+	c.alone = len(together) == 1
+	c.apply(w, together)
+	c.waitServing(w)
+}
+
+// shake is strike in the middle of an upheaval, which hits the leader half of the time.
+func (c *cluster) shake(w *workload, u upheaval, together ...fault) {
+	c.waitWhole()
+	victim := c.leader(w)
+	if followers := c.Followers(victim); rand.N(2) == 0 {
+		victim = followers[rand.N(len(followers))]
+	}
+	c.note("%s (victim %d)", u.name, victim)
+	finish := u.begin(c, victim)
+	time.Sleep(rand.N(rig.Scale(electionTimeout/2, 4*electionTimeout))) // so that the faults meet any of its steps
+	c.alone = false
+	c.apply(w, together)
+	finish()
+	c.waitServing(w)
+}
+
+func (c *cluster) apply(w *workload, together []fault) {
+	leader := c.leader(w)
 	followers := c.Followers(leader)
 	var ends []func()
 	for _, f := range together {
 		follower := followers[rand.N(len(followers))]
-		c.diary = append(c.diary, fmt.Sprintf("%v: %s (leader %d, follower %d)", time.Since(w.began), f.name, leader, follower))
+		c.note("%s (leader %d, follower %d)", f.name, leader, follower)
 		ends = append(ends, f.begin(c, leader, follower))
 		// A long run also has faults too short for an election.
 		time.Sleep(rig.Scale(2*electionTimeout, 0) + rand.N(rig.Scale(electionTimeout, 8*electionTimeout)))
@@ -105,10 +144,26 @@ func (c *cluster) strike(w *workload, together ...fault) {
 	for _, end := range ends {
 		end()
 	}
+}
+
+func (c *cluster) waitServing(w *workload) {
 	w.advance()
-	for _, id := range c.IDs() {
+	c.checkRunning()
+}
+
+func (c *cluster) checkRunning() {
+	for id := range c.hosts {
 		if !c.Running(id) {
 			c.t.Fatalf("replica %d has exited", id)
 		}
 	}
+}
+
+// leader returns the member that a busy client last heard from.
+func (c *cluster) leader(w *workload) (id int) {
+	rig.Eventually(c.t, "a client to know the leader", func() bool {
+		id = int(w.clients[0].Leader())
+		return c.hosts[id] != clientHost
+	})
+	return id
 }

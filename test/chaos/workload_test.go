@@ -52,29 +52,47 @@ type workload struct {
 	t       *testing.T
 	clients []*client.Client
 	began   time.Time
-	stop    func()
+	// stop ends the workers; the streams' readers go on until stopReaders.
+	stop, stopReaders func()
 	// written counts each worker's acknowledged writes.
 	written [workers]atomic.Int64
 	serial  atomic.Int64
 
-	mu     sync.Mutex
-	groups []*group
-	live   [2]*group
+	mu      sync.Mutex
+	groups  []*group
+	live    [2]*group
+	streams [2]stream
 }
 
 func startWorkload(c *cluster) *workload {
-	w := &workload{t: c.t, began: time.Now()}
+	w := &workload{t: c.t, began: c.began}
 	for range workers {
 		w.clients = append(w.clients, c.connect())
 	}
+	var readers []*client.Client
+	for i := range w.streams {
+		w.streams[i].name = string(newGroup(0).keys[i]) // each on a log of its own
+		readers = append(readers, c.connect())
+	}
+	w.stop = w.launch(workers, w.work)
+	w.stopReaders = w.launch(len(readers), func(ctx context.Context, i int) {
+		if err := w.streams[i].follow(ctx, readers[i]); err != nil {
+			w.t.Errorf("the reader of stream %s: %v", w.streams[i].name, err)
+		}
+	})
+	return w
+}
+
+// launch runs some goroutines until stop is called, or the test ends.
+func (w *workload) launch(count int, run func(ctx context.Context, i int)) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
-	for i := range workers {
-		running.Go(func() { w.work(ctx, i) })
+	for i := range count {
+		running.Go(func() { run(ctx, i) })
 	}
-	w.stop = func() { cancel(); running.Wait() }
-	c.t.Cleanup(w.stop)
-	return w
+	stop = func() { cancel(); running.Wait() }
+	w.t.Cleanup(stop)
+	return stop
 }
 
 func (w *workload) work(ctx context.Context, worker int) {
@@ -86,9 +104,15 @@ func (w *workload) work(ctx context.Context, worker int) {
 		if worker%2 == 1 {
 			patience = electionTimeout
 		}
-		g, seen := w.pick()
 		ctx, cancel := context.WithTimeout(ctx, patience)
-		err := w.perform(ctx, worker, g, w.randomSteps(seen))
+		var err error
+		// Half of the workers never append. A callback changes who polls for a client, and both ways need testing.
+		if worker < workers/2 && rand.N(4) == 0 {
+			err = w.pipeline(ctx, worker, &w.streams[rand.N(len(w.streams))])
+		} else {
+			g, seen := w.pick()
+			err = w.perform(ctx, worker, g, w.randomSteps(seen))
+		}
 		cancel()
 		gaveUp := errors.Is(err, context.Canceled) || patience < rig.Patience && errors.Is(err, context.DeadlineExceeded)
 		if err != nil && !gaveUp {
@@ -251,15 +275,6 @@ func (w *workload) advance() {
 			return w.written[i].Load() > before[i]+1
 		})
 	}
-}
-
-// leader returns the replica that a busy client last heard from.
-func (w *workload) leader() (id int) {
-	rig.Eventually(w.t, "a client to know the leader", func() bool {
-		id = int(w.clients[0].Leader())
-		return id != 0
-	})
-	return id
 }
 
 // check reads every group once more, so that a write lost long after its answer

@@ -1,11 +1,7 @@
 package repair_test
 
 import (
-	"bytes"
-	"errors"
-	"io/fs"
 	"math/rand/v2"
-	"os"
 	"path/filepath"
 	"strconv"
 	"sync"
@@ -35,18 +31,6 @@ func (c *cluster) work(from, to int, rng *rand.Rand) error {
 	return c.get(n)
 }
 
-// flipUsed flips a random bit of a file, short of any preallocated zeros at its end.
-func flipUsed(t *testing.T, path string, rng *rand.Rand) {
-	t.Helper()
-	data, err := os.ReadFile(path)
-	if used := len(bytes.TrimRight(data, "\x00")); used > 0 {
-		err = rot.Flip(path, rng.Int64N(8*int64(used)))
-	}
-	if !errors.Is(err, fs.ErrNotExist) {
-		must(t, err)
-	}
-}
-
 // flipEveryKind flips a bit in one file of each kind, and in a data block of keys.
 func (c *cluster) flipEveryKind(t *testing.T, id int, rng *rand.Rand) {
 	t.Helper()
@@ -55,11 +39,11 @@ func (c *cluster) flipEveryKind(t *testing.T, id int, rng *rand.Rand) {
 	} {
 		paths, err := filepath.Glob(filepath.Join(c.ReplicaDir(id), pattern))
 		if must(t, err); len(paths) > 0 {
-			flipUsed(t, paths[rng.IntN(len(paths))], rng)
+			rot.FlipUsed(t, paths[rng.IntN(len(paths))], rng)
 		}
 	}
 	if tables := rot.Tables(t, c.storeDir(id), store.Keys); len(tables) > 0 {
-		flipUsed(t, tables[rng.IntN(len(tables))].Path, rng)
+		rot.FlipUsed(t, tables[rng.IntN(len(tables))].Path, rng)
 	}
 }
 
@@ -107,7 +91,7 @@ func flipUnderLoad(t *testing.T, mode string) {
 			blocks += c.StatusOf(victim).Repairs.Blocks
 			c.Kill(victim)
 			if mode == "memory" {
-				flipUsed(t, filepath.Join(c.ReplicaDir(victim), "nvm"), rng)
+				rot.FlipUsed(t, filepath.Join(c.ReplicaDir(victim), "nvm"), rng)
 			}
 			c.Start(victim)
 			c.WaitUp(c.IDs()...)
