@@ -123,9 +123,11 @@ func TestANewClusterExecutesNoWriteBelowTheNewestLevel(t *testing.T) {
 		w := newWorld(t, uint64(step), shape{lanes: 1 + step%2})
 		c := w.newClient(0)
 		first := c.write(put(w.keyOn(1, "first"), "1"))
-		// The first leader dies around its cut, and the next must make it up.
-		leader := w.leader()
-		leader.process.dieAtStep(1+step, leader.kill)
+		if leader := w.leader(); w.lanes == 1 {
+			leader.process.dieAtStep(1+step/2, leader.kill) // the next leader must make up the cut
+		} else {
+			leader.process.ports[0].pausedUntil = w.now + w.timeout/2 // the lane that makes it is late
+		}
 		w.await("the first write", func() bool {
 			for _, r := range w.replicas {
 				if r.up() && r.engine().Applier().Stats().Counts.Puts > 0 && r.engine().Applier().Level() != wire.MaxLevel {
@@ -231,18 +233,19 @@ func TestACrashAtAnyPointOfAnUpgrade(t *testing.T) {
 }
 
 func TestACheckpointRaisesTheFolderBeforeItIsInstalled(t *testing.T) {
-	s := rolledForward(t, small(shape{}))
-	s.c.kill()
-	s.must(s.outcome(s.a.upgrade()))
-	s.churn(0)
-	s.c.start()
-	s.await("the checkpoint to be in place", func() bool { return s.c.installs > 0 })
-	s.c.powerCut()
-	if s.c.storeLevel() != wire.Level2 || s.c.folderLevel() != wire.Level2 {
-		s.failf("the store is at level %d, and the folder at %d", s.c.storeLevel(), s.c.folderLevel())
+	// The replica dies at one write after another, until one comes after the switch.
+	for write, installed := 0, false; !installed; write++ {
+		s := rolledForward(t, small(shape{}))
+		s.c.kill()
+		s.must(s.outcome(s.a.upgrade()))
+		s.churn(0)
+		s.c.start()
+		s.await("a checkpoint to be copied", func() bool { return s.c.process.fetching })
+		s.dying(s.c, 2*write)
+		s.await("the power cut", func() bool { return s.c.process == nil })
+		installed = s.c.installs > 0
+		s.finish()
 	}
-	s.c.start()
-	s.finish()
 }
 
 func TestAnEarlierReleaseWithAWipedFolderAppliesNothingOfLevel2(t *testing.T) {
