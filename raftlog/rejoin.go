@@ -15,7 +15,7 @@ import (
 // steps, both recorded in meta/:
 //
 //  1. Asking. It takes no part in Raft until every other voter has told it its
-//     term. The highest is its floor: it can have promised nothing above that.
+//     term. Its floor is a leap above the highest: it can have promised nothing there.
 //  2. Catching up. It moves past the floor, which deposes the leader and so voids
 //     its old acknowledgements and the leader's idea of its log. It follows, but
 //     does not vote until it holds a committed entry from above the floor. That
@@ -24,8 +24,9 @@ import (
 // Anything said to it or by it before the loss may still be delivered, so what
 // keeps it out of elections is a check on every message: see admits and retracts.
 
-// termLeap is added to a floor that the answers cannot vouch for. A candidate gains
-// one term an election timeout, so none can have run this far ahead unheard.
+// termLeap covers a vote in a term that no answer shows: the candidate may have lost
+// state too, at any time, or not be a voter in the membership known here. A candidate
+// gains one term an election timeout, so none can have run this far ahead unheard.
 const termLeap = 1 << 32
 
 type rejoin struct {
@@ -165,13 +166,9 @@ func (l *raftLog) onPulse(p *peer, pulse wire.Pulse) {
 
 func (l *raftLog) weighAnswers() {
 	r := &l.rejoin
-	floor, sound, leap := l.state.Term, 0, uint64(0)
+	floor, sound := l.state.Term, 0
 	for _, m := range l.members.List {
-		if m.ID == l.cfg.Self {
-			continue
-		}
-		if m.Learner {
-			leap = termLeap // it may have been promoted, and stood, though no voter remembers
+		if m.Learner || m.ID == l.cfg.Self {
 			continue
 		}
 		// Not just a quorum: any voter might be a candidate that holds a forgotten vote.
@@ -180,9 +177,7 @@ func (l *raftLog) weighAnswers() {
 			return
 		}
 		floor = max(floor, r.answers[i].term)
-		if r.answers[i].forgetful {
-			leap = termLeap // the two may have reached terms together that neither remembers
-		} else {
+		if !r.answers[i].forgetful {
 			sound++
 		}
 	}
@@ -195,7 +190,7 @@ func (l *raftLog) weighAnswers() {
 		}
 		return
 	}
-	l.state.Asking, l.state.Floor, l.unsaved = false, max(floor, 1)+leap, true
+	l.state.Asking, l.state.Floor, l.unsaved = false, floor+termLeap, true
 	l.raise(l.state.Floor + 1)
 }
 
