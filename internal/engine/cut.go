@@ -20,12 +20,12 @@ type cutOrder struct {
 // cuts is the leader's own cuts. It makes one at a time.
 type cuts struct {
 	ordered atomic.Pointer[cutOrder]
-	// levelEpoch is the office's epoch in which settleLevel last made its cut.
-	levelEpoch atomic.Uint64
 
 	// Only log 0's lane uses the rest. level is the highest that was ordered.
 	pending *cutOrder
 	level   wire.Level
+	// levelEpoch is the office's epoch in which settleLevel last made its cut.
+	levelEpoch uint64
 }
 
 func (e *Engine) orderCut(o *cutOrder) error {

@@ -116,16 +116,14 @@ func (e *Engine) levelToJoin() wire.Level {
 }
 
 // owesLevel reports whether writes must wait, because they might otherwise
-// execute below the folder's level.
-func (e *Engine) owesLevel() bool {
-	return e.applier.Level() < e.Level() && e.cuts.levelEpoch.Load() != e.office.serving.Load()
-}
+// execute below the folder's level. A place behind the cut is not enough: it may abort.
+func (e *Engine) owesLevel() bool { return e.applier.Level() < e.Level() }
 
 // settleLevel makes the cut that owesLevel waits for. During a replay the cut may
 // be in the log already, and a second one changes nothing.
 func (g *group) settleLevel() {
 	e := g.engine
-	if epoch := e.office.serving.Load(); epoch != 0 && e.owesLevel() && g.launchCut(e.Level().AppendItem) {
-		e.cuts.levelEpoch.Store(epoch)
+	if epoch := e.office.serving.Load(); epoch != 0 && epoch != e.cuts.levelEpoch && e.owesLevel() && g.launchCut(e.Level().AppendItem) {
+		e.cuts.levelEpoch = epoch
 	}
 }

@@ -90,13 +90,12 @@ func (g *group) onWrite(from apply.Origin, item nvm.Span) error {
 // submitBurst proposes the round's burst, or tells its clients to back off.
 func (g *group) submitBurst() {
 	b := &g.burst
-	owed := g.engine.owesLevel()
-	// Parts go first, to keep a session's requests in order, and behind the level's cut.
+	// Parts go first, to keep a session's requests in order.
 	noParts := g.proposeParts()
 	if len(b.spans) == 0 {
 		return
 	}
-	taken := noParts && !owed && g.engine.Serving() && g.log.Room()
+	taken := noParts && !g.engine.owesLevel() && g.engine.Serving() && g.log.Room()
 	if taken {
 		// The origins are kept until the entry commits, and the next round reuses b.
 		kept := burst{spans: b.spans, origins: slices.Clone(b.origins), mask: b.mask}
