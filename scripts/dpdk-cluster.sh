@@ -18,7 +18,10 @@ fi
 
 if [[ -z ${EYEWALL_IN_NAMESPACE:-} ]]; then
 	root=$(realpath "$(dirname "$0")/..")
-	[[ -n ${EYEWALL_BIN:-} ]] || make -s -C "$root" build/eyewall
+	if [[ -z ${EYEWALL_BIN:-} ]]; then
+		"$root/scripts/setup.sh" dpdk
+		make -s -C "$root" build/eyewall
+	fi
 	sudo=()
 	((EUID == 0)) || sudo=(sudo)
 	exec "${sudo[@]}" env EYEWALL_IN_NAMESPACE=1 EYEWALL_BIN="$(realpath "${EYEWALL_BIN:-$root/build/eyewall}")" \

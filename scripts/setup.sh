@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Installs what is missing, and nothing else.
 #   scripts/setup.sh [build]   what building and running need
+#   scripts/setup.sh dpdk      also what dpdk-cluster.sh needs
 #   scripts/setup.sh test      also what lint and the tests need
 #   scripts/setup.sh bench     also the benchmark's peers
 set -euo pipefail
@@ -9,10 +10,11 @@ cd "$(dirname "$0")/.."
 packages=(build-essential pkg-config libdpdk-dev librocksdb-dev libsnappy-dev liblz4-dev libzstd-dev zlib1g-dev)
 case "${1:-build}" in
 build) ;;
+dpdk) packages+=(iproute2) ;;
 test) packages+=(rocksdb-tools iproute2 ethtool nftables redis-server redis-tools chromium git) ;;
 bench) packages+=(rocksdb-tools iproute2 etcd-server redis-server redis-tools linux-perf) ;;
 *)
-	echo "usage: $0 [build|test|bench]" >&2
+	echo "usage: $0 [build|dpdk|test|bench]" >&2
 	exit 2
 	;;
 esac
