@@ -55,7 +55,9 @@ static const char *reset(struct ew_device *d) {
 	uint16_t port = ew_queues[d->first_queue].port;
 	ew_set_queues(d, false);
 	set_link(d, false);
-	(void)rte_flow_flush(port, &(struct rte_flow_error){0}); // some drivers would keep the rules, and refuse them twice
+	if (d->pinned) // some drivers would keep the rules, and refuse them the second time
+		(void)rte_flow_flush(port, &(struct rte_flow_error){0});
+	d->pinned = false;
 	int err = rte_eth_dev_reset(port);
 	if (err == -ENOTSUP)
 		err = rte_eth_dev_stop(port);

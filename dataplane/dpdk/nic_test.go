@@ -109,7 +109,9 @@ func TestNIC(t *testing.T) {
 		p := h.spawn("echo")
 		await(t, p, "open")
 		// The kernel sends nothing, so only an announcement can tell it of us.
-		known := func() bool { return strings.Contains(h.run("ip", "neigh", "show", addrOf(0).Addr().String()), "lladdr") }
+		known := func() bool {
+			return strings.Contains(h.run("ip", "neigh", "show", addrOf(0).Addr().String()), "lladdr")
+		}
 		rig.Eventually(t, "an announcement", known)
 		h.IP(0, "link set tap down")
 		awaitLog(t, p, "the link is down")

@@ -105,7 +105,7 @@ func (t *test) closePorts() (err error) {
 func (t *test) link(ctx context.Context) (string, error) {
 	start := time.Now()
 	err := t.exchange(ctx, []probe{{size: headSize, spans: 1}}, nil)
-	return fmt.Sprintf("%v answered %v after %v", t.peer, t.trial.Addr, time.Since(start).Round(time.Millisecond)), err
+	return fmt.Sprintf("%v answered %v after %v", t.peer, t.trial.Addr, time.Since(start).Round(time.Microsecond)), err
 }
 
 // sizes goes upwards, so that a failure names about the least size that is lost.
