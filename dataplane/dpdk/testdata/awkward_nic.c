@@ -37,10 +37,10 @@ static bool take_fault(const char *name) {
 	return unlink(path) == 0;
 }
 
-int rte_extmem_register(void *at, size_t size, rte_iova_t iovas[], unsigned pages, size_t page) {
-	int result = REAL(rte_extmem_register)(at, size, iovas, pages, page);
-	rte_errno = ENOTSUP; // as any earlier call may leave it
-	return result;
+// This is the last call before the mapping, and leaves rte_errno as any earlier one may.
+enum rte_iova_mode rte_eal_iova_mode(void) {
+	rte_errno = ENOTSUP;
+	return REAL(rte_eal_iova_mode)();
 }
 
 int rte_dev_dma_map(struct rte_device *device, void *at, uint64_t iova, size_t size) {
