@@ -161,7 +161,7 @@ func (s *mender) Size() int64 {
 }
 
 func (s *mender) Scrub(pace func(bytes int64) error) error {
-	s.keepNewFiles()
+	s.keepAllFiles()
 	tables, err := s.db.Tables()
 	if err != nil {
 		return err

@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"log/slog"
+	"math"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -42,6 +43,13 @@ type folder struct {
 	off    bool // only check
 	log    *slog.Logger
 	counts *rocks.Counts
+	// copied is how much of which MANIFEST its spare is known to hold.
+	copied manifestPart
+}
+
+type manifestPart struct {
+	name string
+	size int64
 }
 
 func (f *folder) path(name string) string { return filepath.Join(f.dir, name) }
@@ -68,9 +76,9 @@ func (f *folder) readSpare(name string) (spare.Copy, error) {
 
 // writeSpare only logs a failure: the store works without its spares, and the
 // next check tries again.
-func (f *folder) writeSpare(name string, old spare.Copy, part *io.SectionReader) {
+func (f *folder) writeSpare(name string, old spare.Copy, part *io.SectionReader) (written bool) {
 	if f.off {
-		return
+		return false
 	}
 	write := spare.Write
 	if manifestName.MatchString(strings.TrimSuffix(name, copySuffix)) {
@@ -85,6 +93,7 @@ func (f *folder) writeSpare(name string, old spare.Copy, part *io.SectionReader)
 	} else if old.Damaged {
 		f.mended(filepath.Join(spareDir, name))
 	}
+	return err == nil
 }
 
 func whole(data []byte) *io.SectionReader {
@@ -126,12 +135,14 @@ func unlessGone(err error) error {
 }
 
 // keepSmallFiles mends everything but tables, and brings its spares up to date.
-func (f *folder) keepSmallFiles() error {
+func (f *folder) keepSmallFiles() error { return f.keepSmallFilesBy(f.keepManifest) }
+
+func (f *folder) keepSmallFilesBy(keepManifest func(name string) error) error {
 	manifest, err := f.keepCurrent()
 	if err != nil {
 		return err
 	}
-	if err := unlessGone(f.keepManifest(manifest)); err != nil {
+	if err := unlessGone(keepManifest(manifest)); err != nil {
 		return err
 	}
 	names, err := f.names(plainName)
@@ -172,7 +183,40 @@ func (f *folder) keepCurrent() (string, error) {
 	return manifests[0], nil
 }
 
+// followManifest checks and copies only what the MANIFEST has gained, so that a
+// flush costs the same however long that is. Anything amiss leads to a full check.
+func (f *folder) followManifest(name string) error {
+	if f.copied.name != name || !f.extendManifestSpare() {
+		return f.keepManifest(name)
+	}
+	return nil
+}
+
+func (f *folder) extendManifestSpare() (ok bool) {
+	file, err := os.Open(f.path(f.copied.name))
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	start := f.copied.size / manifestBlock * manifestBlock
+	tail, err := io.ReadAll(io.NewSectionReader(file, start, math.MaxInt64-start))
+	good, damaged := checkManifest(tail)
+	had := int(f.copied.size - start)
+	if err != nil || damaged || good < had {
+		return false
+	}
+	if good > had && !f.off {
+		// A power cut can leave a hole in the spare, and then the original must have those bytes.
+		if file.Sync() != nil || spare.Extend(f.sparePath(f.copied.name+copySuffix), f.copied.size, tail[had:good]) != nil {
+			return false
+		}
+	}
+	f.copied.size = start + int64(good)
+	return true
+}
+
 func (f *folder) keepManifest(name string) error {
+	f.copied = manifestPart{}
 	copied, err := f.readSpare(name + copySuffix)
 	if err != nil {
 		return err
@@ -196,8 +240,8 @@ func (f *folder) keepManifest(name string) error {
 	if damaged {
 		return fmt.Errorf("%s at offset %d: %w", f.path(name), good, host.ErrDamaged)
 	}
-	if copied.Damaged || int64(good) > copied.End() {
-		f.writeSpare(name+copySuffix, copied, whole(file[:good]))
+	if current := !copied.Damaged && int64(good) == copied.End(); current || f.off || f.writeSpare(name+copySuffix, copied, whole(file[:good])) {
+		f.copied = manifestPart{name, int64(good)}
 	}
 	return nil
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/sstable"
 	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/rocksdb"
+	"github.com/eyewall-io/eyewall/repair/internal/spare"
 )
 
 func readFile(t testing.TB, path string) []byte {
@@ -109,15 +110,27 @@ func TestSparesAreMendedFromTheOriginals(t *testing.T) {
 	r := layered(t)
 	spares := make(map[string][]byte)
 	for _, path := range glob(t, r.dir, "spare/*") {
-		spares[path] = readFile(t, path)
-		must(t, rot.Flip(path, int64(4*len(spares[path]))))
+		spares[path] = readSpare(t, path)
+		must(t, rot.Flip(path, int64(4*len(readFile(t, path)))))
 	}
 	r.scrub()
 	for path, want := range spares {
-		if !bytes.Equal(readFile(t, path), want) {
+		if !bytes.Equal(readSpare(t, path), want) {
 			t.Errorf("%s was not mended", path)
 		}
 	}
+}
+
+// readSpare returns what a spare holds, however that is split into chunks.
+func readSpare(t *testing.T, path string) []byte {
+	t.Helper()
+	c, err := spare.Read(path)
+	if err != nil || c.Damaged {
+		t.Fatalf("%s: damaged %v, %v", path, c.Damaged, err)
+	}
+	data := make([]byte, c.End())
+	c.Overlay(data, 0)
+	return data
 }
 
 func TestBothCopiesDamaged(t *testing.T) {

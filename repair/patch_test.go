@@ -326,7 +326,8 @@ func TestNoBlankingWhileTheManifestSpareIsBehind(t *testing.T) {
 	manifest := filepath.Base(glob(t, r.dir, "MANIFEST-*")[0])
 	obstacle := r.folder.sparePath(manifest + copySuffix + durable.TempSuffix)
 	r.mending.Lock()
-	err := os.MkdirAll(filepath.Join(obstacle, "full"), 0o700)
+	// The spare can be neither extended nor written afresh.
+	err := errors.Join(os.Remove(r.folder.sparePath(manifest+copySuffix)), os.MkdirAll(filepath.Join(obstacle, "full"), 0o700))
 	r.mending.Unlock()
 	must(t, err)
 	if err := r.repair(peer.supply); err == nil || r.counts.Blocks.Load() != 0 {

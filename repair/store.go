@@ -43,7 +43,7 @@ type mender struct {
 // there is none, and with host.ErrDamaged if it must be rebuilt.
 func Open(c rocks.MenderConfig) (rocks.Mender, error) {
 	s := &mender{
-		folder: folder{c.Dir, c.Off, cmp.Or(c.Logger, slog.Default()), cmp.Or(c.Counts, new(rocks.Counts))},
+		folder: folder{dir: c.Dir, off: c.Off, log: cmp.Or(c.Logger, slog.Default()), counts: cmp.Or(c.Counts, new(rocks.Counts))},
 		kept:   make(map[string]bool),
 		ledger: newLedger(),
 		done:   make(chan struct{}),
@@ -122,7 +122,7 @@ func (s *mender) Flush() error {
 }
 
 func (s *mender) Checkpoint(dir string) error {
-	s.keepNewFiles()
+	s.keepAllFiles()
 	if err := s.db.Checkpoint(dir); err != nil {
 		return err
 	}
@@ -162,6 +162,14 @@ func (s *mender) Close() error {
 	return err
 }
 
+// keepAllFiles is keepNewFiles with a check of the whole MANIFEST and its spare.
+func (s *mender) keepAllFiles() {
+	s.mending.Lock()
+	s.folder.copied = manifestPart{}
+	s.mending.Unlock()
+	s.keepNewFiles()
+}
+
 // keepNewFiles gives spares to the files that have none, and forgets old files.
 func (s *mender) keepNewFiles() {
 	s.mending.Lock()
@@ -170,7 +178,7 @@ func (s *mender) keepNewFiles() {
 	if err != nil {
 		return
 	}
-	s.note(s.folder.keepSmallFiles())
+	s.note(s.folder.keepSmallFilesBy(s.folder.followManifest))
 	live := make(map[string]bool, len(tables))
 	for _, t := range tables {
 		live[t.Name] = s.kept[t.Name] || s.keep(t.Name)

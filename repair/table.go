@@ -15,6 +15,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/sstable"
 	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/repair/internal/spare"
 )
 
 const (
@@ -69,25 +70,29 @@ func (f *folder) parse(t *table) error {
 // the Meta family is copied whole, and mended here: the replica needs it to
 // start, before it could ask for a patch.
 func (f *folder) keepTable(t *table) error {
+	from, damaged := t.Tail, false
+	if t.Family == store.Meta {
+		from, damaged = 0, t.firstDamaged(t.file) != nil
+	} else if err := f.keepSums(t); err != nil {
+		return err
+	}
+	// A copy can be as large as a table, so it is loaded only if there is something to mend.
+	if !damaged && (f.off || spare.Sound(f.sparePath(t.name+copySuffix), from, t.size)) {
+		return nil
+	}
 	copied, err := f.readSpare(t.name + copySuffix)
 	if err != nil {
 		return err
 	}
-	from := t.Tail
-	if t.Family == store.Meta {
-		from = 0
-		if t.firstDamaged(t.file) != nil {
-			if err := t.firstDamaged(copied.Over(t.file)); err != nil {
-				return err
-			}
-			if err := f.restore(t.name, copied); err != nil {
-				return err
-			}
+	if damaged {
+		if err := t.firstDamaged(copied.Over(t.file)); err != nil {
+			return err
 		}
-	} else if err := f.keepSums(t); err != nil {
-		return err
+		if err := f.restore(t.name, copied); err != nil {
+			return err
+		}
 	}
-	if f.off || !copied.Damaged && copied.End() == t.size {
+	if !copied.Damaged && copied.End() == t.size {
 		return nil
 	}
 	f.writeSpare(t.name+copySuffix, copied, io.NewSectionReader(t.file, from, t.size-from))

@@ -24,7 +24,8 @@ type foreign struct {
 }
 
 // OpenForeign opens a database with what its WAL holds, and checks every table.
-// It refuses one that is in use or that has more than the default column family.
+// It refuses one that is in use, that has more than the default column family, or
+// that holds anything but plain values.
 func OpenForeign(dir string) (rocks.Foreign, error) {
 	if _, err := os.Stat(filepath.Join(dir, "CURRENT")); err != nil {
 		return nil, fmt.Errorf("%s is not a RocksDB database: %w", dir, err)
@@ -63,7 +64,22 @@ func (f *foreign) open() error {
 	}
 	f.db, f.family = db, families[0]
 	// An iterator can miss damage: see ReadWatch.
-	return verify(db)
+	if err := verify(db); err != nil {
+		return err
+	}
+	return f.checkPlain()
+}
+
+// checkPlain reads every key before any is imported, so that a refusal leaves the cluster as it was.
+func (f *foreign) checkPlain() error {
+	c := openCursor(f.db, f.family, nil, nil, nil)
+	defer c.close()
+	key, found, err := c.findEntity()
+	if found {
+		return fmt.Errorf("key %.64q is a wide-column entity, whose named columns an import would lose; "+
+			"rewrite such keys as plain values first", key)
+	}
+	return err
 }
 
 func checkUnlocked(dir string) error {

@@ -4,6 +4,7 @@
 #include <rocksdb/db.h>
 #include <rocksdb/listener.h>
 
+#include <algorithm>
 #include <cstring>
 
 #include "infolog.hh"
@@ -34,6 +35,7 @@ class Listener : public rocksdb::EventListener {
   void OnFlushCompleted(rocksdb::DB*, const rocksdb::FlushJobInfo&) override { Changed(); }
   void OnCompactionCompleted(rocksdb::DB*, const rocksdb::CompactionJobInfo&) override { Changed(); }
   void OnTableFileDeleted(const rocksdb::TableFileDeletionInfo&) override { Changed(); }
+  void OnMemTableSealed(const rocksdb::MemTableInfo&) override { ewsEvent(owner_, EWS_MEMTABLE_SEALED, nullptr); }
 
   // A compaction that meets damage has changed nothing and is retried, so writes
   // may go on. Any other failure stops the database for good.
@@ -73,13 +75,20 @@ void ews_detach(ews_hooks* hooks) { delete hooks; }
 char* ews_reopen(ews_hooks* hooks, const char* path) { return Message(hooks->fs->Reopen(path)); }
 
 // The C API flushes one family at a time, which is not atomic.
-char* ews_flush(rocksdb_t* db, rocksdb_column_family_handle_t** families, size_t count) {
+char* ews_flush(rocksdb_t* db, rocksdb_column_family_handle_t** families, size_t count, bool wait) {
   std::vector<rocksdb::ColumnFamilyHandle*> all;
   for (size_t i = 0; i < count; i++) all.push_back(Unwrap(families[i]));
   rocksdb::FlushOptions options;
   // A repair's flush must not wait for the compaction that the damage holds up.
   options.allow_write_stall = true;
-  return Message(Unwrap(db)->Flush(options, all));
+  options.wait = wait;
+  Status status = Unwrap(db)->Flush(options, all);
+  // While writes are stopped, RocksDB takes only a flush that waits.
+  if (status.IsTryAgain()) {
+    options.wait = true;
+    status = Unwrap(db)->Flush(options, all);
+  }
+  return Message(status);
 }
 
 char* ews_compact(rocksdb_t* db, rocksdb_column_family_handle_t* family) {
@@ -133,6 +142,15 @@ ews_page ews_scan_next(ews_scan* scan, size_t max_pairs) {
     scan->page.append(it.key().data(), sizes[0]).append(it.value().data(), sizes[1]);
   }
   return {scan->page.data(), scan->page.size(), done, Message(status)};
+}
+
+ews_page ews_scan_find_entity(ews_scan* scan) {
+  rocksdb::Iterator& it = *scan->iterator;
+  auto named = [](const rocksdb::WideColumn& column) { return column.name() != rocksdb::kDefaultWideColumnName; };
+  for (it.Seek(scan->from); it.Valid(); it.Next()) {
+    if (std::any_of(it.columns().begin(), it.columns().end(), named)) return {it.key().data(), it.key().size(), false, nullptr};
+  }
+  return {nullptr, 0, true, Message(it.status())};
 }
 
 void ews_scan_close(ews_scan* scan) { delete scan; }

@@ -69,7 +69,10 @@ func ewsEvent(owner C.uintptr_t, event C.ews_event, message *C.char) {
 	}
 	switch event {
 	case C.EWS_FILES_CHANGED:
+		s.keepBacklogAllowed()
 		s.config.Changed()
+	case C.EWS_MEMTABLE_SEALED:
+		s.sealed.Store(true)
 	case C.EWS_COMPACTION_DAMAGED:
 		s.config.Damaged(parseDamage(C.GoString(message), true))
 	case C.EWS_FAILED:
@@ -77,12 +80,13 @@ func ewsEvent(owner C.uintptr_t, event C.ews_event, message *C.char) {
 	}
 }
 
-func flush(db *grocksdb.DB, families []*grocksdb.ColumnFamilyHandle) error {
+// flush starts new memtables. It may wait for the old ones to be written even if it need not.
+func flush(db *grocksdb.DB, families []*grocksdb.ColumnFamilyHandle, wait bool) error {
 	handles := make([]*C.rocksdb_column_family_handle_t, len(families))
 	for i, f := range families {
 		handles[i] = nativeFamily(f)
 	}
-	return takeError(C.ews_flush(nativeDB(db), &handles[0], C.size_t(len(handles))))
+	return takeError(C.ews_flush(nativeDB(db), &handles[0], C.size_t(len(handles)), C.bool(wait)))
 }
 
 func compact(db *grocksdb.DB, f *grocksdb.ColumnFamilyHandle) error {
@@ -110,6 +114,12 @@ func openCursor(db *grocksdb.DB, f *grocksdb.ColumnFamilyHandle, at *grocksdb.Sn
 func (c cursor) next(maxPairs int) (page []byte, done bool, err error) {
 	p := C.ews_scan_next(c.c, C.size_t(maxPairs))
 	return unsafe.Slice((*byte)(unsafe.Pointer(p.data)), p.size), p.done != 0, takeError(p.error)
+}
+
+// findEntity returns the first key that has named columns. It is valid until close.
+func (c cursor) findEntity() (key []byte, found bool, err error) {
+	p := C.ews_scan_find_entity(c.c)
+	return unsafe.Slice((*byte)(unsafe.Pointer(p.data)), p.size), p.done == 0, takeError(p.error)
 }
 
 func (c cursor) close() { C.ews_scan_close(c.c) }

@@ -4,6 +4,7 @@
 #define EYEWALL_ROCKSDB_SHIM_H
 
 #include <rocksdb/c.h>
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -11,7 +12,7 @@
 extern "C" {
 #endif
 
-typedef enum { EWS_FILES_CHANGED, EWS_COMPACTION_DAMAGED, EWS_FAILED } ews_event;
+typedef enum { EWS_FILES_CHANGED, EWS_MEMTABLE_SEALED, EWS_COMPACTION_DAMAGED, EWS_FAILED } ews_event;
 
 // ews_hooks watches one database's background work and table files.
 typedef struct ews_hooks ews_hooks;
@@ -24,7 +25,7 @@ void ews_detach(ews_hooks* hooks);
 // ews_reopen makes the database read the file that is now at path.
 char* ews_reopen(ews_hooks* hooks, const char* path);
 
-char* ews_flush(rocksdb_t* db, rocksdb_column_family_handle_t** families, size_t count);
+char* ews_flush(rocksdb_t* db, rocksdb_column_family_handle_t** families, size_t count, bool wait);
 char* ews_compact(rocksdb_t* db, rocksdb_column_family_handle_t* family);
 char* ews_set_options(rocksdb_t* db, rocksdb_column_family_handle_t* family, const char* options);
 char* ews_verify(rocksdb_t* db);
@@ -45,6 +46,9 @@ typedef struct {
 ews_scan* ews_scan_open(rocksdb_t* db, rocksdb_column_family_handle_t* family, const rocksdb_snapshot_t* snapshot,
                         const char* from, size_t from_size, const char* to, size_t to_size);
 ews_page ews_scan_next(ews_scan* scan, size_t max_pairs);
+// ews_scan_find_entity moves a new scan to the first key whose value a page would
+// show only in part, because it has named columns. The page holds that key alone.
+ews_page ews_scan_find_entity(ews_scan* scan);
 void ews_scan_close(ews_scan* scan);
 
 #ifdef __cplusplus

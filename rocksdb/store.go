@@ -21,6 +21,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/rocksdb/internal/tombstone"
 )
 
 // database implements rocks.DB.
@@ -36,10 +37,17 @@ type database struct {
 	inUse   sync.RWMutex // read-locked around every use of db; see enter
 	closed  bool
 	writer  sync.Mutex // held by Write, and by Checkpoint to keep writes out
-	sorter  store.Sorter
 	linking sync.Mutex // keeps Checkpoint from linking a table that is being rewritten
 	failure atomic.Pointer[error]
 	era     atomic.Pointer[era]
+
+	// writer guards these two.
+	sorter     store.Sorter
+	tombstones tombstone.Ledger
+	// sealed says that RocksDB has started new memtables since tombstones was reset.
+	sealed atomic.Bool
+	// backlogAllowed is what AllowBacklog was last told.
+	backlogAllowed atomic.Bool
 }
 
 var errClosed = fmt.Errorf("rocksdb: %w", fs.ErrClosed)
@@ -49,7 +57,7 @@ func Create(c rocks.Config) error {
 	if err := os.MkdirAll(c.Dir, 0o700); err != nil {
 		return err
 	}
-	s, err := open(c, true)
+	s, err := open(c, true, minManifestLimit)
 	if err != nil {
 		return err
 	}
@@ -62,10 +70,22 @@ func Open(c rocks.Config) (rocks.DB, error) {
 	if _, err := os.Stat(filepath.Join(c.Dir, "CURRENT")); err != nil {
 		return nil, fmt.Errorf("no RocksDB store in %s: %w", c.Dir, err)
 	}
-	return open(c, false)
+	s, err := open(c, false, minManifestLimit)
+	if err != nil {
+		return nil, err
+	}
+	if limit := manifestLimitFor(s.db.GetLiveFilesMetaData()); limit > minManifestLimit {
+		if err := s.Close(); err != nil {
+			return nil, err
+		}
+		if s, err = open(c, false, limit); err != nil {
+			return nil, err
+		}
+	}
+	return s, nil
 }
 
-func open(c rocks.Config, create bool) (rocks.DB, error) {
+func open(c rocks.Config, create bool, manifestLimit int64) (*database, error) {
 	c.Dir = filepath.Clean(c.Dir)
 	c.MemoryBudget = cmp.Or(c.MemoryBudget, defaultBudget)
 	if c.MemoryBudget < minBudget {
@@ -77,7 +97,7 @@ func open(c rocks.Config, create bool) (rocks.DB, error) {
 	if c.Changed == nil {
 		c.Changed = func() {}
 	}
-	options, err := newOptions(c.MemoryBudget)
+	options, err := newOptions(c.MemoryBudget, manifestLimit)
 	if err != nil {
 		return nil, fmt.Errorf("rocksdb options: %w", err)
 	}
@@ -88,8 +108,12 @@ func open(c rocks.Config, create bool) (rocks.DB, error) {
 	s := &database{config: c, options: options}
 	s.era.Store(new(era))
 	s.hooks = attach(options, s)
-	s.db, s.families, err = grocksdb.OpenDbColumnFamilies(options, c.Dir, familyNames[:],
-		[]*grocksdb.Options{options, options, options})
+	meta, err := metaOptions(options, c.MemoryBudget)
+	if err == nil {
+		s.db, s.families, err = grocksdb.OpenDbColumnFamilies(options, c.Dir, familyNames[:],
+			[]*grocksdb.Options{options, options, meta})
+		meta.Destroy()
+	}
 	if err != nil {
 		options.Destroy()
 		s.hooks.detach()
@@ -148,21 +172,8 @@ func (s *database) fail(cause error) {
 	s.failure.CompareAndSwap(nil, &err)
 }
 
-func (s *database) Write(b *store.Batch) error {
-	return s.change(func() error {
-		if b.Len() == 0 {
-			return nil
-		}
-		s.writer.Lock()
-		defer s.writer.Unlock()
-		batch := grocksdb.WriteBatchFrom(s.sorter.Sort(b).Bytes())
-		defer batch.Destroy()
-		return s.db.Write(s.writing, batch)
-	})
-}
-
 func (s *database) Flush() error {
-	return s.change(func() error { return flush(s.db, s.families) })
+	return s.change(func() error { return flush(s.db, s.families, true) })
 }
 
 func (s *database) Checkpoint(dir string) error {
@@ -219,7 +230,7 @@ func (s *database) Close() error {
 	s.closed = true
 	var err error
 	if s.failure.Load() == nil {
-		err = flush(s.db, s.families)
+		err = flush(s.db, s.families, true)
 	}
 	for _, f := range s.families {
 		f.Destroy()

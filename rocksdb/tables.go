@@ -66,18 +66,3 @@ func (s *database) RewriteTable(name string, ranges []store.Range, rewrite func(
 	path := s.config.Dir + "/" + name // as RocksDB spells it
 	return errors.Join(rewrite(path), s.hooks.reopen(path))
 }
-
-func (s *database) AllowBacklog(allow bool) error {
-	options := boundedBacklog
-	if allow {
-		options = unboundedBacklog
-	}
-	return s.change(func() error {
-		for _, f := range s.families {
-			if err := setOptions(s.db, f, options); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-}

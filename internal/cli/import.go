@@ -31,7 +31,8 @@ A bad line stops the import once the lines before it are written.
   {"key_base64":"/w==","value_base64":"AAH/"}
 
 --from-rocksdb copies a closed RocksDB database, with what is still in its WAL,
-and leaves it unchanged. It must have only the default column family.`,
+and leaves it unchanged. It must have only the default column family, and no
+merge operands or wide-column entities.`,
 	}
 	cmd.Flags().StringVar(&fromRocksDB, "from-rocksdb", "", "import the RocksDB database in `DIR`")
 	return withClient(cmd, func(cmd *cobra.Command, c *client.Client, args []string) error {

@@ -7,54 +7,73 @@ import (
 	"slices"
 )
 
-// Sorter puts batches in key order, in which a skip list takes them much faster.
-// It keeps its memory from one batch to the next.
+// Sorter reduces a batch to its net effect, in key order, in which a skip list
+// takes it much faster. It keeps its memory from one batch to the next.
 type Sorter struct {
-	run    []located
+	source *Batch
+	ranges []Range
+	points []located
 	sorted Batch
 }
 
 // located is a change as offsets into its batch.
 type located struct{ start, key, keyEnd, end uint32 }
 
-// Sort returns a batch with the same effect as b, which is valid until the next
-// call. No change moves past a DeleteRange.
-func (s *Sorter) Sort(b *Batch) *Batch {
-	if b.Len() < 2 {
-		return b
-	}
-	s.sorted = Batch{append(s.sorted.data[:0], b.data[:batchHeader]...), b.count}
+// Sort takes in b, which must not change while the Sorter is used for it. It
+// returns the ranges that b deletes, in order. No two of them overlap or touch.
+func (s *Sorter) Sort(b *Batch) []Range {
+	clear(s.ranges)
+	s.source, s.ranges, s.points = b, s.ranges[:0], s.points[:0]
+	var deleted [Families]Cover
 	start := uint32(batchHeader)
 	for c, m, ok := b.Next(Mark{}); ok; c, m, ok = b.Next(m) {
 		key, end := start+2+varintSize(len(c.Key)), uint32(m.offset)
-		if c.Kind == DeleteRange {
-			s.endRun(b.data)
-			s.sorted.data = append(s.sorted.data, b.data[start:end]...)
-		} else {
-			s.run = append(s.run, located{start, key, key + uint32(len(c.Key)), end})
+		if c.Kind != DeleteRange {
+			s.points = append(s.points, located{start, key, key + uint32(len(c.Key)), end})
+		} else if bytes.Compare(c.Key, c.Value) < 0 {
+			deleted[c.Family].Add(c.Key, c.Value, int(start))
 		}
 		start = end
 	}
-	s.endRun(b.data)
-	return &s.sorted
-}
+	for f := range Families {
+		for from, to := range deleted[f].union {
+			s.ranges = append(s.ranges, Range{f, from, to})
+		}
+	}
 
-func (s *Sorter) endRun(data []byte) {
-	slices.SortFunc(s.run, func(a, b located) int {
+	// Nobody can see a batch in part, so only a key's last change counts.
+	data := b.data
+	if len(s.ranges) > 0 {
+		s.points = slices.DeleteFunc(s.points, func(c located) bool {
+			return deleted[data[c.start+1]].At(data[c.key:c.keyEnd]) > int(c.start)
+		})
+	}
+	slices.SortFunc(s.points, func(a, b located) int {
 		if families := cmp.Compare(data[a.start+1], data[b.start+1]); families != 0 {
 			return families
 		}
 		return cmp.Or(bytes.Compare(data[a.key:a.keyEnd], data[b.key:b.keyEnd]), cmp.Compare(a.start, b.start))
 	})
-	for i, c := range s.run {
-		// Nobody can see a batch in part, so only a key's last change counts.
-		if i+1 < len(s.run) && sameKey(data, c, s.run[i+1]) {
-			s.sorted.count--
-			continue
-		}
-		s.sorted.data = append(s.sorted.data, data[c.start:c.end]...)
+	return s.ranges
+}
+
+// Batch returns a batch that deletes ranges, and then makes the changes of single
+// keys that outlast the sorted batch. With the ranges that Sort returned, it has
+// the same effect as that batch. It is valid until the next call.
+func (s *Sorter) Batch(ranges []Range) *Batch {
+	data, out := s.source.data, &s.sorted
+	out.Reset()
+	out.data = append(out.data, make([]byte, batchHeader)...)
+	for _, r := range ranges {
+		out.DeleteRange(r.Family, r.From, r.To)
 	}
-	s.run = s.run[:0]
+	for i, c := range s.points {
+		if i+1 == len(s.points) || !sameKey(data, c, s.points[i+1]) {
+			out.data = append(out.data, data[c.start:c.end]...)
+			out.count++
+		}
+	}
+	return out
 }
 
 func sameKey(data []byte, a, b located) bool {

@@ -7,6 +7,7 @@
 package spare
 
 import (
+	"bufio"
 	"bytes"
 	"encoding/binary"
 	"errors"
@@ -61,6 +62,16 @@ func WriteSynced(path string, part *io.SectionReader) error {
 	return durable.Replace(path, func(w io.Writer) error { return stream(w, part) })
 }
 
+// Extend durably adds a part of the original to the spare at path, which must end where that begins.
+func Extend(path string, offset int64, data []byte) error {
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_APPEND, 0)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(encode(offset, data))
+	return errors.Join(err, f.Sync(), f.Close())
+}
+
 // stream holds little at a time, since a part may be a whole table.
 func stream(w io.Writer, part *io.SectionReader) error {
 	const span = 512 * dataSize
@@ -109,6 +120,31 @@ func Read(path string) (Copy, error) {
 	return c, nil
 }
 
+// Sound reports whether the spare at path is undamaged and holds all of the original
+// from one offset to another. Unlike Read, it holds little at a time.
+func Sound(path string, from, to int64) bool {
+	f, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	r, chunk := bufio.NewReaderSize(f, 128*chunkSize), make([]byte, chunkSize)
+	for {
+		if _, err := io.ReadFull(r, chunk); err != nil {
+			return errors.Is(err, io.EOF) && from == to
+		}
+		v, n, offset := header(chunk)
+		if !intact(chunk) || v > version || n > dataSize || offset != uint64(from) {
+			return false
+		}
+		from += int64(n)
+	}
+}
+
+func header(chunk []byte) (version, length uint16, offset uint64) {
+	return binary.LittleEndian.Uint16(chunk[4:]), binary.LittleEndian.Uint16(chunk[6:]), binary.LittleEndian.Uint64(chunk[8:])
+}
+
 func decode(file []byte) (Copy, error) {
 	var c Copy
 	for chunk := range slices.Chunk(file, chunkSize) {
@@ -117,10 +153,10 @@ func decode(file []byte) (Copy, error) {
 				continue
 			}
 		}
-		if v := binary.LittleEndian.Uint16(chunk[4:]); v > version {
+		v, n, offset := header(chunk)
+		if v > version {
 			return Copy{}, fmt.Errorf("format %d: %w", v, host.ErrNewerFormat)
 		}
-		n, offset := binary.LittleEndian.Uint16(chunk[6:]), binary.LittleEndian.Uint64(chunk[8:])
 		if n > dataSize || offset > maxOffset || int64(offset) < c.End() {
 			c.Damaged = true
 			continue
