@@ -190,8 +190,8 @@ func (a *Applier) Members(log int) (wire.Members, bool) {
 // Executed returns the index up to which a log's entries are no longer needed.
 func (a *Applier) Executed(log int) uint64 { return a.executed[log].Load() }
 
-// Progress grows whenever an entry is executed or a batch written.
-func (a *Applier) Progress() uint64 { return a.progress.Load() }
+// Progress grows whenever an entry is executed, execution reads, or a batch is written.
+func (a *Applier) Progress() uint64 { return a.progress.Load() + a.state.Reads() }
 
 // WantsTick reports whether a stream's retention waits for an entry of log, to move its clock.
 func (a *Applier) WantsTick(log int) bool { return wire.Mask(a.ticks.Load()).Has(log) }

@@ -108,12 +108,21 @@ func (c *cursor) feed(key, value []byte) bool {
 
 // scan feeds the cursor the stored chunks that end at or below through.
 func (c *cursor) scan(r store.Reader, name []byte, through uint64) error {
-	return r.Scan(store.Streams, chunkKey(nil, name, c.next+1), chunkKey(nil, name, min(through, math.MaxUint64-1)+1), c.feed)
+	return scanChunks(r, name, c.next, through, c.feed)
+}
+
+// scanChunks visits the stored chunks from the one that holds an offset, to the one that ends at through.
+func scanChunks(r store.Reader, name []byte, offset, through uint64, visit func(key, value []byte) bool) error {
+	return r.Scan(store.Streams, chunkKey(nil, name, offset+1), chunkKey(nil, name, min(through, math.MaxUint64-1)+1), visit)
 }
 
 func (c *cursor) err() error {
 	if c.broken || !c.stopped {
-		return fmt.Errorf("record %d of a stream is missing or malformed: %w", c.next, host.ErrDamaged)
+		return missingRecord(c.next)
 	}
 	return nil
+}
+
+func missingRecord(offset uint64) error {
+	return fmt.Errorf("record %d of a stream is missing or malformed: %w", offset, host.ErrDamaged)
 }

@@ -3,6 +3,7 @@ package state
 import (
 	"bytes"
 	"errors"
+	"math"
 	"strconv"
 
 	"github.com/eyewall-io/eyewall/internal/store"
@@ -25,9 +26,7 @@ func (s *State) writeBlind(op *wire.Op, counts *wire.Counts) {
 			// The store needs a bound. This one is above every key so far, and nearly always short.
 			end = highest[:max(s.progress.highBytes+1, 16)]
 			// Only lower keys remain, so one odd key does not make every later bound long.
-			for !bytes.HasPrefix(op.Key, highest[:s.progress.highBytes]) {
-				s.progress.highBytes--
-			}
+			s.progress.highBytes = min(s.progress.highBytes, highBytesOf(op.Key))
 		}
 		if bytes.Compare(op.Key, end) < 0 {
 			s.batch.DeleteRange(store.Keys, op.Key, end)
@@ -38,10 +37,16 @@ func (s *State) writeBlind(op *wire.Op, counts *wire.Counts) {
 
 var highest = bytes.Repeat([]byte{0xFF}, wire.MaxKey+1)
 
-func (s *State) put(key, value []byte) {
-	for bytes.HasPrefix(key, highest[:s.progress.highBytes+1]) {
-		s.progress.highBytes++
+// highBytesOf returns how many bytes of 0xFF start a key.
+func highBytesOf(key []byte) (n uint64) {
+	for n < uint64(len(key)) && key[n] == 0xFF {
+		n++
 	}
+	return n
+}
+
+func (s *State) put(key, value []byte) {
+	s.progress.highBytes = max(s.progress.highBytes, highBytesOf(key))
 	s.batch.Put(store.Keys, key, value)
 	s.changed = true
 }
@@ -49,15 +54,11 @@ func (s *State) put(key, value []byte) {
 // stepKey executes an op that reads a key.
 func (s *State) stepKey(op *wire.Op) (wire.Result, error) {
 	value, found, err := s.read(func() ([]byte, bool, error) {
-		value, found, known := s.overlay.get(s.batch, op.Key)
-		var err error
-		if !known {
-			value, found, err = get(s.cfg.Store, store.Keys, op.Key)
+		need := bytesNeeded(op)
+		if value, found, known := s.overlay.get(s.batch, op.Key); known {
+			return value[:min(len(value), need)], found, nil
 		}
-		if op.Code == wire.OpExists || op.Code == wire.OpAbsent || op.Code == wire.OpPresent {
-			value = nil // spare the journal
-		}
-		return value, found, err
+		return s.heads.get(s.cfg.Store, op.Key, need)
 	})
 	if err != nil {
 		return wire.Result{}, err
@@ -81,6 +82,22 @@ func (s *State) stepKey(op *wire.Op) (wire.Result, error) {
 	return wire.Result{}, nil
 }
 
+const longestInteger = len("-9223372036854775808")
+
+// bytesNeeded returns how much of a value's start decides an op. Reading and
+// journaling no more keeps a small op cheap, however large the value.
+func bytesNeeded(op *wire.Op) int {
+	switch op.Code {
+	case wire.OpGet:
+		return math.MaxInt
+	case wire.OpEqual:
+		return len(op.Value) + 1
+	case wire.OpIncrement:
+		return longestInteger + 1
+	}
+	return 0
+}
+
 func get(r store.Reader, f store.Family, key []byte) (value []byte, found bool, err error) {
 	value, err = r.Get(f, key)
 	if errors.Is(err, store.ErrNotFound) {
@@ -98,7 +115,7 @@ func lookupResult(value []byte, found bool) wire.Result {
 
 func (s *State) increment(op *wire.Op, value []byte, found bool) wire.Result {
 	var (
-		text [len("-9223372036854775808")]byte
+		text [longestInteger]byte
 		old  int64
 	)
 	if found {

@@ -2,12 +2,16 @@ package state
 
 import (
 	"bytes"
-	"slices"
-
-	"github.com/cespare/xxhash/v2"
+	"hash/maphash"
 
 	"github.com/eyewall-io/eyewall/internal/store"
 )
+
+// keptChanges is the most that an overlay's memory is kept for, since clearing a map costs its size.
+const keptChanges = 1 << 16
+
+// hashSeed is random, so that no client can choose keys that collide.
+var hashSeed = maphash.MakeSeed()
 
 // overlay finds a key's latest change in the open batch. It indexes the batch
 // only when asked, so blind writes pay nothing for it.
@@ -17,8 +21,18 @@ type overlay struct {
 	next    store.Mark
 	// newest leads from a key's hash to its last change, counting from 1.
 	newest map[uint64]int
-	// ranges lists the range deletions, likewise.
-	ranges []int
+
+	// ranges lists the range deletions, likewise. A Cover cannot take one back, so those
+	// that a failure may yet undo are kept apart: settled holds ranges[:settledEnd], and
+	// tentative holds ranges[settledEnd:tentativeEnd].
+	ranges                   []int
+	settled, tentative       store.Cover
+	settledEnd, tentativeEnd int
+	// floor is how many of the batch's changes precede the last savepoint.
+	floor int
+
+	// work counts the changes that have been decoded, for tests of cost.
+	work int
 }
 
 type indexed struct {
@@ -30,8 +44,11 @@ type indexed struct {
 }
 
 func (o *overlay) reset() {
+	if cap(o.changes) > keptChanges {
+		*o = overlay{work: o.work}
+	}
 	clear(o.newest)
-	o.changes, o.ranges, o.next = o.changes[:0], o.ranges[:0], store.Mark{}
+	*o = overlay{changes: o.changes[:0], newest: o.newest, ranges: o.ranges[:0], work: o.work}
 }
 
 func (o *overlay) catchUp(b *store.Batch) {
@@ -45,11 +62,30 @@ func (o *overlay) catchUp(b *store.Batch) {
 		case c.Kind == store.DeleteRange:
 			o.ranges = append(o.ranges, number)
 		default:
-			change.point, change.hash = true, xxhash.Sum64(c.Key)
+			change.point, change.hash = true, maphash.Bytes(hashSeed, c.Key)
 			change.previous, o.newest[change.hash] = o.newest[change.hash], number
 		}
 		o.changes, o.next = append(o.changes, change), next
+		o.work++
 	}
+	for ; o.settledEnd < len(o.ranges) && o.ranges[o.settledEnd] <= o.floor; o.settledEnd++ {
+		o.cover(&o.settled, b, o.ranges[o.settledEnd])
+		o.tentative, o.tentativeEnd = store.Cover{}, o.settledEnd+1
+	}
+	for ; o.tentativeEnd < len(o.ranges); o.tentativeEnd++ {
+		o.cover(&o.tentative, b, o.ranges[o.tentativeEnd])
+	}
+}
+
+func (o *overlay) cover(in *store.Cover, b *store.Batch, number int) {
+	c := o.change(b, number)
+	in.Add(c.Key, c.Value, number)
+}
+
+func (o *overlay) change(b *store.Batch, number int) store.Change {
+	o.work++
+	c, _, _ := b.Next(o.changes[number-1].at)
+	return c
 }
 
 // truncate forgets the changes that have been cut from b.
@@ -63,25 +99,24 @@ func (o *overlay) truncate(b *store.Batch) {
 		}
 		o.changes, o.next = o.changes[:n-1], change.at
 	}
+	o.floor = min(o.floor, b.Len())
+	if len(o.ranges) < o.settledEnd {
+		// Only results that are too large go back past the last savepoint, and they end a request's reads.
+		o.settled, o.settledEnd = store.Cover{}, 0
+	}
+	if len(o.ranges) < o.tentativeEnd {
+		o.tentative, o.tentativeEnd = store.Cover{}, o.settledEnd
+	}
 }
 
 // get returns a key's value if the batch decides it.
 func (o *overlay) get(b *store.Batch, key []byte) (value []byte, found, known bool) {
 	o.catchUp(b)
-	number := o.newest[xxhash.Sum64(key)]
-	for ; number > 0; number = o.changes[number-1].previous {
-		if c, _, _ := b.Next(o.changes[number-1].at); bytes.Equal(c.Key, key) {
-			value, found, known = c.Value, c.Kind == store.Put, true
-			break
+	deleted := max(o.settled.At(key), o.tentative.At(key))
+	for number := o.newest[maphash.Bytes(hashSeed, key)]; number > deleted; number = o.changes[number-1].previous {
+		if c := o.change(b, number); bytes.Equal(c.Key, key) {
+			return c.Value, c.Kind == store.Put, true
 		}
 	}
-	for _, r := range slices.Backward(o.ranges) {
-		if r < number {
-			break
-		}
-		if c, _, _ := b.Next(o.changes[r-1].at); bytes.Compare(c.Key, key) <= 0 && bytes.Compare(key, c.Value) < 0 {
-			return nil, false, true
-		}
-	}
-	return value, found, known
+	return nil, false, deleted > 0
 }

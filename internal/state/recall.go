@@ -28,6 +28,7 @@ var (
 func (s *State) read(local func() ([]byte, bool, error)) ([]byte, bool, error) {
 	id := readID{log: s.entry.log, index: s.entry.index, ordinal: s.entry.reads}
 	s.entry.reads++
+	s.journal.reads.Add(1)
 	value, found, err := local()
 	if err == nil && !s.journal.addOwn(journaled{readID: id, found: found}, value) {
 		err = errWaived
@@ -64,6 +65,10 @@ func (s *State) Recalled(log int, index uint64, ordinal int) (value []byte, foun
 	return s.journal.find(readID{log: log, index: index, ordinal: ordinal})
 }
 
+// Reads counts execution's reads since Open. It shows that a long batch is
+// moving, and is safe for concurrent use.
+func (s *State) Reads() uint64 { return s.journal.reads.Load() }
+
 // Waive makes a read that is yet to come count as damaged here, whatever the
 // store holds by then: Recalled says so at once, and execution asks its peers.
 func (s *State) Waive(log int, index uint64, ordinal int) {
@@ -94,6 +99,7 @@ type journal struct {
 	limit       int
 	waived      map[readID]bool
 	waiving     atomic.Bool // waived is not empty
+	reads       atomic.Uint64
 	generations [2]struct {
 		reads  []journaled
 		values []byte

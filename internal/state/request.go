@@ -108,11 +108,11 @@ func (s *State) run(ops []byte) error {
 			// An op that fails has changed nothing, so only a chain needs a way back.
 			last = wire.OK
 			if s.streams.beginCommand(wire.StartsChained(ops)) {
-				command = savepoint{s.batch.Mark(), *counts, s.progress.highBytes}
+				command = s.savepoint(counts)
 				part = command
 			}
 		case op.StartsPart() && last != wire.TooLarge:
-			last, part = wire.OK, savepoint{s.batch.Mark(), *counts, s.progress.highBytes}
+			last, part = wire.OK, s.savepoint(counts)
 		case last.Failed():
 			continue
 		}
@@ -155,6 +155,11 @@ type savepoint struct {
 	batch     store.Mark
 	counts    wire.Counts
 	highBytes uint64
+}
+
+func (s *State) savepoint(counts *wire.Counts) savepoint {
+	s.overlay.floor = s.batch.Len()
+	return savepoint{s.batch.Mark(), *counts, s.progress.highBytes}
 }
 
 // step executes an op that may read, fail or have a result.

@@ -141,9 +141,10 @@ func (s *State) enforce(name []byte, now, budget uint64) error {
 	}
 	defer s.settleStreams()
 	start := st.written - st.Bytes
-	return s.trimFrom(st, st.First, func(r record) bool {
+	keep := func(r record) bool {
 		tooMuch := st.RetainBytes != 0 && st.written-r.position > st.RetainBytes
 		tooOld := st.RetainMillis != 0 && now-min(r.time, now) >= st.RetainMillis
 		return !tooMuch && !tooOld || r.position-start+perRecord*(r.offset-st.First) > budget
-	})
+	}
+	return s.trimTo(st, st.First, func() (record, error) { return s.seek(st, keep) })
 }

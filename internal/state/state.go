@@ -57,7 +57,7 @@ var ErrWouldBlock = errors.New("execution would block")
 // Begin, its requests, and Finish; Seal may come only between entries.
 //
 // A step with mayBlock may read the store, which must by then hold every sealed
-// batch. Any error but ErrWouldBlock is final. Only Recalled and Waive are
+// batch. Any error but ErrWouldBlock is final. Only Recalled, Reads and Waive are
 // safe for concurrent use.
 type State struct {
 	cfg      Config
@@ -67,6 +67,7 @@ type State struct {
 
 	batch    *store.Batch
 	overlay  overlay
+	heads    headCache
 	advanced bool // progress has changed since the last Seal
 	changed  bool // and so have keys or streams
 	leases   []Lease
@@ -230,5 +231,6 @@ func (s *State) Seal(empty *store.Batch) Sealed {
 	sealed := Sealed{Batch: s.batch, Progress: s.progress, Leases: s.leases, Streams: streams}
 	s.batch, s.leases, s.advanced, s.changed = empty, nil, false, false
 	s.overlay.reset()
+	s.heads = headCache{}
 	return sealed
 }

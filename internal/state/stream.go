@@ -34,7 +34,7 @@ func (s *State) stepStream(op *wire.Op, counts *wire.Counts) (wire.Result, error
 		return wire.Result{}, s.trim(st, min(op.Offset, st.Next))
 	}
 	s.deleteChunks(st, st.Next)
-	st.streamState = streamState{open: st.open[len(st.open):]}
+	st.streamState = streamState{open: openRecords{data: st.open.data[len(st.open.data):]}}
 	return wire.Result{}, nil
 }
 
@@ -43,42 +43,30 @@ func (s *State) appendRecords(st *stream, op *wire.Op, counts *wire.Counts) wire
 	if op.Flag && op.Offset != first {
 		return wire.Result{Outcome: wire.WrongOffset, Number: first}
 	}
-	var count, size uint64
-	for records := wire.Records(op.Value); len(records) > 0; count++ {
-		data, _ := records.Next()
-		size += uint64(len(data))
-	}
+	count, size := st.open.add(op.Value)
 	if st.First == first {
 		st.oldest = s.progress.logs[st.log].clock
 	}
-	st.exists, st.open = true, append(st.open, op.Value...)
-	st.Next, st.openCount = first+count, st.openCount+count
-	st.Bytes, st.written, st.openBytes = st.Bytes+size, st.written+size, st.openBytes+size
+	st.exists, st.Next, st.Bytes, st.written = true, first+count, st.Bytes+size, st.written+size
 	counts.Appends += count
 	return wire.Result{Number: first}
 }
 
-// closeChunks moves a stream's open records to the batch.
+// closeChunks moves a stream's open records to the batch, but for the chunks that it has trimmed away.
 func (s *State) closeChunks(st *stream) {
-	for st.openCount > 0 {
+	first, position := st.Next-st.open.count, st.written-st.open.size
+	for from, to := range st.open.chunks {
 		c := chunk{
-			first: st.Next - st.openCount, end: st.Next, position: st.written - st.openBytes,
-			time: s.progress.logs[st.log].clock, records: st.open,
+			first: first + from.count, end: first + to.count, position: position + from.size,
+			time: s.progress.logs[st.log].clock, records: st.open.data[from.at:to.at],
 		}
-		size := st.openBytes
-		if len(st.open) > chunkBytes {
-			rest := c.records
-			for c.end, size = c.first, 0; len(rest) > 0 && len(st.open)-len(rest) < chunkBytes; c.end++ {
-				data, _ := rest.Next()
-				size += uint64(len(data))
-			}
-			c.records = c.records[:len(st.open)-len(rest)]
+		if c.end > st.First {
+			st.fresh = append(st.fresh, freshChunk{end: c.end, at: s.batch.Mark()})
+			s.key, s.value = chunkKey(s.key[:0], st.name, c.end), c.append(s.value[:0])
+			s.batch.Put(store.Streams, s.key, s.value)
 		}
-		st.fresh = append(st.fresh, freshChunk{end: c.end, at: s.batch.Mark()})
-		s.key, s.value = chunkKey(s.key[:0], st.name, c.end), c.append(s.value[:0])
-		s.batch.Put(store.Streams, s.key, s.value)
-		st.open, st.openCount, st.openBytes = st.open[len(c.records):], st.Next-c.end, st.openBytes-size
 	}
+	st.open = openRecords{}
 }
 
 // deleteChunks deletes the chunks that lie wholly below an offset.
@@ -92,24 +80,23 @@ func (s *State) trim(st *stream, below uint64) error {
 	if below <= st.First {
 		return nil
 	}
-	return s.trimFrom(st, below, func(record) bool { return true })
+	err := s.trimTo(st, below, func() (record, error) { return s.locate(st, below) })
+	if err == nil {
+		st.open.cut()
+	}
+	return err
 }
 
-// trimFrom trims a stream to the first record, from an offset on, that keep
-// accepts. The search is one read, whose result is where the stream now starts:
+// trimTo trims a stream to the record that find returns, which is at or after
+// from. The search is one read, whose result is where the stream now starts:
 //
 //	offset varint | position varint | time varint
-func (s *State) trimFrom(st *stream, from uint64, keep func(record) bool) error {
-	// An op that fails must leave nothing changed.
-	before, mark := st.streamState, s.batch.Mark()
-	s.closeChunks(st)
+func (s *State) trimTo(st *stream, from uint64, find func() (record, error)) error {
 	value, _, err := s.read(func() ([]byte, bool, error) {
-		start, err := s.seek(st, from, keep)
+		start, err := find()
 		return wire.AppendVarints(nil, start.offset, start.position, start.time), true, err
 	})
 	if err != nil {
-		st.streamState = before
-		s.batch.Truncate(mark)
 		return err
 	}
 	d := wire.NewDecoder(value)
@@ -120,31 +107,4 @@ func (s *State) trimFrom(st *stream, from uint64, keep func(record) bool) error 
 	s.deleteChunks(st, offset)
 	st.First, st.Bytes, st.oldest = offset, st.written-position, time
 	return nil
-}
-
-// seek returns the first record that keep accepts, or the place after the last.
-func (s *State) seek(st *stream, from uint64, keep func(record) bool) (record, error) {
-	found := record{offset: st.Next, position: st.written}
-	if from == st.Next {
-		return found, nil
-	}
-	c := cursor{next: from, end: st.Next, visit: func(r record) bool {
-		if keep(r) {
-			found = r
-			return false
-		}
-		return true
-	}}
-	if from < st.stored {
-		if err := c.scan(s.cfg.Store, st.name, st.stored); err != nil {
-			return record{}, err
-		}
-	}
-	for _, fresh := range st.fresh {
-		if fresh.end > c.next && !c.stopped && !c.broken {
-			change, _, _ := s.batch.Next(fresh.at)
-			c.feed(change.Key, change.Value)
-		}
-	}
-	return found, c.err()
 }

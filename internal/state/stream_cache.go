@@ -21,13 +21,11 @@ type stream struct {
 }
 
 // streamState is what a failed command puts back. Within a request its slices
-// are only extended or cut from the front, so that a copy stays good.
+// are only extended, so that a copy stays good.
 type streamState struct {
 	exists bool
 	description
-	// open holds the records that this request has appended and no chunk has yet.
-	open                 []byte
-	openCount, openBytes uint64
+	open openRecords
 	// The chunks up to the offset stored are in the store, and the rest in the open batch.
 	stored uint64
 	fresh  []freshChunk
@@ -49,6 +47,7 @@ type streamCache struct {
 	// enrolled counts, by log, the retentions that this request has started.
 	enrolled [wire.MaxLogs]int
 	spare    [][]byte
+	indexes  chunkIndexes
 
 	command uint64
 	chained bool
@@ -113,10 +112,11 @@ func (s *State) useStream(name []byte) (*stream, error) {
 	if !st.touched {
 		st.touched, c.touched = true, append(c.touched, st)
 		if n := len(c.spare) - 1; n >= 0 {
-			st.open, c.spare = c.spare[n], c.spare[:n]
+			st.open.data, c.spare = c.spare[n], c.spare[:n]
 		}
 	}
 	if c.chained && st.command != c.command {
+		st.open.makeRoom()
 		st.command, c.undo = c.command, append(c.undo, savedStream{st, st.streamState})
 	}
 	return st, nil
@@ -158,19 +158,19 @@ func (s *State) settleStreams() {
 		return
 	}
 	for _, st := range c.touched {
-		buf := recycle(st.open)
+		buf := recycle(st.open.data)
 		s.closeChunks(st)
 		if cap(buf) > 0 && len(c.spare) < spares {
 			c.spare = append(c.spare, buf)
 		}
-		st.open, st.touched = nil, false
+		st.touched = false
 		if !st.dirty {
 			st.dirty, c.dirty = true, append(c.dirty, st)
 		}
 		s.schedule(st)
 	}
 	clear(c.touched)
-	c.touched, c.enrolled = c.touched[:0], [wire.MaxLogs]int{}
+	c.touched, c.enrolled, c.indexes = c.touched[:0], [wire.MaxLogs]int{}, chunkIndexes{}
 	if c.forgetUndo(); cap(c.undo) > spares {
 		c.undo = nil
 	}
