@@ -60,6 +60,7 @@ var experiments = []experiment{
 	{"overload", checks, "offered ten times the peak, memory mode", overload},
 	{"abandoned", checks, "a million abandoned sessions, memory mode", abandoned(false)},
 	{"half-sent", checks, "a million half-sent requests, memory mode", abandoned(true)},
+	{"costly", checks, "the costliest batches at one and ten times a size, memory mode", costly},
 	{"elections", checks, "elections under full load, default timeout", elections},
 	{"flat", checks, "memory and flashlog over a long run", flat},
 	{"idle", checks, "an idle replica's CPU", idle},

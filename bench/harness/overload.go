@@ -106,5 +106,8 @@ func (c *cluster) abandon(half bool) error {
 	}
 	halfway := slices.IndexFunc(sizes.Points, func(p report.Point) bool { return p.X >= crowdSize/2 })
 	l.judgeFlat("a replica's memory", "clients", sizes.Points[halfway], sizes.Points[len(sizes.Points)-1])
+	l.verdict(report.Verdict{
+		Work: "a replica's peak memory", Result: report.MiB(resident), Target: "under 300 MiB", Status: report.Judge(resident < 300<<20),
+	})
 	return nil
 }
