@@ -4,20 +4,19 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
+	"runtime/metrics"
+	"sync/atomic"
 
 	"github.com/eyewall-io/eyewall/internal/cmalloc"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
-// The collector lets the heap grow by a share of what is live. A replica's live heap
-// is usually small, and would be collected dozens of times a second under load; but with
-// full session tables it is large, and must not double. So the share is a small one,
-// of the live heap plus a floor.
+// Between garbage collections the heap may grow by headroom, within these percentages of
+// what is live. No one percentage suits: a replica's heap is usually small, and would be
+// collected dozens of times a second, but with full session tables it must not double.
 const (
-	heapFloor  = 80 << 20
-	heapGrowth = 30 // percent
-	// plainHeapFloor goes with the operator's own settings for the collector.
-	plainHeapFloor = 16 << 20
+	headroom             = 40 << 20
+	minGrowth, maxGrowth = 25, 500
 )
 
 // tuneRuntime suits Go's runtime and C's allocator to a process that only serves or makes load, until release is called.
@@ -28,11 +27,31 @@ func tuneRuntime() (release func()) {
 		runtime.GOMAXPROCS(cores + min(cores, wire.MaxLogs) + 2)
 	}
 	cmalloc.ReturnLargeBlocks()
-	size := plainHeapFloor
-	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
-		size = heapFloor
-		debug.SetGCPercent(heapGrowth)
+	p := new(pacer)
+	if os.Getenv("GOGC") == "" {
+		p.adjust(0)
 	}
-	floor := make([]byte, size) // never touched, so never resident
-	return func() { runtime.KeepAlive(floor) }
+	return func() { p.stopped.Store(true) }
+}
+
+// pacer sets the collector's percentage after each collection.
+type pacer struct{ stopped atomic.Bool }
+
+func (p *pacer) adjust(current int) {
+	if p.stopped.Load() {
+		return
+	}
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(live)
+	// A change stops the world, so small ones are not made.
+	if want := growthFor(live[0].Value.Uint64()); max(want-current, current-want) > current/8 {
+		debug.SetGCPercent(want)
+		current = want
+	}
+	// This is garbage at once, so the next collection calls back. A pointer is never allocated together with others.
+	runtime.AddCleanup(new(*pacer), p.adjust, current)
+}
+
+func growthFor(live uint64) int {
+	return int(min(max(100*headroom/max(live, 1), minGrowth), maxGrowth))
 }

@@ -68,7 +68,7 @@ func Extend(path string, offset int64, data []byte) error {
 	if err != nil {
 		return err
 	}
-	_, err = f.Write(encode(offset, data))
+	_, err = f.Write(encode(nil, offset, data))
 	return errors.Join(err, f.Sync(), f.Close())
 }
 
@@ -77,20 +77,23 @@ func stream(w io.Writer, part *io.SectionReader) error {
 	const span = 512 * dataSize
 	_, offset, size := part.Outer()
 	data := make([]byte, min(size, span))
+	var chunks []byte
 	for done := int64(0); done < size; done += span {
 		data = data[:min(size-done, span)]
 		if _, err := io.ReadFull(part, data); err != nil {
 			return err
 		}
-		if _, err := w.Write(encode(offset+done, data)); err != nil {
+		chunks = encode(chunks, offset+done, data)
+		if _, err := w.Write(chunks); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func encode(offset int64, data []byte) []byte {
-	file := make([]byte, (len(data)+dataSize-1)/dataSize*chunkSize)
+// encode overwrites buf.
+func encode(buf []byte, offset int64, data []byte) []byte {
+	file := append(buf[:0], make([]byte, (len(data)+dataSize-1)/dataSize*chunkSize)...)
 	for chunk := range slices.Chunk(file, chunkSize) {
 		n := copy(chunk[headerSize:], data)
 		binary.LittleEndian.PutUint16(chunk[4:], version)

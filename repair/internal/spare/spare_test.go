@@ -16,7 +16,7 @@ func TestOneFlipIsCorrectedAndTwoCostAChunk(t *testing.T) {
 	data := bytes.Repeat([]byte("0123456"), 200)
 	for at := 0; at < 3*chunkSize; at += 7 {
 		for lost, mask := range []byte{0b01, 0b11} {
-			file := encode(1000, data)
+			file := encode(nil, 1000, data)
 			file[at] ^= mask
 			c, err := decode(file)
 			if err != nil || !c.Damaged || len(c.Chunks) != 3-lost {
@@ -37,7 +37,7 @@ func TestAPartOfAnySizeIsWrittenWhole(t *testing.T) {
 		if err := Write(path, io.NewSectionReader(bytes.NewReader(original), offset, int64(size))); err != nil {
 			t.Fatal(err)
 		}
-		if file, err := os.ReadFile(path); err != nil || !bytes.Equal(file, encode(offset, original[offset:][:size])) {
+		if file, err := os.ReadFile(path); err != nil || !bytes.Equal(file, encode(nil, offset, original[offset:][:size])) {
 			t.Errorf("%d bytes: the spare has %d, %v", size, len(file), err)
 		}
 	}
@@ -52,7 +52,7 @@ func seal(chunk []byte) {
 }
 
 func TestNewerFormatIsRefused(t *testing.T) {
-	file := encode(0, []byte("data"))
+	file := encode(nil, 0, []byte("data"))
 	file[4]++
 	seal(file)
 	if _, err := decode(file); !errors.Is(err, host.ErrNewerFormat) {
@@ -61,7 +61,7 @@ func TestNewerFormatIsRefused(t *testing.T) {
 }
 
 func FuzzDecode(f *testing.F) {
-	f.Add(encode(7, make([]byte, 600)))
+	f.Add(encode(nil, 7, make([]byte, 600)))
 	f.Fuzz(func(t *testing.T, file []byte) {
 		for at := 0; at+chunkSize <= len(file); at += chunkSize {
 			seal(file[at:])
