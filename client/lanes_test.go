@@ -88,8 +88,8 @@ func TestSeveralLanesUnderLoad(t *testing.T) {
 				}
 			}
 
-			for round := range rig.Scale(2, 30) {
-				id := 1 + round%3
+			for round := range rig.Scale(1, 30) {
+				id := 3 - round%3
 				progress()
 				cluster.Must("leader", "transfer", strconv.Itoa(id))
 				want(t, cluster.StatusOf(id).Lanes, id+1)

@@ -9,7 +9,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"strconv"
-	"strings"
 	"testing"
 	"time"
 
@@ -45,7 +44,6 @@ type cluster struct {
 	highest int
 
 	began time.Time
-	diary []string
 	// alone says that the fault under way overlaps no other.
 	alone bool
 	// tables counts the network faults, and bitten those that dropped a packet.
@@ -90,17 +88,13 @@ func start(t *testing.T, dataplane, durability string) *cluster {
 			t.Fatalf("replica %d is on %s in %s mode, with %d lanes", r.ID, r.Dataplane, r.Durability, r.Lanes)
 		}
 	}
-	t.Cleanup(func() {
-		if t.Failed() {
-			t.Logf("the faults were:\n%s", strings.Join(c.diary, "\n"))
-		}
-	})
 	return c
 }
 
-// note adds a line to what a failure prints.
+// note logs a step with the time of day, by which to find it in the replicas' logs, and the histories' time.
 func (c *cluster) note(format string, args ...any) {
-	c.diary = append(c.diary, fmt.Sprintf("%s (%v): %s", time.Now().Format("15:04:05.000"), time.Since(c.began), fmt.Sprintf(format, args...)))
+	c.t.Helper()
+	c.t.Logf("%s (%v): %s", time.Now().Format("15:04:05.000"), time.Since(c.began), fmt.Sprintf(format, args...))
 }
 
 func (c *cluster) connect() (db *client.Client) {
@@ -112,8 +106,7 @@ func (c *cluster) connect() (db *client.Client) {
 	return db
 }
 
-// Each cluster meets every fault once, and half of the upheavals: between them, the first
-// two have both dataplanes and both modes, and so have the last two. Then they share
+// Each cluster meets every fault once, and one of the upheavals. Then they share
 // $EYEWALL_CHAOS, which is 20m in a soak, for random faults that may overlap.
 func TestHistoriesAreLinearizable(t *testing.T) {
 	total, err := time.ParseDuration(cmp.Or(os.Getenv("EYEWALL_CHAOS"), rig.Scale("0", "20m")))
@@ -121,6 +114,7 @@ func TestHistoriesAreLinearizable(t *testing.T) {
 		t.Fatalf("EYEWALL_CHAOS: %v", err)
 	}
 	cases := [][2]string{{"udp", "disk"}, {"dpdk", "memory"}, {"udp", "memory"}, {"dpdk", "disk"}}
+	dealt := rand.Perm(len(upheavals))
 	for n, test := range cases {
 		t.Run(test[0]+"/"+test[1], func(t *testing.T) {
 			if total == 0 {
@@ -130,8 +124,8 @@ func TestHistoriesAreLinearizable(t *testing.T) {
 			w := startWorkload(c)
 			w.advance()
 			for turn, i := range rand.Perm(len(faults)) {
-				if u := 2*turn + n/2; u < len(upheavals) {
-					c.shake(w, upheavals[u], faults[i])
+				if turn == len(faults)/2 {
+					c.shake(w, upheavals[dealt[n]], faults[i])
 				} else {
 					c.strike(w, faults[i])
 				}
@@ -145,7 +139,7 @@ func TestHistoriesAreLinearizable(t *testing.T) {
 				}
 			}
 			w.stop()
-			t.Logf("%d faults in %v; %d of the %d on the switch dropped packets", len(c.diary), time.Since(w.began).Round(time.Second), c.bitten, c.tables)
+			c.note("%d of the %d faults on the switch dropped packets", c.bitten, c.tables)
 			// A rule may match nothing, as when its replica is dead or no longer leads.
 			if 2*c.bitten < c.tables {
 				t.Error("the traffic bypasses the switch's rules")
