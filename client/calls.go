@@ -1,7 +1,6 @@
 package client
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -28,8 +27,7 @@ func (w *waiter) Complete(results *caller.Results, err error) {
 	if w.err = err; err == nil {
 		w.results = make([]wire.Result, results.Len())
 		for i := range w.results {
-			w.results[i] = results.Next()
-			w.results[i].Data = bytes.Clone(w.results[i].Data)
+			w.results[i] = results.Keep()
 		}
 	}
 	w.done <- struct{}{}
@@ -74,7 +72,7 @@ func (c *Client) block(ctx context.Context, k caller.Call, write bool, submit fu
 		return nil, err
 	}
 	if !c.pump.await(ctx, w.done) {
-		err := fmt.Errorf("a callback is blocking the client: %w", ctx.Err())
+		err := blocked(ctx)
 		if write && !k.Harmless {
 			err = fmt.Errorf("%w; %w", err, ErrUnknownOutcome)
 		}
@@ -84,6 +82,11 @@ func (c *Client) block(ctx context.Context, k caller.Call, write bool, submit fu
 	w.results, w.err = nil, nil
 	waiters.Put(w)
 	return results, err
+}
+
+// blocked is the error of a call that await abandoned.
+func blocked(ctx context.Context) error {
+	return fmt.Errorf("a callback is blocking the client: %w", ctx.Err())
 }
 
 // startOp queues one op for an Async method.

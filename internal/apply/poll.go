@@ -93,6 +93,7 @@ func (a *Applier) publish(blocked bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.blocked, a.backlog, a.applied = blocked, a.state.Backlog(), a.state.Progress().Applied
+	a.reads.watch.review(a.state)
 	if !a.backlog.Any {
 		a.writeAt, a.urgent = never, false
 	}

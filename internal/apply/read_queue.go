@@ -68,6 +68,7 @@ type readQueue struct {
 	due instant
 	// changed holds the number of the last batch to change a stream in each bucket.
 	changed [streamBuckets]uint64
+	watch   watch
 }
 
 // Read takes a query, or reports that there are too many.
@@ -189,9 +190,10 @@ func (a *Applier) expireReads() (late []*read) {
 	return late
 }
 
-// readWantsBatch reports whether writing the open batch would help a waiting read.
+// readWantsBatch reports whether writing the open batch would help a waiting or parked read.
 func (a *Applier) readWantsBatch() bool {
-	return slices.ContainsFunc(a.reads.waiting, func(r *read) bool { return a.applied.Covers(&r.After, wire.AllLogs(wire.MaxLogs)) })
+	return a.reads.watch.met ||
+		slices.ContainsFunc(a.reads.waiting, func(r *read) bool { return a.applied.Covers(&r.After, wire.AllLogs(wire.MaxLogs)) })
 }
 
 // wakeReads follows the write of a batch that changed some streams.
@@ -220,6 +222,7 @@ func (a *Applier) unpark() {
 			q.due = min(q.due, r.parkUntil)
 			return false
 		}
+		q.watch.unpark(r.bucket)
 		q.admit(r)
 		q.fresh = append(q.fresh, r)
 		return true
@@ -244,6 +247,7 @@ func (a *Applier) park(r *read, seen uint64) wire.Status {
 		q.fresh = append(q.fresh, r)
 	} else {
 		q.parked, q.due = append(q.parked, r), min(q.due, r.parkUntil)
+		q.watch.park(r.bucket)
 	}
 	return wire.StatusParked
 }

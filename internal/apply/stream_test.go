@@ -2,6 +2,7 @@ package apply_test
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -132,5 +133,30 @@ func TestParkedRead(t *testing.T) {
 	info, records, _ := wire.ParseStream(c.results(1)[0].Data)
 	if stats := c.Stats(); info.Next != 1 || len(records) != 0 || stats.ParkedReads+stats.WaitingReads != 0 {
 		t.Fatalf("after the wait: %+v, %q, %+v", info, records, stats)
+	}
+}
+
+// No time passes here, so only a parked read can have had the batch written.
+func TestAParkedReadDoesNotWaitForTheBatchsDelay(t *testing.T) {
+	for _, parkFirst := range []bool{true, false} {
+		c := newCluster(t, apply.Config{})
+		steps := []func(){
+			func() { c.ask(wire.Query{Consistency: wire.Causal, Wait: 5000}, op(wire.OpReadStream, "s")) },
+			func() { c.write(appendTo("s", 0, "r")) },
+		}
+		if !parkFirst {
+			slices.Reverse(steps)
+		}
+		for _, step := range steps {
+			step()
+			c.Settle()
+		}
+		_, records, _ := wire.ParseStream(c.results(1)[0].Data)
+		equal(t, "records", string(records), "\x01r")
+
+		c.ask(wire.Query{Consistency: wire.Causal, Wait: 5000}, op(wire.OpReadStream, "other"))
+		c.write(appendTo("s", 0, "r"))
+		c.Settle()
+		equal(t, "batches, when nobody waits for the stream", c.Stats().Batches, 1)
 	}
 }

@@ -65,7 +65,17 @@ func (as *assembly) extend(offset, end int) {
 func (c *Caller) pull(as *assembly, log int, id, seq uint64) {
 	as.start, as.count = as.have, 0
 	p := wire.Pull{ID: id, Seq: seq, Handle: as.handle, Offset: as.have}
-	c.post(as.from, wire.KindPull, log, p.Append(c.begin(as.from)))
+	receipts := &as.from.receipts[log]
+	c.post(as.from, wire.KindPull, log, wire.AppendReceipts(p.Append(c.begin(as.from)), *receipts))
+	*receipts = (*receipts)[:0]
+}
+
+// acknowledge lets the replica forget a whole answer. The news rides on the next
+// pull; if there is none, or it is lost, the answer just expires.
+func (as *assembly) acknowledge(log int) {
+	if receipts := &as.from.receipts[log]; len(*receipts) < wire.MaxReceipts {
+		*receipts = append(*receipts, as.handle)
+	}
 }
 
 // pullAgain follows a timeout. It reports false if the answer must be asked for anew.

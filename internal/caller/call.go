@@ -1,6 +1,7 @@
 package caller
 
 import (
+	"bytes"
 	"context"
 	"time"
 
@@ -62,6 +63,9 @@ type Results struct {
 	// last is the result of the last op. For a joined call, Next makes its own from that.
 	last   wire.Result
 	joined bool
+	// owned says that the answer was joined from fragments for one op alone.
+	owned  bool
+	server uint16
 }
 
 // Plain reports that every result is a bare success, without decoding them.
@@ -80,6 +84,18 @@ func (r *Results) Next() wire.Result {
 	}
 	return r.last
 }
+
+// Keep is Next, but the result's Data stays valid.
+func (r *Results) Keep() wire.Result {
+	result := r.Next()
+	if !r.owned {
+		result.Data = bytes.Clone(result.Data)
+	}
+	return result
+}
+
+// Server returns the replica that answered a read.
+func (r *Results) Server() uint16 { return r.server }
 
 // Len returns the number of results that Next has yet to return.
 func (r *Results) Len() int { return r.left }

@@ -27,6 +27,8 @@ type peer struct {
 	heardAt moment
 	// Spread reads avoid the replica until then.
 	shunUntil moment
+	// receipts wait for the next pull on each log.
+	receipts [wire.MaxLogs][]uint64
 }
 
 // cluster tracks the members and finds the leader.

@@ -38,12 +38,15 @@ func (r *reader) onDone(q *query, from *peer, a *wire.Answer) {
 			r.awaitAnswer(q)
 			return
 		}
+		q.assembly.acknowledge(q.mask.Home())
 	}
 	r.window.grow(1, r.flying)
 	if len(q.calls) > 1 && len(data) > wire.MaxResults-wire.MaxValue {
 		r.separateCrowded(q, data)
 	}
+	r.results.server, r.results.owned = from.ID, a.Handle != 0 && len(q.calls) == 1 && q.calls[0].Count == 1
 	r.complete(q.calls, data, nil)
+	r.results.server, r.results.owned = 0, false
 	r.finish(q)
 }
 
@@ -93,6 +96,9 @@ func (r *reader) onRefusal(q *query, from *peer, a *wire.Answer) {
 	case wire.StatusBusy:
 		r.cut()
 	case wire.StatusRetry:
+		if q.assembly.begun() {
+			r.cut() // the replica has more answers to keep than room for them
+		}
 		r.rename(q)
 	case wire.StatusDamaged:
 		if q.damagedAt == 0 {

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/state"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -13,6 +14,8 @@ type outbox struct {
 	answers []kept // least recently pulled first
 	bytes   int
 	handles uint64
+	// received is the data of answers that their clients have whole. A reply of this round may still point into it.
+	received [][]byte
 }
 
 type kept struct {
@@ -45,15 +48,42 @@ func (o *outbox) dropOldest() {
 	o.answers[0], o.answers = kept{}, o.answers[1:]
 }
 
-func (o *outbox) find(client, handle uint64, now time.Time) (wire.Answer, bool) {
-	for i, k := range slices.Backward(o.answers) {
-		if k.answer.Handle == handle && k.client == client {
-			k.at = now
-			o.answers = append(slices.Delete(o.answers, i, i+1), k)
-			return k.answer, true
+func (o *outbox) index(client, handle uint64) int {
+	for i := len(o.answers) - 1; i >= 0; i-- {
+		if k := &o.answers[i]; k.answer.Handle == handle && k.client == client {
+			return i
 		}
 	}
-	return wire.Answer{}, false
+	return -1
+}
+
+func (o *outbox) find(client, handle uint64, now time.Time) (wire.Answer, bool) {
+	i := o.index(client, handle)
+	if i < 0 {
+		return wire.Answer{}, false
+	}
+	k := o.answers[i]
+	k.at = now
+	o.answers = append(slices.Delete(o.answers, i, i+1), k)
+	return k.answer, true
+}
+
+// receipt forgets the answer to a query. That to a write belongs to its session.
+func (o *outbox) receipt(client, handle uint64) {
+	if i := o.index(client, handle); i >= 0 && o.answers[i].answer.Seq == 0 {
+		a := &o.answers[i].answer
+		o.bytes, o.received = o.bytes-a.Total, append(o.received, a.Data)
+		o.answers = slices.Delete(o.answers, i, i+1)
+	}
+}
+
+// recycle follows the sending of a round's replies.
+func (o *outbox) recycle() {
+	for _, data := range o.received {
+		state.Recycle(data)
+	}
+	clear(o.received)
+	o.received = o.received[:0]
 }
 
 func (o *outbox) expire(now time.Time) {

@@ -89,6 +89,7 @@ func (l *Lane) transmit() {
 	l.sendToClient(to, wire.KindReply)
 	clear(r.sending)
 	l.port.Flush()
+	l.outbox.recycle()
 }
 
 func (l *Lane) fragmentSize() int {
@@ -140,5 +141,9 @@ func (l *Lane) onPull(from apply.Origin, body []byte) error {
 		a.Offset, a.Data = pull.Offset, a.Data[pull.Offset:]
 	}
 	l.reply(from, a)
+	var handles [wire.MaxReceipts]uint64
+	for _, handle := range wire.ParseReceipts(handles[:0], body) {
+		l.outbox.receipt(from.Client, handle)
+	}
 	return nil
 }

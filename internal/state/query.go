@@ -9,11 +9,8 @@ import (
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
-// A page has at least one pair or record, and takes no more once it has this many bytes.
-const (
-	defaultPageBytes = 256 << 10
-	maxPageBytes     = 4 << 20
-)
+// maxPageBytes bounds what an op may ask for. A page has at least one pair or record, whatever its size.
+const maxPageBytes = 4 << 20
 
 // View answers queries from one state of a store.
 type View struct {
@@ -32,10 +29,12 @@ func (v *View) Query(ops []byte) (data []byte, starved bool, err error) {
 		overflow bool
 	)
 	for i := 0; len(ops) > 0; i++ {
-		ops, _ = op.Cut(ops)
+		if ops, _ = op.Cut(ops); i == 0 && len(ops) == 0 && op.Code == wire.OpReadStream {
+			return v.readPage(&op)
+		}
 		var result wire.Result
 		if !overflow {
-			if result, starved, err = v.answer(&op); err != nil {
+			if result, err = v.answer(&op); err != nil {
 				return nil, false, err
 			}
 		}
@@ -43,19 +42,18 @@ func (v *View) Query(ops []byte) (data []byte, starved bool, err error) {
 			result = wire.Result{Outcome: wire.TooLarge}
 		}
 		results.Add(i, result)
-		starved = starved && i == 0
 	}
-	return results.Bytes(), starved, nil
+	return results.Bytes(), false, nil
 }
 
-func (v *View) answer(op *wire.Op) (result wire.Result, starved bool, err error) {
+func (v *View) answer(op *wire.Op) (result wire.Result, err error) {
 	switch op.Code {
 	case wire.OpGet, wire.OpExists:
 		value, found, err := get(v.Store, store.Keys, op.Key)
 		if op.Code == wire.OpExists {
 			value = nil
 		}
-		return lookupResult(value, found), false, err
+		return lookupResult(value, found), err
 	case wire.OpScan:
 		result.Data, err = v.scanKeys(op)
 	case wire.OpListStreams:
@@ -68,11 +66,11 @@ func (v *View) answer(op *wire.Op) (result wire.Result, starved bool, err error)
 		result.Data = v.Progress.Counts().Append(nil)
 	default:
 		if v.Ask == nil {
-			return refusal("there is no custom state machine to query, or the read is at a snapshot"), false, nil
+			return refusal("there is no custom state machine to query, or the read is at a snapshot"), nil
 		}
 		result.Data = v.Ask(op.Value)
 	}
-	return result, false, err
+	return result, err
 }
 
 // allowance is what is left of a page.
@@ -82,7 +80,7 @@ type allowance struct {
 }
 
 func allowanceOf(op *wire.Op) allowance {
-	return allowance{count: cmp.Or(op.Count, math.MaxUint64), bytes: min(cmp.Or(op.Bytes, defaultPageBytes), maxPageBytes)}
+	return allowance{count: cmp.Or(op.Count, math.MaxUint64), bytes: min(cmp.Or(op.Bytes, wire.PageBytes), maxPageBytes)}
 }
 
 // take reports whether one more element fits, and counts it.
@@ -138,35 +136,4 @@ func (v *View) listStreams(op *wire.Op) ([]byte, error) {
 		return key[1:], info
 	})
 	return data, cmp.Or(err, damage)
-}
-
-func (v *View) readStream(op *wire.Op) (result wire.Result, starved bool, err error) {
-	reading := op.Code == wire.OpReadStream
-	value, found, err := get(v.Store, store.Streams, descriptionKey(nil, op.Key))
-	if !found {
-		return wire.Result{Outcome: wire.NoStream}, reading, err
-	}
-	desc, err := parseDescription(value)
-	result = wire.Result{Data: desc.Append(nil)}
-	if err != nil || !reading {
-		return result, false, err
-	}
-	if op.Offset < desc.First && !op.Flag {
-		return wire.Result{Outcome: wire.Trimmed, Number: desc.First}, false, nil
-	}
-	if result.Number = max(op.Offset, desc.First); result.Number >= desc.Next {
-		return result, true, nil
-	}
-	room := allowanceOf(op)
-	c := cursor{next: result.Number, end: desc.Next, visit: func(r record) bool {
-		if !room.take(len(r.data)) {
-			return false
-		}
-		result.Data = wire.AppendBytes(result.Data, r.data)
-		return room.count > 0
-	}}
-	if err := c.scan(v.Store, op.Key, desc.Next); err != nil {
-		return wire.Result{}, false, err
-	}
-	return result, false, c.err()
 }

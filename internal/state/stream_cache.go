@@ -177,6 +177,16 @@ func (s *State) settleStreams() {
 	s.changed, s.value = true, recycle(s.value)
 }
 
+// ChangedStreams returns how many streams the open batch has changed, and shows
+// visit the names of all but the first skip, which keep their places until Seal.
+func (s *State) ChangedStreams(skip int, visit func(name []byte)) int {
+	dirty := s.streams.dirty
+	for _, st := range dirty[min(skip, len(dirty)):] {
+		visit(st.name)
+	}
+	return len(dirty)
+}
+
 // saveStreams writes the descriptions that the batch has changed, and returns their names.
 func (s *State) saveStreams() (names [][]byte) {
 	const keptChunks = 256

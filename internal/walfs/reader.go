@@ -4,12 +4,17 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
 
 	"github.com/eyewall-io/eyewall/client"
 )
 
-// readAhead is how much a cursor fetches before it returns any.
-const readAhead = 1 << 20
+// readAhead is how much a cursor fetches before it returns any. Each fetch starts
+// slowly and abandons a few pages, so it should be many pages long.
+const readAhead = 8 << 20
+
+// recordOverhead is the memory that a fetched record takes beside its bytes.
+const recordOverhead = 24
 
 // cursor reads a file's stream from its start. After io.EOF it can go on, if the file has grown.
 type cursor struct {
@@ -17,7 +22,7 @@ type cursor struct {
 	// least is a size that the file is known to have reached.
 	least, fetched uint64
 	next           uint64
-	buffer, unread []byte
+	unread         net.Buffers
 }
 
 func (s *FS) newCursor(f file) *cursor { return &cursor{stream: s.stream(f.ID), least: f.Size} }
@@ -28,26 +33,28 @@ func (c *cursor) Read(p []byte) (int, error) {
 			return 0, err
 		}
 	}
-	n := copy(p, c.unread)
-	c.unread = c.unread[n:]
+	n, _ := c.unread.Read(p) // the end of these records is not the file's
 	return n, nil
 }
 
 func (c *cursor) fetch() error {
-	buffer, next := c.buffer[:0], c.next
+	var records net.Buffers
+	next, size := c.next, 0
 	for record, err := range c.stream.Read(context.Background(), next) {
 		if err != nil {
 			return err
 		}
-		buffer, next = append(buffer, record.Data...), record.Offset+1
-		if len(buffer) >= readAhead {
+		if next = record.Offset + 1; len(record.Data) > 0 {
+			records, size = append(records, record.Data), size+len(record.Data)
+		}
+		if size+len(records)*recordOverhead >= readAhead {
 			break
 		}
 	}
-	c.buffer, c.unread, c.next = buffer, buffer, next
-	c.fetched += uint64(len(buffer))
+	c.unread, c.next = records, next
+	c.fetched += uint64(size)
 	switch {
-	case len(buffer) > 0:
+	case size > 0:
 		return nil
 	case c.fetched < c.least:
 		return client.ErrTrimmed

@@ -8,7 +8,7 @@ import "encoding/binary"
 //	KindHello  nonce u64, padded to HelloSize
 //	KindWrite  cookie u64 | one Request item
 //	KindRead   cookie u64 | Fragment of a Query
-//	KindPull   cookie u64 | Pull
+//	KindPull   cookie u64 | Pull | receipts
 
 // HelloSize is the size of a hello's body. It is padded because a sender that
 // has not shown a cookie never gets more bytes than it sent.
@@ -141,4 +141,32 @@ func ParsePull(body []byte) (Pull, error) {
 	d := NewDecoder(body)
 	p := Pull{ID: d.U64(), Seq: d.U64(), Handle: d.U64(), Offset: int(d.U32())}
 	return p, d.Err()
+}
+
+// A receipt is the handle of an answer to a query, which the client has whole and
+// the replica need no longer keep. Receipts follow a pull, and may be left out.
+//
+//	count u8 | handle u64...
+const (
+	MaxReceipts = 16
+	pullSize    = 3*8 + 4
+)
+
+// AppendReceipts encodes at most MaxReceipts handles.
+func AppendReceipts(dst []byte, handles []uint64) []byte {
+	dst = append(dst, byte(len(handles)))
+	for _, handle := range handles {
+		dst = le.AppendUint64(dst, handle)
+	}
+	return dst
+}
+
+// ParseReceipts appends to dst the handles, if any, that follow the pull in body.
+func ParseReceipts(dst []uint64, body []byte) []uint64 {
+	d := NewDecoder(body)
+	d.Take(pullSize)
+	for n := min(d.U8(), MaxReceipts); n > 0 && d.Len() >= 8; n-- {
+		dst = append(dst, d.U64())
+	}
+	return dst
 }

@@ -26,6 +26,8 @@ const (
 	MaxQuery = 128 << 10
 	// PullWindow is how many fragments of an answer are sent before the client asks for more.
 	PullWindow = 32
+	// PageBytes is the size of a page of pairs or records, unless its op names another.
+	PageBytes = 256 << 10
 )
 
 const ipUDPHeaders = 28

@@ -3,6 +3,7 @@ package wire
 import (
 	"encoding/binary"
 	"fmt"
+	"slices"
 )
 
 // Outcome is how one op ended. The numbers are stored. One that a later release
@@ -122,6 +123,25 @@ func (w *ResultWriter) encode(op, run int, r Result) {
 func (w *ResultWriter) Bytes() []byte {
 	w.closeRun()
 	return w.buf
+}
+
+// AppendLoneResult encodes the success of a query's only op. Its Data is what fill
+// appends, which must not be empty, and is not copied if it has about a page's size.
+func AppendLoneResult(dst []byte, number uint64, fill func(dst []byte) []byte) []byte {
+	const lengthSize = 3 // from 16 KiB to 2 MiB
+	dst = append(dst, 0, byte(OK)|flag(number != 0, numberBit)|dataBit)
+	if number != 0 {
+		dst = binary.AppendUvarint(dst, number)
+	}
+	at := len(dst)
+	dst = fill(append(dst, make([]byte, lengthSize)...))
+	var room [binary.MaxVarintLen64]byte
+	length := binary.AppendUvarint(room[:0], uint64(len(dst)-at-lengthSize))
+	if len(length) != lengthSize {
+		return slices.Replace(dst, at, at+lengthSize, length...)
+	}
+	copy(dst[at:], length)
+	return dst
 }
 
 // Results decodes an answer's Data, one Result per op.

@@ -1,0 +1,48 @@
+package pager
+
+import (
+	"context"
+	"sync/atomic"
+
+	"github.com/eyewall-io/eyewall/internal/caller"
+	"github.com/eyewall-io/eyewall/internal/wire"
+)
+
+// Request is the query for one page.
+type Request struct {
+	Op      wire.Op
+	Options caller.ReadOptions
+	// Done gets one token, when the request is complete.
+	Done chan struct{}
+
+	cancel  caller.Canceler
+	dropped atomic.Bool
+	// waited says that the reader needed the page before it had come.
+	waited bool
+
+	result wire.Result
+	server uint16
+	err    error
+}
+
+// Call returns what to submit Op with.
+func (r *Request) Call() caller.Call { return caller.Call{Bulky: true, Cancel: r, Done: r} }
+
+// Err implements caller.Canceler.
+func (r *Request) Err() error {
+	switch {
+	case r.dropped.Load():
+		return context.Canceled
+	case r.cancel == nil:
+		return nil
+	}
+	return r.cancel.Err()
+}
+
+// Complete implements caller.Handler.
+func (r *Request) Complete(results *caller.Results, err error) {
+	if r.err = err; err == nil {
+		r.result, r.server = results.Keep(), results.Server()
+	}
+	r.Done <- struct{}{}
+}
