@@ -129,6 +129,15 @@ func anyCancelled(calls []call, now moment) bool {
 	return false
 }
 
+func allCancelled(calls []call, now moment) bool {
+	for i := range calls {
+		if k := &calls[i]; k.Done != nil && k.cancelled(now) == nil {
+			return false
+		}
+	}
+	return true
+}
+
 // parcel is a list of calls and, end to end, their ops.
 type parcel struct {
 	calls []call

@@ -7,7 +7,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
-// request is the calls that one datagram carries, or one call in several pieces.
+// request is calls that execute together. It goes in one datagram, or in several as pieces.
 type request struct {
 	parcel
 	// size is about what body, which is set once it has seqs, will come to.
@@ -70,13 +70,22 @@ type session struct {
 // maxUnacked bounds the results that the cluster must keep for a session.
 const maxUnacked = 2 * maxWindow
 
+// maxPackedBytes is the size up to which calls share a request of several datagrams.
+const maxPackedBytes = 32 << 10
+
 // openFor returns the unsent request that has room for k, if any, and how much k takes.
 func (s *session) openFor(k *call, ops []byte) (r *request, cost int) {
 	if len(s.queue) == s.numbered || s.cfg.Unpacked {
 		return nil, 0
 	}
 	r = s.queue[len(s.queue)-1]
-	if cost = r.cost(k, ops); r.size+cost > wire.MaxBody(s.cfg.MTU) || r.bulky {
+	room := wire.MaxBody(s.cfg.MTU)
+	// A large call would leave much of its datagram empty, and a stream stores each
+	// request's records as one value. Other calls are answered sooner if they stay apart.
+	if (k.Joinable || k.size > room/4) && !(r.mask | k.Mask).Several() && !k.Bulky {
+		room = max(room, maxPackedBytes)
+	}
+	if cost = r.cost(k, ops); r.size+cost > room || r.bulky {
 		return nil, 0
 	}
 	return r, cost
@@ -324,9 +333,10 @@ func (s *session) sweep(cause error) {
 		case i < s.numbered && r.exposed:
 			s.fail(r.calls, cause, true)
 		case i < s.numbered:
-			// Half a request can be dropped only with its session, and so only when
-			// nothing is ahead of it. Until then, it may yet be sent.
-			if s.fail(r.calls, cause, i > 0) == 0 && i == 0 {
+			// Half a request can be dropped only with its session, and so only when nothing
+			// is ahead of it and none of its calls is wanted. Until then, it may yet be sent.
+			dropped := i == 0 && (cause != nil || allCancelled(r.calls, s.now))
+			if s.fail(r.calls, cause, !dropped); dropped {
 				s.remove(0)
 				s.stream = stream{next: 1}
 				continue

@@ -252,6 +252,44 @@ func TestCancelledWrites(t *testing.T) {
 	}
 }
 
+func TestLargeCallsFillTheirDatagrams(t *testing.T) {
+	const calls, size = 200, 1000
+	w := newWorld(t, 1)
+	datagrams := 0
+	w.drop = func(h wire.Header) bool {
+		if h.Kind == wire.KindWrite {
+			datagrams++
+		}
+		return false
+	}
+	c := w.connect(Config{})
+	var last *outcome
+	for range calls {
+		last = w.put(c, "a", strings.Repeat("x", size), nil)
+	}
+	w.must(w.await(last, time.Second))
+	if len(w.executed) != calls || datagrams > calls*4/5 {
+		t.Fatalf("%d of %d calls ran, in %d datagrams", len(w.executed), calls, datagrams)
+	}
+}
+
+func TestACancelledCallMayRunIfItsHalfSentRequestIsStillWanted(t *testing.T) {
+	w := newWorld(t, 1)
+	w.drop = func(h wire.Header) bool { return h.Kind == wire.KindReply }
+	c := w.connect(Config{})
+	ctx, cancel := context.WithCancel(t.Context())
+	half := strings.Repeat("x", maxPackedBytes/2-100)
+	cancelled, wanted := w.put(c, "a", half, ctx), w.put(c, "a", half, nil)
+	w.runFor(50 * time.Millisecond)
+	cancel()
+	err := w.await(cancelled, 2*sweepEvery)
+	w.drop = nil
+	w.must(w.await(wanted, time.Second))
+	if !errors.Is(err, ErrUnknownOutcome) || len(w.executed) != 2 {
+		t.Fatalf("%d calls ran, and the cancelled one got %v", len(w.executed), err)
+	}
+}
+
 func TestAnAnsweredWriteEndsInTimeBehindAnUnansweredOne(t *testing.T) {
 	for name, timeout := range map[string]time.Duration{"overdue": time.Second, "cancelled": 0} {
 		t.Run(name, func(t *testing.T) {

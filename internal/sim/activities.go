@@ -2,6 +2,7 @@ package sim
 
 import (
 	"strconv"
+	"strings"
 
 	"github.com/eyewall-io/eyewall/internal/caller"
 	"github.com/eyewall-io/eyewall/internal/wire"
@@ -202,10 +203,10 @@ func newStream(w *world) *stream {
 
 func (s *stream) learn(offset uint64, record string) {
 	if other, known := s.records[offset]; known && other != record {
-		s.world.failf("an acknowledged record was lost: offset %d held %q and now %q", offset, other, record)
+		s.world.failf("an acknowledged record was lost: offset %d held %.20q and now %.20q", offset, other, record)
 	}
 	if other, known := s.offsets[record]; known && other != offset || s.refused[record] {
-		s.world.failf("a record was applied twice, or though refused: %q is at %d", record, offset)
+		s.world.failf("a record was applied twice, or though refused: %.20q is at %d", record, offset)
 	}
 	s.records[offset], s.offsets[record], s.next = record, offset, max(s.next, offset+1)
 }
@@ -253,13 +254,22 @@ func (s *stream) act(c *client, done func()) {
 		}
 		return
 	}
-	s.written++
-	record := "record " + strconv.Itoa(s.written)
-	c.write(appendTo(s.name, record)).then = func(k *call) {
-		if s.refused[record] = k.fate() == notApplied; k.err == nil {
-			s.learn(k.results[0].Number, record)
+	// A run of large records shares one request, in several datagrams.
+	left, padding := 1, ""
+	if w.oneIn(8) {
+		left, padding = 2+w.rand.IntN(20), strings.Repeat(".", 1000)
+	}
+	for range left {
+		s.written++
+		record := "record " + strconv.Itoa(s.written) + padding
+		c.append(s.name, record).then = func(k *call) {
+			if s.refused[record] = k.fate() == notApplied; k.err == nil {
+				s.learn(k.results[0].Number, record)
+			}
+			if left--; left == 0 {
+				done()
+			}
 		}
-		done()
 	}
 }
 

@@ -92,6 +92,14 @@ func (c *client) write(ops ...wire.Op) *call {
 	return k
 }
 
+// append submits a record that may be joined to its neighbours.
+func (c *client) append(stream, record string) *call {
+	encoded, described, k := c.prepare([]wire.Op{appendTo(stream, record)}, false)
+	described.Joinable = true
+	c.world.must(c.caller.Write(encoded, described))
+	return k
+}
+
 func (c *client) read(options caller.ReadOptions, ops ...wire.Op) *call {
 	encoded, described, k := c.prepare(ops, false)
 	c.world.must(c.caller.Read(encoded, described, options))
