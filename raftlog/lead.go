@@ -21,7 +21,7 @@ func (l *raftLog) setRole(role raft.StateType, lead uint16) {
 	if role != l.role {
 		for _, p := range l.peers {
 			p.match, p.behind, p.inStep = 0, false, false
-			p.notice, p.stalled, p.reader = nil, nil, reader{}
+			p.notice, p.stalled, p.reader, p.thrift = nil, nil, reader{}, thrift{}
 		}
 	}
 	l.role, l.lead = role, lead

@@ -121,6 +121,9 @@ func (l *raftLog) Advance(now time.Time) (ticked bool) {
 		l.drive()
 	}
 	l.collectCopies()
+	if l.Leads() {
+		l.chooseSpares()
+	}
 	for _, p := range l.peers {
 		l.flushPeer(p)
 	}
@@ -147,8 +150,12 @@ func (l *raftLog) tick() {
 func (l *raftLog) Deadline() time.Time {
 	deadline := l.nextTick
 	for _, p := range l.peers {
-		if p.notice != nil && p.noticeDue.Before(deadline) {
-			deadline = p.noticeDue
+		due := p.thrift.dueAt
+		if due.IsZero() && p.notice != nil {
+			due = p.noticeDue
+		}
+		if !due.IsZero() && due.Before(deadline) {
+			deadline = due
 		}
 	}
 	return deadline

@@ -124,7 +124,9 @@ func (l *raftLog) onRaft(p *peer, w wire.Peer, chunk nvm.Span) error {
 			l.Transfer(p.id)
 		}
 		return nil
-	case pb.MsgHeartbeatResp, pb.MsgVote, pb.MsgPreVote, pb.MsgVoteResp:
+	case pb.MsgHeartbeatResp:
+		p.thrift.heartbeats.stop(l.now, 0)
+	case pb.MsgVote, pb.MsgPreVote, pb.MsgVoteResp:
 	default:
 		return wire.ErrMalformed
 	}
@@ -136,6 +138,7 @@ func (l *raftLog) onAck(p *peer, w wire.Peer) {
 	deposed := l.Leads() && w.Term > l.state.Term
 	if l.Leads() && w.Term == l.state.Term && w.Flags&wire.PeerReject == 0 {
 		l.acknowledged(p, w.Index)
+		p.thrift.appends.stop(l.now, w.Index)
 		p.held = max(p.held, min(p.match, l.commit))
 	}
 	l.step(l.decode(p, w))

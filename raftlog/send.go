@@ -41,8 +41,9 @@ type peer struct {
 	ack       *pb.Message
 	notice    *pb.Message
 	noticeDue time.Time
-	// stalled is appends that wait for their entries to be read back.
+	// stalled is appends that wait for their entries to be read back, or are held for a spare follower.
 	stalled []*pb.Message
+	thrift  thrift
 	reader  reader
 }
 
@@ -113,21 +114,38 @@ func (l *raftLog) dispatch(m *pb.Message) {
 		if p.notice == nil {
 			p.noticeDue = l.now.Add(noticeDelay)
 		}
+		p.thrift.hold(l.now, 0)
 		p.notice = m
 	case kind == pb.MsgApp:
 		p.notice = nil
 		if len(p.stalled) > 0 && p.stalled[len(p.stalled)-1].GetIndex() >= m.GetIndex() {
 			p.stalled = nil // Raft has gone back
 		}
-		if len(p.stalled) > 0 || !l.sendEntry(p, m) {
+		if p.thrift.hold(l.now, len(m.Entries[0].Data)) || len(p.stalled) > 0 || !l.sendEntry(p, m) {
 			p.stalled = append(p.stalled, m)
 		}
+	case kind == pb.MsgHeartbeat && len(m.Context) > 0 && p.thrift.hold(l.now, 0):
+		p.thrift.heartbeat = m // an answer to the last confirms the reads of all
+	case kind == pb.MsgHeartbeat:
+		l.sendHeartbeat(p, m)
 	default:
 		l.send(p, wire.KindRaft, l.encode(p, m), nil)
 	}
 }
 
+func (l *raftLog) sendHeartbeat(p *peer, m *pb.Message) {
+	p.thrift.heartbeats.start(l.now, 0)
+	l.send(p, wire.KindRaft, l.encode(p, m), nil)
+}
+
 func (l *raftLog) flushPeer(p *peer) {
+	if p.thrift.holding(l.now) {
+		return
+	}
+	if m := p.thrift.heartbeat; m != nil {
+		p.thrift.heartbeat = nil
+		l.sendHeartbeat(p, m)
+	}
 	for len(p.stalled) > 0 && l.sendEntry(p, p.stalled[0]) {
 		p.stalled = p.stalled[1:]
 	}
@@ -181,6 +199,7 @@ func (l *raftLog) sendEntry(p *peer, m *pb.Message) bool {
 	if e.flags&flagMembers != 0 {
 		w.Flags |= wire.PeerMembers
 	}
+	p.thrift.appends.start(l.now, index)
 	l.sendAppend(p, w, e.Spans)
 	return true
 }
