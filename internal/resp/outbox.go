@@ -3,6 +3,7 @@ package resp
 import (
 	"net"
 	"sync"
+	"syscall"
 	"time"
 )
 
@@ -15,9 +16,11 @@ const (
 	writeTimeout = time.Minute
 )
 
-// outbox writes a connection's replies in the background.
+// outbox writes a connection's replies: at once what the socket has room for, and the rest in the background.
 type outbox struct {
 	conn net.Conn
+	// socket is nil if conn is not one.
+	socket syscall.RawConn
 
 	mu       sync.Mutex
 	progress sync.Cond
@@ -31,6 +34,9 @@ type outbox struct {
 func newOutbox(conn net.Conn, memory *budget) *outbox {
 	o := &outbox{conn: conn, memory: loan{from: memory}}
 	o.progress.L = &o.mu
+	if socket, ok := conn.(*net.TCPConn); ok {
+		o.socket, _ = socket.SyscallConn() // fails only if Write will
+	}
 	return o
 }
 
@@ -38,6 +44,9 @@ func newOutbox(conn net.Conn, memory *budget) *outbox {
 func (o *outbox) send(replies []byte, limit int) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	if len(replies) > 0 && !o.writing && o.err == nil && o.socket != nil {
+		replies = replies[o.writeNow(replies):]
+	}
 	for len(replies) > 0 && o.err == nil {
 		n := min(len(replies), allowance) // so that an empty outbox always has room
 		if size := o.memory.size + n; size > limit || !o.memory.resize(size) {
@@ -51,6 +60,12 @@ func (o *outbox) send(replies []byte, limit int) error {
 		}
 	}
 	return o.err
+}
+
+// writeNow never waits. It leaves an error for write to meet again.
+func (o *outbox) writeNow(replies []byte) (written int) {
+	_ = o.socket.Control(func(fd uintptr) { written, _ = syscall.Write(int(fd), replies) })
+	return max(written, 0)
 }
 
 func (o *outbox) write() {
