@@ -71,6 +71,7 @@ type Caller struct {
 	jitter   *rand.Rand
 	packets  [burst]dataplane.Packet
 	datagram []byte
+	records  []byte
 	results  Results
 
 	// emptyAt is when the port last had nothing, so whatever is read later arrived since.
@@ -83,6 +84,7 @@ type Caller struct {
 	leaderReads, spreadReads reader
 	lastQuery                uint64
 	spareRequests            []*request
+	spareBytes               int
 }
 
 // New returns a Caller. It sends nothing before its first call or Poll.

@@ -26,12 +26,15 @@ func (r *request) cost(k *call, ops []byte) int {
 }
 
 // pack sets the request's body. The calls keep their own ops, as they may yet be cancelled singly.
-func (r *request) pack() {
-	if r.body = r.ops; !r.joinable {
-		return
+// It returns scratch, for the next time.
+func (r *request) pack(scratch []byte) []byte {
+	// A lone call has nothing to join, and may be far larger than scratch should get.
+	if r.body = r.ops; !r.joinable || len(r.calls) == 1 {
+		r.calls[0].joined = false
+		return scratch
 	}
 	var open, op wire.Op
-	packed, rest, records := r.packed[:0], r.ops, r.records[:0]
+	packed, rest, records := r.packed[:0], r.ops, scratch[:0]
 	finish := func() {
 		if open.Code == wire.OpAppend {
 			open.Value = records
@@ -54,7 +57,8 @@ func (r *request) pack() {
 		records = append(records, op.Value...)
 	}
 	finish()
-	r.body, r.packed, r.records = packed, packed, records
+	r.body, r.packed = packed, packed
+	return records
 }
 
 func sameWriter(a, b *wire.Op) bool { return a.Epoch == b.Epoch && bytes.Equal(a.Key, b.Key) }

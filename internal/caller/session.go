@@ -13,9 +13,9 @@ type request struct {
 	// size is about what body, which is set once it has seqs, will come to.
 	size int
 	body []byte
-	// joinable says that some calls may be joined, in these buffers.
-	joinable        bool
-	packed, records []byte
+	// joinable says that some calls may be joined, in packed.
+	joinable bool
+	packed   []byte
 	// mask is the logs that it touches, and holds those that it holds for the router.
 	mask, holds wire.Mask
 	gang, bulky bool
@@ -134,9 +134,14 @@ func (c *Caller) newRequest() *request {
 		return &request{}
 	}
 	r := c.spareRequests[n-1]
-	c.spareRequests = c.spareRequests[:n-1]
+	c.spareRequests, c.spareBytes = c.spareRequests[:n-1], c.spareBytes-r.footprint()
 	return r
 }
+
+// maxSpareBytes bounds the buffers of finished requests that are kept for the next.
+const maxSpareBytes = 8 << 20
+
+func (r *request) footprint() int { return cap(r.ops) + cap(r.packed) }
 
 // remove takes a request, whose calls are all complete, out of the queue.
 func (s *session) remove(i int) {
@@ -156,9 +161,10 @@ func (s *session) remove(i int) {
 		s.gangs--
 	}
 	s.router.letGo(r.holds)
-	if len(s.spareRequests) < 4*maxWindow && cap(r.ops) <= 4*s.cfg.MTU {
+	if size := r.footprint(); size <= keepBytes && len(s.spareRequests) < 4*maxWindow && s.spareBytes+size <= maxSpareBytes {
+		s.spareBytes += size
 		r.reset()
-		*r = request{parcel: r.parcel, packed: r.packed, records: r.records}
+		*r = request{parcel: r.parcel, packed: r.packed}
 		s.spareRequests = append(s.spareRequests, r)
 	}
 }
@@ -239,7 +245,7 @@ func (s *session) number(r *request, partial bool) {
 		s.id, s.birth = wire.Random(), s.cluster.known[s.log]
 	}
 	size := wire.MaxBody(s.cfg.MTU)
-	r.pack()
+	s.records = r.pack(s.records)
 	r.first = s.assigned + 1
 	r.last = s.assigned + uint64(max((len(r.body)+size-1)/size, 1))
 	s.assigned, s.helloAt = r.last, 0

@@ -49,6 +49,7 @@ type sessionTable struct {
 	// unsavedPieces is the bytes of pieces that have come since the last save.
 	unsavedPieces int
 	key, value    []byte
+	buffers       joinBuffers
 }
 
 // turn is where a request stands in its session.
@@ -163,6 +164,9 @@ func (t *sessionTable) addPiece(b *store.Batch, s *session, body []byte) {
 	if s.size += uint64(len(body)); s.size > wire.MaxBatch {
 		t.dropJoined(b, s) // its last piece will be refused
 		return
+	}
+	if s.joined == nil {
+		t.buffers.lend(s)
 	}
 	s.joined = append(s.joined, body...)
 	t.pieceBytes += len(body)

@@ -60,6 +60,7 @@ func (t *sessionTable) dropJoined(b *store.Batch, s *session) {
 	}
 	t.pieceBytes -= len(s.joined)
 	s.joined, s.storedJoined = nil, 0
+	t.buffers.takeBack(s)
 }
 
 func (t *sessionTable) load(r store.Reader) error {
