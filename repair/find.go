@@ -7,6 +7,7 @@ import (
 	"io"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/chunks"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/sstable"
@@ -49,6 +50,7 @@ func (s *mender) watch(ctx context.Context) {
 			s.note(s.db.AllowBacklog(stuck))
 		}
 		s.keepNewFiles()
+		s.followUpChunks(unpaced)
 	}
 }
 
@@ -100,6 +102,9 @@ func (s *mender) mendNow(err error) bool {
 	d, ok := errors.AsType[*rocks.Damage](err)
 	if !ok || s.folder.off {
 		return false
+	}
+	if c, ok := errors.AsType[*chunks.Damage](err); ok {
+		return s.mendChunkNow(c.Chunk)
 	}
 	at := location{d.Table, d.Offset}
 	if s.examine(at) {
@@ -153,7 +158,7 @@ func (s *mender) sweep(name string, fromDevice bool, pace func(bytes int64) erro
 
 func (s *mender) Size() int64 {
 	tables, _ := s.db.Tables() // a closed store has none
-	var size int64
+	size := s.chunks.Size()
 	for _, t := range tables {
 		size += t.Size
 	}
@@ -172,10 +177,11 @@ func (s *mender) Scrub(pace func(bytes int64) error) error {
 			return err
 		}
 	}
+	err = s.scrubChunks(pace)
 	if s.ledger.unlisted.Load() != before {
 		return errors.New("more blocks are damaged than can be listed at once; scrub again, or replace the replica")
 	}
-	return nil
+	return err
 }
 
 // checkCopy reads all of a checkpoint, and follows up any damage in the store itself.

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/eyewall-io/eyewall/internal/chunks"
 	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/sstable"
 )
@@ -22,6 +23,7 @@ type badBlock struct {
 	rocks.Block
 	index int
 	place sstable.Block
+	ref   chunks.Ref // if it is a chunk
 }
 
 // location names a block, or with a negative offset a whole table.
@@ -49,11 +51,12 @@ type ledger struct {
 	// unlisted counts the blocks for which it had no room.
 	unlisted atomic.Uint64
 
-	mu         sync.Mutex
-	suspects   []location
-	blocks     map[location]badBlock
-	compaction bool  // one has met damage that is not yet repaired
-	condemned  error // damage that only a rebuild can mend
+	mu            sync.Mutex
+	suspects      []location
+	suspectChunks []chunks.Chunk
+	blocks        map[location]badBlock
+	compaction    bool  // one has met damage that is not yet repaired
+	condemned     error // damage that only a rebuild can mend
 }
 
 func newLedger() *ledger {
@@ -80,6 +83,23 @@ func (l *ledger) takeSuspects() []location {
 	defer l.mu.Unlock()
 	suspects := l.suspects
 	l.suspects = nil
+	return suspects
+}
+
+func (l *ledger) suspectChunk(c chunks.Chunk) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if _, known := l.blocks[location{c.File.Name(), c.Offset}]; !known && len(l.suspectChunks) < maxSuspects {
+		l.suspectChunks = append(l.suspectChunks, c)
+		l.wake.signal()
+	}
+}
+
+func (l *ledger) takeSuspectChunks() []chunks.Chunk {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	suspects := l.suspectChunks
+	l.suspectChunks = nil
 	return suspects
 }
 
@@ -152,7 +172,7 @@ func (l *ledger) list() []badBlock {
 		case a.Lost && b.Lost:
 			return 0 // in the map's random order, so that each gets its turn in Repair
 		case a.Lost == b.Lost:
-			return cmp.Or(cmp.Compare(a.Table, b.Table), cmp.Compare(a.index, b.index))
+			return cmp.Or(cmp.Compare(a.Table, b.Table), cmp.Compare(a.place.Offset, b.place.Offset))
 		case a.Lost:
 			return 1
 		}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/eyewall-io/eyewall/internal/chunks"
 	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
 )
@@ -111,6 +112,12 @@ func (s *mender) patchAll(ctx context.Context, blocks []badBlock, suppliers []ro
 
 // patch writes patches over a block's range, unless it corrects the block instead.
 func (s *mender) patch(ctx context.Context, b badBlock, from *suppliersInTurn) (covered bool, err error) {
+	if b.Chunk {
+		if current, err := s.chunks.Current(chunks.Chunk{Key: b.Range.From, Ref: b.ref}); err == nil && !current {
+			return true, nil // it has been trimmed since
+		}
+		s.chunks.Seal(b.ref.File) // it may be gone, and would swallow the patch
+	}
 	var batch store.Batch
 	for rest, first := b.Range, true; ; first = false {
 		p, err := from.fetch(ctx, rest)
@@ -131,7 +138,7 @@ func (s *mender) patch(ctx context.Context, b badBlock, from *suppliersInTurn) (
 		if first && !p.Complete && !p.Damaged && s.correct(b) {
 			return false, nil
 		}
-		if err := s.db.Write(&batch); err != nil {
+		if err := s.chunks.Write(&batch); err != nil {
 			return false, err
 		}
 		if rest.From = end; bytes.Equal(end, rest.To) {
@@ -189,8 +196,10 @@ func (s *mender) blank(name string, blocks []badBlock) error {
 	}
 	s.mending.Lock()
 	defer s.mending.Unlock()
-	if err := s.db.RewriteTable(name, ranges, func(path string) error { return blank(path, blocks) }); err != nil {
-		return err
+	if !blocks[0].Chunk {
+		if err := s.db.RewriteTable(name, ranges, func(path string) error { return blank(path, blocks) }); err != nil {
+			return err
+		}
 	}
 	for _, b := range blocks {
 		s.repaired(b, "patch")

@@ -13,7 +13,7 @@ const maxRereads = 16
 
 func (s *mender) Get(f store.Family, key []byte) ([]byte, error) {
 	for try := 0; ; try++ {
-		value, err := s.db.Get(f, key)
+		value, err := s.chunks.Get(f, key)
 		if err == nil || try == maxRereads || !s.mendNow(err) {
 			return value, err
 		}
@@ -21,7 +21,7 @@ func (s *mender) Get(f store.Family, key []byte) ([]byte, error) {
 }
 
 func (s *mender) Scan(f store.Family, from, to []byte, visit func(key, value []byte) bool) error {
-	at := s.db.Snapshot()
+	at := s.chunks.Snapshot()
 	defer at.Release()
 	for try := 0; ; try++ {
 		var next []byte
@@ -38,7 +38,7 @@ func (s *mender) Scan(f store.Family, from, to []byte, visit func(key, value []b
 	}
 }
 
-func (s *mender) Snapshot() store.Snapshot { return snapshot{s.db.Snapshot(), s.ledger} }
+func (s *mender) Snapshot() store.Snapshot { return snapshot{s.chunks.Snapshot(), s.ledger} }
 
 type snapshot struct {
 	store.Snapshot

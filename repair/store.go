@@ -18,6 +18,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/eyewall-io/eyewall/internal/chunks"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/store"
@@ -26,7 +27,8 @@ import (
 
 // mender implements rocks.Mender.
 type mender struct {
-	db rocks.DB
+	chunks *chunks.Store // the store as its users see it
+	db     rocks.DB      // its index, with references in place of chunks
 
 	mending sync.Mutex // held to use folder, or to judge or change a block
 	folder  folder
@@ -52,8 +54,13 @@ func Open(c rocks.MenderConfig) (rocks.Mender, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.db, err = rocksdb.Open(rocks.Config{
-		Dir: c.Dir, MemoryBudget: c.MemoryBudget, Damaged: s.ledger.suspect, Changed: s.ledger.wake.signal,
+	// A small budget suggests a small disk, on which space should come back in small steps.
+	files := chunks.Config{Dir: c.Dir, FileBytes: c.MemoryBudget / 4, Damaged: s.ledger.suspectChunk, Logger: s.folder.log}
+	s.chunks, err = chunks.Open(files, func(sync func() error) (_ store.Store, err error) {
+		s.db, err = rocksdb.Open(rocks.Config{
+			Dir: c.Dir, MemoryBudget: c.MemoryBudget, Damaged: s.ledger.suspect, Changed: s.ledger.wake.signal, BeforeTable: sync,
+		})
+		return s.db, err
 	})
 	if err != nil {
 		return nil, err
@@ -63,7 +70,7 @@ func Open(c rocks.MenderConfig) (rocks.Mender, error) {
 		err = errors.Join(err, unreadable[t.Name])
 	}
 	if err != nil {
-		return nil, errors.Join(err, s.db.Close())
+		return nil, errors.Join(err, s.chunks.Close())
 	}
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
@@ -110,7 +117,9 @@ func (s *mender) prepare() (unreadable map[string]error, err error) {
 	return unreadable, errors.Join(err, f.pruneSpares(plainName.MatchString))
 }
 
-func (s *mender) Write(b *store.Batch) error { return s.db.Write(b) }
+func (s *mender) Write(b *store.Batch) error { return s.chunks.Write(b) }
+
+func (s *mender) Upgrade() { s.chunks.Upgrade() }
 
 // Flush gives the new files their spares before it returns.
 func (s *mender) Flush() error {
@@ -123,17 +132,16 @@ func (s *mender) Flush() error {
 
 func (s *mender) Checkpoint(dir string) error {
 	s.keepAllFiles()
-	if err := s.db.Checkpoint(dir); err != nil {
+	return s.chunks.CheckedCheckpoint(dir, func(index store.Reader) error {
+		err := s.checkCopy(dir)
+		if err == nil {
+			err = s.checkCopiedChunks(dir, index)
+		}
+		if errors.Is(err, host.ErrDamaged) {
+			err = fmt.Errorf("no checkpoint until damage is repaired: %w", err)
+		}
 		return err
-	}
-	err := s.checkCopy(dir)
-	if err == nil {
-		return nil
-	}
-	if !errors.Is(err, errAborted) {
-		err = fmt.Errorf("no checkpoint until damage is repaired: %w", err)
-	}
-	return errors.Join(err, os.RemoveAll(dir))
+	})
 }
 
 var errAborted = errors.New("the store is about to close")
@@ -154,7 +162,7 @@ func (s *mender) Close() error {
 	if errors.Is(err, fs.ErrClosed) {
 		return nil
 	}
-	err = errors.Join(err, s.db.Close())
+	err = errors.Join(err, s.chunks.Close())
 	// A compaction may have ended since the flush.
 	s.mending.Lock()
 	defer s.mending.Unlock()
@@ -186,7 +194,7 @@ func (s *mender) keepNewFiles() {
 	s.kept = live
 	for _, b := range s.ledger.list() {
 		// A compaction can have had the block from the cache, or from before the damage.
-		if _, ok := live[b.Table]; !ok {
+		if _, ok := live[b.Table]; !ok && !b.Chunk {
 			s.repaired(b, "compaction")
 		}
 	}

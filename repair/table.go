@@ -11,6 +11,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 	"golang.org/x/sys/unix"
 
+	"github.com/eyewall-io/eyewall/internal/chunks"
 	"github.com/eyewall-io/eyewall/internal/durable"
 	"github.com/eyewall-io/eyewall/internal/host"
 	"github.com/eyewall-io/eyewall/internal/sstable"
@@ -170,6 +171,9 @@ func (u uncached) ReadAt(p []byte, offset int64) (int, error) {
 
 // correct undoes a single flipped bit in a block, if its second checksum agrees.
 func (f *folder) correct(b badBlock) (done bool, err error) {
+	if b.Chunk {
+		return chunks.Correct(f.dir, b.ref)
+	}
 	sums, err := f.readSpare(b.Table + sumsSuffix)
 	if err != nil {
 		return false, err

@@ -13,6 +13,7 @@
 using rocksdb::Status;
 
 extern "C" void ewsEvent(uintptr_t owner, ews_event event, char* message);
+extern "C" char* ewsBeforeTable(uintptr_t owner);
 
 namespace {
 
@@ -53,17 +54,22 @@ class Listener : public rocksdb::EventListener {
   const uintptr_t owner_;
 };
 
+rocksdb::IOStatus BeforeTable(uintptr_t owner) {
+  std::unique_ptr<char, decltype(&free)> failure(ewsBeforeTable(owner), free);
+  return failure ? rocksdb::IOStatus::IOError(failure.get()) : rocksdb::IOStatus::OK();
+}
+
 constexpr size_t kPageBytes = 64 << 10;
 
 }  // namespace
 
 struct ews_hooks {
-  std::shared_ptr<eyewall::TableFS> fs = std::make_shared<eyewall::TableFS>();
+  std::shared_ptr<eyewall::TableFS> fs;
   std::unique_ptr<rocksdb::Env> env = rocksdb::NewCompositeEnv(fs);
 };
 
 ews_hooks* ews_attach(rocksdb_options_t* options, const char* dir, uintptr_t owner) {
-  auto* hooks = new ews_hooks;
+  auto* hooks = new ews_hooks{std::make_shared<eyewall::TableFS>([owner] { return BeforeTable(owner); })};
   Unwrap(options)->env = hooks->env.get();
   Unwrap(options)->info_log = std::make_shared<eyewall::InfoLog>(dir);
   Unwrap(options)->listeners.push_back(std::make_shared<Listener>(owner));

@@ -61,6 +61,16 @@ func (h hooks) reopen(path string) error {
 	return takeError(C.ews_reopen(h.c, cPath))
 }
 
+//export ewsBeforeTable
+func ewsBeforeTable(owner C.uintptr_t) *C.char {
+	if s, ok := cgo.Handle(owner).Value().(*database); ok && s.config.BeforeTable != nil {
+		if err := s.config.BeforeTable(); err != nil {
+			return C.CString(err.Error())
+		}
+	}
+	return nil
+}
+
 //export ewsEvent
 func ewsEvent(owner C.uintptr_t, event C.ews_event, message *C.char) {
 	s, ok := cgo.Handle(owner).Value().(*database)

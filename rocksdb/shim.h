@@ -17,8 +17,8 @@ typedef enum { EWS_FILES_CHANGED, EWS_MEMTABLE_SEALED, EWS_COMPACTION_DAMAGED, E
 // ews_hooks watches one database's background work and table files.
 typedef struct ews_hooks ews_hooks;
 
-// ews_attach adds hooks to options. They report to the Go function ewsEvent, and
-// must be freed after the database is closed.
+// ews_attach adds hooks to options. They report to the Go functions ewsEvent and
+// ewsBeforeTable, and must be freed after the database is closed.
 ews_hooks* ews_attach(rocksdb_options_t* options, const char* dir, uintptr_t owner);
 void ews_detach(ews_hooks* hooks);
 

@@ -85,6 +85,12 @@ IOStatus TableFS::NewRandomAccessFile(const std::string& path, const rocksdb::Fi
   return status;
 }
 
+IOStatus TableFS::NewWritableFile(const std::string& path, const rocksdb::FileOptions& options,
+                                  std::unique_ptr<rocksdb::FSWritableFile>* result, IODebugContext* debug) {
+  IOStatus status = Slice(path).ends_with(".sst") ? before_table_() : IOStatus::OK();
+  return status.ok() ? target()->NewWritableFile(path, options, result, debug) : status;
+}
+
 IOStatus TableFS::Reopen(const std::string& path) {
   std::lock_guard lock(mutex_);
   for (TableFile* table : open_) {

@@ -1,9 +1,10 @@
-// The file system under the store: the default one, with two additions for
+// The file system under the store: the default one, with three additions for
 // table files.
 #pragma once
 
 #include <rocksdb/file_system.h>
 
+#include <functional>
 #include <mutex>
 #include <unordered_set>
 
@@ -32,7 +33,9 @@ class TableFile;
 
 class TableFS : public rocksdb::FileSystemWrapper {
  public:
-  TableFS() : FileSystemWrapper(rocksdb::FileSystem::Default()) {}
+  // before_table runs before each table file is made, and may forbid that.
+  explicit TableFS(std::function<rocksdb::IOStatus()> before_table)
+      : FileSystemWrapper(rocksdb::FileSystem::Default()), before_table_(std::move(before_table)) {}
 
   const char* Name() const override { return "EyewallTableFS"; }
 
@@ -40,11 +43,16 @@ class TableFS : public rocksdb::FileSystemWrapper {
                                         std::unique_ptr<rocksdb::FSRandomAccessFile>* result,
                                         rocksdb::IODebugContext* debug) override;
 
+  rocksdb::IOStatus NewWritableFile(const std::string& path, const rocksdb::FileOptions& options,
+                                    std::unique_ptr<rocksdb::FSWritableFile>* result,
+                                    rocksdb::IODebugContext* debug) override;
+
   // Reopen points every open handle of path at the file that now has that name.
   rocksdb::IOStatus Reopen(const std::string& path);
 
  private:
   friend class TableFile;
+  const std::function<rocksdb::IOStatus()> before_table_;
   std::mutex mutex_;
   std::unordered_set<TableFile*> open_;
 };

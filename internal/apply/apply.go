@@ -165,7 +165,8 @@ func Open(cfg Config) (*Applier, error) {
 	}
 	a := &Applier{cfg: cfg, opened: s.Progress().Positions(), inboxes: make([]inbox, cfg.Logs), spare: new(store.Batch)}
 	a.state, a.queues = s, make([]queue, cfg.Logs)
-	a.stored, a.storedLevel = frontierOf(s.Progress()), s.Level()
+	a.stored = frontierOf(s.Progress())
+	a.setStoredLevel(s.Level())
 	a.publishRules()
 	a.workJob, a.readJob = a.runWork, a.runReads
 	a.reads.byID, a.reads.due, a.writeAt = map[readID]*read{}, never, never

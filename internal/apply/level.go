@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/eyewall-io/eyewall/internal/settings"
+	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
@@ -53,6 +54,13 @@ func (a *Applier) admitLevel(level wire.Level) error {
 			return fmt.Errorf("moving to level %d: %w", level, err)
 		}
 	}
-	a.storedLevel = level
+	a.setStoredLevel(level)
 	return nil
+}
+
+func (a *Applier) setStoredLevel(level wire.Level) {
+	a.storedLevel = level
+	if s, ok := a.cfg.Store.(store.Upgrader); ok && level >= wire.Level2 {
+		s.Upgrade()
+	}
 }

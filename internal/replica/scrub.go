@@ -10,6 +10,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/control"
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/status"
 	"github.com/eyewall-io/eyewall/internal/wait"
 )
@@ -93,13 +94,19 @@ func (r *Replica) serveScrub(_ context.Context, open *run, req status.ScrubReque
 // scrubNow makes a pass at full speed and sees its repairs through. If the run
 // ends first it stays unfinished, and the next request starts it again.
 func (r *Replica) scrubNow(open *run, report *status.Scrub) {
-	entries, err := scrub(open, func(bytes int64) error {
+	pace := func(bytes int64) error {
 		open.scrubs.mu.Lock()
 		defer open.scrubs.mu.Unlock()
 		report.Checked += bytes
 		return open.ctx.Err()
-	})
+	}
+	entries, err := scrub(open, pace)
 	if open.rocks != nil && r.file.Repair {
+		if errors.Is(err, rocks.ErrHidden) && r.repairStore(open) == nil {
+			var more int
+			more, err = scrub(open, pace)
+			entries += more
+		}
 		err = errors.Join(err, r.repairStore(open))
 	}
 	if entries > 0 {

@@ -17,6 +17,9 @@ type Config struct {
 	// RocksDB's threads, and must neither block nor use the DB.
 	Damaged func(*Damage)
 	Changed func()
+	// BeforeTable, if set, is called on such a thread before each table file is begun, and
+	// so before any write becomes durable. It may block. If it fails, so does the DB.
+	BeforeTable func() error
 }
 
 // DB is a store in RocksDB. After a failed write, flush or compaction, other than

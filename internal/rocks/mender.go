@@ -2,6 +2,7 @@ package rocks
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"sync/atomic"
 
@@ -19,10 +20,13 @@ type MenderConfig struct {
 
 // Counts adds up what has been repaired.
 type Counts struct {
-	Blocks       atomic.Uint64 // data blocks
+	Blocks       atomic.Uint64 // data blocks and chunks
 	Metadata     atomic.Uint64 // files mended from their spares, and the reverse
 	BytesFetched atomic.Uint64 // keys and values of patches
 }
+
+// ErrHidden is how Scrub ends if a damaged block holds references to chunks.
+var ErrHidden = errors.New("some chunks cannot be checked until the damaged blocks of streams are repaired")
 
 // Mender is a store in RocksDB that looks after its files.
 //
@@ -32,12 +36,13 @@ type Counts struct {
 // be repaired, it removes the copy and fails with host.ErrDamaged.
 type Mender interface {
 	store.Store
+	store.Upgrader
 	// AbortCheckpoints makes every Checkpoint, running or yet to come, fail without
 	// reading on. It is for a store that is about to be closed.
 	AbortCheckpoints()
 
-	// Scrub checks every file. It mends metadata, and lists damaged data blocks for
-	// Repair. It calls pace after each stretch, and stops if that fails.
+	// Scrub checks every file. It mends metadata, and lists damaged data blocks and
+	// chunks for Repair. It calls pace after each stretch, and stops if that fails.
 	Scrub(pace func(bytes int64) error) error
 	// Size returns how many bytes Scrub would read.
 	Size() int64
@@ -57,9 +62,10 @@ type Mender interface {
 	Supply(cut store.Reader, r store.Range) (Patch, error)
 }
 
-// Block is a damaged data block.
+// Block is a damaged data block, or a damaged chunk in a chunk file.
 type Block struct {
-	Table string
+	Table string // the file's name
+	Chunk bool
 	Range store.Range // includes every key that it held
 	Lost  bool        // when last asked, no replica had a good copy of Range
 }

@@ -124,3 +124,16 @@ func (t Table) flip(tb testing.TB, block int, count int64) {
 		}
 	}
 }
+
+// ChunkFiles returns the paths of the chunk files in a store's folder, oldest first.
+func ChunkFiles(t testing.TB, dir string) []string {
+	t.Helper()
+	paths, err := fs.Glob(os.DirFS(dir), "*.chunks")
+	if err != nil || len(paths) == 0 {
+		t.Fatalf("%s has no chunk files: %v", dir, err)
+	}
+	for i, name := range paths {
+		paths[i] = filepath.Join(dir, name)
+	}
+	return paths
+}

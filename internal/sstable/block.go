@@ -3,10 +3,10 @@ package sstable
 import (
 	"encoding/binary"
 	"errors"
-	"hash/crc32"
 	"math/bits"
 
 	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/onebit"
 )
 
 // A block, little-endian:
@@ -56,17 +56,8 @@ func Correct(block []byte, confirm func([]byte) bool) bool {
 	if len(block) < trailerSize {
 		return false
 	}
-	// A CRC is linear: each bit has its own syndrome, one shift on from the next bit's.
-	want, have := syndrome(block), uint32(crc32.Castagnoli)
-	for bit := 8*(len(block)-sumSize) - 1; bit >= 0; bit-- {
-		if have == want {
-			block[bit/8] ^= 1 << (bit % 8)
-			if confirm(block) {
-				return true
-			}
-			block[bit/8] ^= 1 << (bit % 8)
-		}
-		have = have>>1 ^ -(have&1)&crc32.Castagnoli
+	if onebit.Undo(block[:len(block)-sumSize], syndrome(block), func() bool { return confirm(block) }) {
+		return true
 	}
 	seal(block)
 	return confirm(block)

@@ -57,6 +57,13 @@ func (b *Batch) DeleteRange(f Family, from, to []byte) {
 	b.field(to)
 }
 
+// Add makes a change that was read from a batch.
+func (b *Batch) Add(c Change) {
+	if b.begin(c.Kind, c.Family, c.Key); c.Kind != Delete {
+		b.field(c.Value)
+	}
+}
+
 func (b *Batch) begin(k Kind, f Family, key []byte) {
 	if len(b.data) == 0 {
 		b.data = append(b.data, make([]byte, batchHeader)...)

@@ -48,3 +48,9 @@ type Store interface {
 	Checkpoint(dir string) error
 	Close() error
 }
+
+// Upgrader is a Store with formats that only a cluster at level 2 may use.
+type Upgrader interface {
+	// Upgrade allows them until the store is closed.
+	Upgrade()
+}

@@ -10,7 +10,7 @@ type Level uint8
 const (
 	// Level1 is the first release.
 	Level1 Level = 1 + iota
-	// Level2 adds replicated settings.
+	// Level2 adds replicated settings and chunk files.
 	Level2
 
 	// MaxLevel is the highest that this release supports, and that of a new cluster.

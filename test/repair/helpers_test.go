@@ -47,11 +47,16 @@ func start(t testing.TB, o rig.Options) *cluster {
 		o.Tuning = []string{`scrub_rate = "0"`}
 	}
 	c := &cluster{Cluster: rig.Start(t, o), t: t}
-	var err error
-	c.client, err = client.Open(t.Context(), client.Config{ClusterFile: c.File, Timeout: rig.Patience})
-	must(t, err)
-	t.Cleanup(func() { must(t, c.client.Close()) })
+	c.connect()
 	return c
+}
+
+func (c *cluster) connect() {
+	c.t.Helper()
+	var err error
+	c.client, err = client.Open(c.t.Context(), client.Config{ClusterFile: c.File, Timeout: rig.Patience})
+	must(c.t, err)
+	c.t.Cleanup(func() { must(c.t, c.client.Close()) })
 }
 
 // seeded returns a cluster with two tables of keys on each replica. The newer

@@ -1,6 +1,7 @@
 package repair_test
 
 import (
+	"errors"
 	"math/rand/v2"
 	"path/filepath"
 	"strconv"
@@ -35,7 +36,8 @@ func (c *cluster) work(from, to int, rng *rand.Rand) error {
 func (c *cluster) flipEveryKind(t *testing.T, id int, rng *rand.Rand) {
 	t.Helper()
 	for _, pattern := range []string{
-		"rocksdb/*.sst", "rocksdb/MANIFEST-*", "rocksdb/CURRENT", "rocksdb/OPTIONS-*", "rocksdb/spare/*", "flashlog/*", "meta/*",
+		"rocksdb/*.sst", "rocksdb/*.chunks", "rocksdb/MANIFEST-*", "rocksdb/CURRENT", "rocksdb/OPTIONS-*",
+		"rocksdb/spare/*", "flashlog/*", "meta/*",
 	} {
 		paths, err := filepath.Glob(filepath.Join(c.ReplicaDir(id), pattern))
 		if must(t, err); len(paths) > 0 {
@@ -79,6 +81,14 @@ func flipUnderLoad(t *testing.T, mode string) {
 			}
 		})
 	}
+	load.Go(func() {
+		for n := uint64(0); !stop.Load(); n++ {
+			if err := errors.Join(c.appendRecords(n, n+1, "s"), c.readRecords("s", n-min(n, 3), n+1)); err != nil {
+				t.Error(err)
+				stop.Store(true)
+			}
+		}
+	})
 	rng, blocks := rand.New(rand.NewPCG(seed, workers)), 0
 	for round := 0; round < rig.Scale(6, 100) && !stop.Load(); round++ {
 		for _, id := range c.IDs() {

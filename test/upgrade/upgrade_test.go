@@ -72,7 +72,11 @@ func rollForward(c *cluster, l *load) {
 func rollOneBack(c *cluster, l *load) {
 	c.lead(2)
 	l.advance()
+	c.appendLarge()
 	c.Must("flush")
+	if files := c.chunkFiles(2); len(files) > 0 {
+		c.t.Errorf("at level 1 the store has %v", files)
+	}
 	l.advance()
 	c.swap(2, old)
 	if r := c.StatusOf(2); r.Repairs != (rig.ReplicaStatus{}).Repairs {
@@ -109,6 +113,23 @@ func upgrade(c *cluster, l *load) {
 	l.advance()
 	c.wantLevels(2, 2, 2, 2)
 	c.Run("upgrade").Want(c.t, 0, "already at level 2")
+
+	c.appendLarge()
+	rig.Eventually(c.t, "a chunk file", func() bool { return len(c.chunkFiles(2)) > 0 })
+	c.Run("log", "read", "large").Want(c.t, 0, largeRecord+largeRecord) // one from each level
+}
+
+// largeRecord goes to a chunk file, where the level allows that.
+var largeRecord = strings.Repeat("large", 400) + "\n"
+
+func (c *cluster) appendLarge() {
+	c.RunInput(strings.NewReader(largeRecord), "log", "append", "large").Want(c.t, 0)
+}
+
+func (c *cluster) chunkFiles(id int) []string {
+	paths, err := filepath.Glob(filepath.Join(c.ReplicaDir(id), "rocksdb", "*.chunks"))
+	check(c.t, err)
+	return paths
 }
 
 // oldPlugin runs ldb with the release's plugin. Its writes stay in the WAL, so in the cluster.

@@ -1,0 +1,141 @@
+package chunks
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/wait"
+)
+
+const (
+	// The collector rests before each round, for so many times as long as the last
+	// one walked the index. That bounds its share of a core in a large store.
+	minRest    = time.Second
+	restFactor = 20
+	retryAfter = 30 * time.Second // a round that failed
+)
+
+// collector gives back the space of deleted chunks. It stores nothing: each round
+// learns from the index what is still in use, so a crash can leave nothing wrong.
+type collector struct {
+	*Store
+	policy policy
+	// retired is the files that only readers up to some epoch can need.
+	retired map[File]epoch
+	walked  time.Duration
+}
+
+func newCollector(s *Store) *collector {
+	return &collector{Store: s, policy: policy{fileBytes: s.config.FileBytes}, retired: make(map[File]epoch)}
+}
+
+func (c *collector) run(ctx context.Context) {
+	var again, readersGone <-chan time.Time
+	for {
+		if readersGone = nil; c.removeRetired() {
+			readersGone = time.After(minRest)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-readersGone:
+			continue
+		case <-c.deleted:
+		case <-again:
+		}
+		if !wait.For(ctx, max(minRest, restFactor*c.walked)) {
+			return
+		}
+		select {
+		case <-c.deleted: // this round will see it
+		default:
+		}
+		more, err := c.round(ctx, time.Now())
+		switch again = nil; {
+		case err != nil && ctx.Err() == nil:
+			c.config.Logger.Warn("cannot give back all the space of deleted records yet", "error", err)
+			again = time.After(retryAfter)
+		case more:
+			again = time.After(0)
+		}
+	}
+}
+
+// round retires the files that it can, and reports whether it has left some for later.
+func (c *collector) round(ctx context.Context, now time.Time) (more bool, err error) {
+	files, err := c.census(ctx)
+	if err != nil {
+		return false, err
+	}
+	dead, victims, more := c.policy.choose(files, now)
+	// First, since moving takes space.
+	if err := c.retire(dead); err != nil || len(victims) == 0 {
+		return more, err
+	}
+	c.removeRetired()
+	emptied, err := c.evacuate(ctx, victims)
+	return more, errors.Join(err, c.retire(emptied))
+}
+
+// census needs no snapshot. No new reference is made to bytes that a file has
+// already, so a walk of a changing index can only count too much as live.
+func (c *collector) census(ctx context.Context) (map[File]*usage, error) {
+	files := make(map[File]*usage)
+	c.mover.Lock()
+	c.writer.Lock()
+	for file, size := range c.folder.list() {
+		files[file] = &usage{size: size, growing: file == c.hot.number || file == c.cold.number}
+	}
+	c.writer.Unlock()
+	c.mover.Unlock()
+	if len(files) == 0 {
+		return files, nil
+	}
+	defer func(start time.Time) { c.walked = time.Since(start) }(time.Now())
+	return files, Walk(c.index, nil, func(page []Chunk) error {
+		for _, chunk := range page {
+			// A sealed file that seems too short is damaged, and what it has may still be read.
+			if u := files[chunk.File]; u != nil && (chunk.Offset < u.size || !u.growing) {
+				u.live += chunk.Size
+			}
+		}
+		return ctx.Err()
+	})
+}
+
+// retire takes sealed files that the index no longer refers to.
+func (c *collector) retire(files []File) error {
+	if len(files) == 0 {
+		return nil
+	}
+	// Otherwise a crash would bring the references back.
+	if err := c.index.Flush(); err != nil {
+		return err
+	}
+	for _, file := range files {
+		c.folder.forget(file)
+	}
+	ended := c.readers.endEpoch()
+	for _, file := range files {
+		c.retired[file] = ended
+	}
+	return nil
+}
+
+// removeRetired reports whether some files are left for readers.
+func (c *collector) removeRetired() (left bool) {
+	oldest := c.readers.oldest()
+	for file, needed := range c.retired {
+		if needed >= oldest {
+			continue
+		}
+		delete(c.retired, file)
+		if err := os.Remove(file.in(c.config.Dir)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			c.config.Logger.Warn("cannot remove a file of deleted records until the next start", "error", err)
+		}
+	}
+	return len(c.retired) > 0
+}

@@ -1,0 +1,88 @@
+package chunks
+
+import (
+	"cmp"
+	"slices"
+	"time"
+)
+
+const (
+	// A file is worth emptying once a fifth of it is garbage.
+	garbageShare = 5
+	// patience is how long a little garbage must stay the same before it is dealt with.
+	patience = 30 * time.Second
+	// Each start and checkpoint ends a file early. So many such files are merged.
+	maxSmallFiles = 32
+)
+
+// usage is what a census found of a file.
+type usage struct {
+	size, live int64
+	growing    bool
+}
+
+func (u *usage) garbage() int64 { return u.size - u.live }
+
+// policy decides which files are emptied by moving their live chunks. Most files
+// die whole, as streams are trimmed, so it leaves a file alone while that is dying.
+type policy struct {
+	fileBytes int64
+	seen      map[File]sighting
+}
+
+// sighting says since when a file has had some amount of garbage.
+type sighting struct {
+	garbage int64
+	since   time.Time
+}
+
+// choose returns the files that hold nothing, those to empty now, and whether others wait for a later round.
+func (p *policy) choose(files map[File]*usage, now time.Time) (dead, victims []File, more bool) {
+	var (
+		wasteful, small []File
+		garbage, live   int64
+	)
+	for file, u := range files {
+		live += u.live
+		switch {
+		case u.live == 0 && !u.growing:
+			dead = append(dead, file)
+		case u.garbage() >= max(u.size/garbageShare, p.fileBytes/64):
+			wasteful, garbage = append(wasteful, file), garbage+u.garbage()
+		case u.size < p.fileBytes/16 && !u.growing:
+			small = append(small, file)
+		}
+	}
+	// The emptiest give most for least.
+	slices.SortFunc(wasteful, func(a, b File) int { return cmp.Or(cmp.Compare(files[a].live, files[b].live), cmp.Compare(a, b)) })
+
+	// Moved chunks take space twice until the round ends.
+	room := max(4*p.fileBytes, live/16)
+	take := func(file File) {
+		if more = more || room <= 0; room > 0 {
+			victims, room = append(victims, file), room-files[file].live
+		}
+	}
+	seen := make(map[File]sighting)
+	for _, file := range wasteful {
+		u, s := files[file], p.seen[file]
+		settled := s.garbage == u.garbage()
+		if !settled {
+			s = sighting{u.garbage(), now}
+		}
+		seen[file] = s
+		cheap, much, tooMuch := u.live <= u.garbage(), garbage >= p.fileBytes, garbage > max(2*p.fileBytes, live/2)
+		if tooMuch || settled && (cheap || much || now.Sub(s.since) >= patience) {
+			take(file)
+		} else {
+			more = true
+		}
+	}
+	p.seen = seen
+	if len(small) > maxSmallFiles {
+		for _, file := range small {
+			take(file)
+		}
+	}
+	return dead, victims, more
+}
