@@ -17,8 +17,8 @@ import (
 	"github.com/eyewall-io/eyewall/internal/rot"
 	"github.com/eyewall-io/eyewall/internal/sstable"
 	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/rocksdb"
 	"github.com/eyewall-io/eyewall/repair/internal/spare"
+	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
 func readFile(t testing.TB, path string) []byte {

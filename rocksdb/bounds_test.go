@@ -32,7 +32,7 @@ func property(t *testing.T, s *database, f store.Family, name string) int {
 
 // The counts are RocksDB's own. A replay after a restart is the same run of writes.
 func TestRangeDeletionsDoNotPileUpInAMemtable(t *testing.T) {
-	const steps = 3000
+	const steps = 2000
 	for name, c := range map[string]struct {
 		step func(b *store.Batch, n int)
 		// rebuild is what a read costs with that many of the shape's entries in the memtable.

@@ -91,9 +91,9 @@ func stream(w io.Writer, part *io.SectionReader) error {
 	return nil
 }
 
-// encode overwrites buf.
-func encode(buf []byte, offset int64, data []byte) []byte {
-	file := append(buf[:0], make([]byte, (len(data)+dataSize-1)/dataSize*chunkSize)...)
+// encode reuses the memory of file.
+func encode(file []byte, offset int64, data []byte) []byte {
+	file = append(file[:0], make([]byte, (len(data)+dataSize-1)/dataSize*chunkSize)...)
 	for chunk := range slices.Chunk(file, chunkSize) {
 		n := copy(chunk[headerSize:], data)
 		binary.LittleEndian.PutUint16(chunk[4:], version)

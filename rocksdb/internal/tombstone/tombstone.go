@@ -15,7 +15,7 @@ import (
 const (
 	// Budget is how many list elements RocksDB may build for one memtable, over all
 	// its rebuilds. Building that many takes about as long as a few small flushes.
-	Budget = 1 << 20
+	Budget = 1 << 18
 	// elementBytes of a fragment's bounds take as long to compare as an element to build.
 	elementBytes = 512
 )
