@@ -17,7 +17,7 @@ var costlyShapes = []struct {
 	{"large-value", "conditions", 10_000},
 	{"queue", "steps", 800},
 	{"refilled", "steps", 400},
-	{"wide-over-narrow", "ranges", 16_384},
+	{"wide-over-narrow", "ranges", 40_960}, // enough to pay for a flush
 	{"undone", "ranges", 16_384},
 }
 
