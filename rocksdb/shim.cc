@@ -2,6 +2,7 @@
 
 #include <rocksdb/convenience.h>
 #include <rocksdb/db.h>
+#include <rocksdb/experimental.h>
 #include <rocksdb/listener.h>
 
 #include <algorithm>
@@ -101,6 +102,34 @@ char* ews_compact(rocksdb_t* db, rocksdb_column_family_handle_t* family) {
   rocksdb::CompactRangeOptions options;
   options.bottommost_level_compaction = rocksdb::BottommostLevelCompaction::kForceOptimized;
   return Message(Unwrap(db)->CompactRange(options, Unwrap(family), nullptr, nullptr));
+}
+
+// CompactRange would flush on its own, which is atomic only while writes are kept out.
+bool ews_sink(rocksdb_t* db, rocksdb_column_family_handle_t* family, uint64_t through) {
+  rocksdb::ColumnFamilyMetaData tables;
+  Unwrap(db)->GetColumnFamilyMetaData(Unwrap(family), &tables);
+  const int last = tables.levels.back().level;
+  bool done = true, compacting = false;
+  std::vector<std::string> first_level;
+  for (const auto& level : tables.levels) {
+    for (const auto& file : level.files) {
+      done = done && (level.level == last || file.smallest_seqno > through);
+      compacting = compacting || file.being_compacted;
+      if (level.level == 0) first_level.push_back(file.name);
+    }
+  }
+  if (done || compacting) return done;
+  // A suggestion moves tables down one level, but none from the lowest that has any.
+  // The listener hears of real failures. After others, the next call tries again.
+  if (first_level.size() == tables.file_count) {
+    rocksdb::CompactionOptions options;
+    options.compression = rocksdb::kDisableCompressionOption;  // the level's own
+    options.output_file_size_limit = Unwrap(db)->GetOptions(Unwrap(family)).target_file_size_base;
+    Unwrap(db)->CompactFiles(options, Unwrap(family), first_level, last).PermitUncheckedError();
+    return false;
+  }
+  rocksdb::experimental::SuggestCompactRange(Unwrap(db), Unwrap(family), nullptr, nullptr).PermitUncheckedError();
+  return tables.levels.back().files.empty();  // then no suggestion would ever get them there
 }
 
 char* ews_set_options(rocksdb_t* db, rocksdb_column_family_handle_t* family, const char* options) {

@@ -103,6 +103,10 @@ func compact(db *grocksdb.DB, f *grocksdb.ColumnFamilyHandle) error {
 	return takeError(C.ews_compact(nativeDB(db), nativeFamily(f)))
 }
 
+func sink(db *grocksdb.DB, f *grocksdb.ColumnFamilyHandle, through uint64) (done bool) {
+	return bool(C.ews_sink(nativeDB(db), nativeFamily(f), C.uint64_t(through)))
+}
+
 func setOptions(db *grocksdb.DB, f *grocksdb.ColumnFamilyHandle, options string) error {
 	cOptions := C.CString(options)
 	defer C.free(unsafe.Pointer(cOptions))

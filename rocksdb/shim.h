@@ -27,6 +27,9 @@ char* ews_reopen(ews_hooks* hooks, const char* path);
 
 char* ews_flush(rocksdb_t* db, rocksdb_column_family_handle_t** families, size_t count, bool wait);
 char* ews_compact(rocksdb_t* db, rocksdb_column_family_handle_t* family);
+// ews_sink helps the writes up to a sequence number towards the family's last level,
+// and returns whether they are all there. They must have been flushed.
+bool ews_sink(rocksdb_t* db, rocksdb_column_family_handle_t* family, uint64_t through);
 char* ews_set_options(rocksdb_t* db, rocksdb_column_family_handle_t* family, const char* options);
 char* ews_verify(rocksdb_t* db);
 

@@ -7,6 +7,7 @@ package rocksdb
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -48,6 +49,10 @@ type database struct {
 	sealed atomic.Bool
 	// backlogAllowed is what AllowBacklog was last told.
 	backlogAllowed atomic.Bool
+
+	trims       trims
+	stopPurging context.CancelFunc
+	purging     sync.WaitGroup
 }
 
 var errClosed = fmt.Errorf("rocksdb: %w", fs.ErrClosed)
@@ -121,6 +126,10 @@ func open(c rocks.Config, create bool, manifestLimit int64) (*database, error) {
 	}
 	s.reading, s.writing = grocksdb.NewDefaultReadOptions(), grocksdb.NewDefaultWriteOptions()
 	s.writing.DisableWAL(true)
+	var ctx context.Context
+	ctx, s.stopPurging = context.WithCancel(context.Background())
+	s.trims.come = make(chan struct{}, 1)
+	s.purging.Go(func() { s.purgeAsNeeded(ctx) })
 	return s, nil
 }
 
@@ -222,6 +231,8 @@ func (s *database) Compact() error {
 }
 
 func (s *database) Close() error {
+	s.stopPurging()
+	s.purging.Wait()
 	s.inUse.Lock()
 	defer s.inUse.Unlock()
 	if s.closed {

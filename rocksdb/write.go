@@ -25,6 +25,7 @@ func (s *database) Write(b *store.Batch) error {
 			s.tombstones.Reset(tombstones)
 		}
 		s.tombstones.Written(reduced)
+		s.trims.add(tombstones)
 		return err
 	})
 }

@@ -58,8 +58,8 @@ func (c *Cover) At(key []byte) int {
 	return 0
 }
 
-// union yields the fewest ranges that cover the same keys, in order.
-func (c *Cover) union(yield func(from, to []byte) bool) {
+// Union yields the fewest ranges that cover the same keys, in order.
+func (c *Cover) Union(yield func(from, to []byte) bool) {
 	if c.pieces == nil {
 		return
 	}

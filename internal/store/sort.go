@@ -36,7 +36,7 @@ func (s *Sorter) Sort(b *Batch) []Range {
 		start = end
 	}
 	for f := range Families {
-		for from, to := range deleted[f].union {
+		for from, to := range deleted[f].Union {
 			s.ranges = append(s.ranges, Range{f, from, to})
 		}
 	}
