@@ -13,6 +13,25 @@ import (
 func (l *flashLog) Read(log int, index uint64) (flash.Record, []byte, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	return l.read(log, index, new(window))
+}
+
+func (l *flashLog) ReadRun(log int, from, to uint64, limit int) (records []flash.Record, payloads [][]byte, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var w window
+	for index := from; index < to && limit > 0; index++ {
+		l.readAhead(&w, log, index, to)
+		r, payload, err := l.read(log, index, &w)
+		if err != nil {
+			return records, payloads, err
+		}
+		records, payloads, limit = append(records, r), append(payloads, payload), limit-len(payload)
+	}
+	return records, payloads, nil
+}
+
+func (l *flashLog) read(log int, index uint64, w *window) (flash.Record, []byte, error) {
 	for {
 		if l.closed {
 			return flash.Record{}, nil, errClosed
@@ -23,7 +42,7 @@ func (l *flashLog) Read(log int, index uint64) (flash.Record, []byte, error) {
 		}
 		r, at := live.record(log, index), live.place
 		f := l.file(at.file)
-		payload, err := l.fetch(f, at, int(r.Size))
+		payload, err := l.fetch(f, at, int(r.Size), w)
 		if f.trimmed || l.closed {
 			continue // what we read may be of the file's next life
 		}
@@ -42,14 +61,15 @@ func (l *flashLog) Read(log int, index uint64) (flash.Record, []byte, error) {
 }
 
 // fetch gathers a payload's parts from memory or, with the lock released, from disk.
-func (l *flashLog) fetch(f *file, at place, size int) (payload []byte, err error) {
+func (l *flashLog) fetch(f *file, at place, size int, w *window) (payload []byte, err error) {
 	payload = make([]byte, size)
 	ordinal := at.extent
 	for part := range slices.Chunk(payload, maxPart) {
 		if s := l.pending(f, ordinal); s != nil {
 			copy(part, s.payloads[at.offset:])
+		} else if e := f.extents[ordinal]; w.covers(f, e) && w.data != nil {
+			copy(part, w.data[int(e.page-w.first)*pageData+e.payloadAt()+int(at.offset):])
 		} else {
-			e := f.extents[ordinal]
 			if l.unlocked(func() { err = readPart(f, e, int(at.offset), part) }); err != nil {
 				return nil, err
 			}

@@ -68,16 +68,12 @@ func (l *raftLog) read(lo, hi uint64) *batch {
 	cfg.Runner.Go(func() {
 		defer cfg.Host.Wake()
 		defer b.done.Store(true)
-		for index, size := lo, 0; index < hi && size < batchBytes; index++ {
-			r, payload, err := cfg.Flash.Read(cfg.Log, index)
-			if err != nil {
-				if !errors.Is(err, flash.ErrTrimmed) {
-					b.failed = index
-				}
-				return
-			}
-			size += len(payload)
-			e := consensus.Entry{Index: index, Term: r.Term, Spans: split(payload, wire.MaxChunk(cfg.MTU))}
+		records, payloads, err := cfg.Flash.ReadRun(cfg.Log, lo, hi, batchBytes)
+		if err != nil && !errors.Is(err, flash.ErrTrimmed) {
+			b.failed = lo + uint64(len(records))
+		}
+		for i, r := range records {
+			e := consensus.Entry{Index: r.Index, Term: r.Term, Spans: split(payloads[i], wire.MaxChunk(cfg.MTU))}
 			b.entries = append(b.entries, &entry{Entry: e, sum: r.Sum, flags: r.Flags})
 		}
 	})

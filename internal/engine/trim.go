@@ -81,7 +81,7 @@ func (e *Engine) considerTrim(retry bool) {
 }
 
 // considerFlush runs each tick, and bounds the replay after a crash. The budget alone
-// would not: it holds millions of small entries, and each costs a read of the disk.
+// would not: it holds millions of small entries, and each has a cost of its own.
 func (e *Engine) considerFlush() {
 	t, unflushed := &e.trimmer, uint64(0)
 	for i := range e.groups {

@@ -91,6 +91,9 @@ type Log interface {
 	// Read returns a live record, or ErrTrimmed. If the payload fails its Sum, Read
 	// returns it as found, with an error that matches host.ErrDamaged.
 	Read(log int, index uint64) (Record, []byte, error)
+	// ReadRun reads the records in [from, to) with few reads of the disk, and stops once their
+	// payloads come to limit bytes. An error is what Read gives for the first that it leaves out.
+	ReadRun(log int, from, to uint64, limit int) ([]Record, [][]byte, error)
 
 	// Size returns the bytes in use in the files that have not been trimmed.
 	Size() int64

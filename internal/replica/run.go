@@ -47,7 +47,7 @@ type run struct {
 var errRebuild = errors.New("the store must be rebuilt")
 
 // replayEntries keeps the replay after a crash to seconds.
-const replayEntries = 32 << 10
+const replayEntries = 512 << 10
 
 func engineConfig(dir string, file *config.Replica) engine.Config {
 	id := engine.Identity{
