@@ -42,8 +42,9 @@ type Entry struct {
 type Limits struct {
 	// State must be the same on every replica.
 	State state.Limits
-	// BatchBytes makes the open batch worth writing. At four times that, entries wait.
-	BatchBytes int
+	// BatchBytes or BatchChanges make the open batch worth writing. At four times either, entries
+	// wait for the batch before it. They keep that write, and so the wait, to milliseconds.
+	BatchBytes, BatchChanges int
 	// Reads and ReadBytes bound the queries that are unanswered and not parked.
 	Reads, ReadBytes int
 	ParkedReads      int
@@ -52,12 +53,13 @@ type Limits struct {
 
 func (l Limits) withDefaults() Limits {
 	return Limits{
-		State:       l.State,
-		BatchBytes:  cmp.Or(l.BatchBytes, 1<<20),
-		Reads:       cmp.Or(l.Reads, 8<<10),
-		ReadBytes:   cmp.Or(l.ReadBytes, 16<<20),
-		ParkedReads: cmp.Or(l.ParkedReads, 4<<10),
-		Snapshots:   cmp.Or(l.Snapshots, 256),
+		State:        l.State,
+		BatchBytes:   cmp.Or(l.BatchBytes, 1<<20),
+		BatchChanges: cmp.Or(l.BatchChanges, 1<<10),
+		Reads:        cmp.Or(l.Reads, 8<<10),
+		ReadBytes:    cmp.Or(l.ReadBytes, 16<<20),
+		ParkedReads:  cmp.Or(l.ParkedReads, 4<<10),
+		Snapshots:    cmp.Or(l.Snapshots, 256),
 	}
 }
 

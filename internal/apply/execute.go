@@ -55,7 +55,12 @@ func (a *Applier) execute(mayBlock bool) (blocked bool) {
 
 // mustWrite reports whether the open batch can take no more entries.
 func (a *Applier) mustWrite() bool {
-	return len(a.state.Leases()) > 0 || a.state.Backlog().Bytes >= 4*a.cfg.Limits.BatchBytes
+	return len(a.state.Leases()) > 0 || a.reaches(a.state.Backlog(), 4)
+}
+
+// reaches reports whether a batch is so many times what is worth writing.
+func (a *Applier) reaches(b state.Backlog, times int) bool {
+	return b.Bytes >= times*a.cfg.Limits.BatchBytes || b.Changes >= times*a.cfg.Limits.BatchChanges
 }
 
 // beginNext begins an entry of the next log that can move, if one can.

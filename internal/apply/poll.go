@@ -118,7 +118,7 @@ func (a *Applier) schedule(now instant, wall uint64) {
 	} else if a.backlog.Any {
 		a.writeAt = min(a.writeAt, a.now+bookkeepingDelay)
 	}
-	a.urgent = a.backlog.Any && (a.urgent || a.writeAt <= a.now || a.backlog.Bytes >= a.cfg.Limits.BatchBytes || a.readWantsBatch())
+	a.urgent = a.backlog.Any && (a.urgent || a.writeAt <= a.now || a.reaches(a.backlog, 1) || a.readWantsBatch())
 	startWork := !a.working && (a.blocked || a.urgent)
 	if a.working = a.working || startWork; !a.working {
 		due = min(due, a.writeAt) // else the job's end stirs us

@@ -184,12 +184,14 @@ type Backlog struct {
 	Any, Data bool
 	// Bytes is roughly the memory that a Seal would free.
 	Bytes int
+	// Changes counts the keys that it writes so far.
+	Changes int
 }
 
 // Backlog describes the open batch.
 func (s *State) Backlog() Backlog {
 	const perSession, perStream = 256, 256
-	b := Backlog{Any: s.advanced, Data: s.changed, Bytes: s.batch.Size() + perStream*s.streams.loaded}
+	b := Backlog{Any: s.advanced, Data: s.changed, Changes: s.batch.Len(), Bytes: s.batch.Size() + perStream*s.streams.loaded}
 	for i := range s.logs {
 		t := &s.logs[i].sessions
 		b.Bytes += perSession*len(t.dirty) + t.unsavedPieces
