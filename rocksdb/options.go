@@ -62,7 +62,6 @@ func newOptions(budget, manifestLimit int64) (*grocksdb.Options, error) {
 		max_background_jobs=2; allow_concurrent_memtable_write=false; bytes_per_sync=1M; allow_fallocate=false;
 		stats_dump_period_sec=0; stats_persist_period_sec=0; max_manifest_file_size=%[7]d;
 		db_write_buffer_size=%[1]d; write_buffer_size=%[2]d; max_write_buffer_number=2;
-		memtable_whole_key_filtering=true; memtable_prefix_bloom_size_ratio=0.02;
 		level_compaction_dynamic_level_bytes=true; target_file_size_base=%[3]d; max_bytes_for_level_base=%[4]d;
 		compression_per_level=kNoCompression:kNoCompression:kLZ4Compression; %[5]s
 		block_based_table_factory={%[6]s filter_policy=bloomfilter:10:false;

@@ -16,6 +16,8 @@ import (
 const maxPagePairs = 256
 
 func (s *database) Get(f store.Family, key []byte) ([]byte, error) {
+	s.memtables.readers.RLock()
+	defer s.memtables.readers.RUnlock()
 	for {
 		value, err := s.get(s.reading, s.era.Load(), f, key)
 		if !errors.Is(err, errOutdated) {
@@ -48,6 +50,8 @@ func (s *database) Scan(f store.Family, from, to []byte, visit func(key, value [
 		return err
 	}
 	defer s.leave()
+	s.memtables.readers.RLock()
+	defer s.memtables.readers.RUnlock()
 	since := s.era.Load()
 	c := openCursor(s.db, s.families[f], nil, from, to)
 	return s.scan(c, since, store.Range{Family: f, From: from, To: to}, visit)
@@ -112,6 +116,7 @@ func (s *database) Snapshot() store.Snapshot {
 	snap := &snapshot{store: s, since: s.era.Load()}
 	if s.enter() == nil {
 		defer s.leave()
+		s.memtables.readers.RLock() // until Release
 		snap.native, snap.options = s.db.NewSnapshot(), grocksdb.NewDefaultReadOptions()
 		snap.options.SetSnapshot(snap.native)
 	}
@@ -138,6 +143,8 @@ func (s *snapshot) Scan(f store.Family, from, to []byte, visit func(key, value [
 		return errClosed
 	}
 	// The cursor pins its own state, so the snapshot may be released meanwhile.
+	s.store.memtables.readers.RLock()
+	defer s.store.memtables.readers.RUnlock()
 	c := openCursor(s.store.db, s.store.families[f], s.native, from, to)
 	s.mu.RUnlock()
 	return s.store.scan(c, s.since, store.Range{Family: f, From: from, To: to}, visit)
@@ -153,6 +160,7 @@ func (s *snapshot) Release() {
 		s.store.db.ReleaseSnapshot(s.native)
 		s.store.leave()
 	}
+	s.store.memtables.readers.RUnlock()
 	s.options.Destroy()
 	s.native = nil
 }

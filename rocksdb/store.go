@@ -33,7 +33,8 @@ type database struct {
 	db       *grocksdb.DB
 	families []*grocksdb.ColumnFamilyHandle
 	reading  *grocksdb.ReadOptions
-	writing  *grocksdb.WriteOptions
+
+	memtables memtables
 
 	inUse   sync.RWMutex // read-locked around every use of db; see enter
 	closed  bool
@@ -113,6 +114,7 @@ func open(c rocks.Config, create bool, manifestLimit int64) (*database, error) {
 	s := &database{config: c, options: options}
 	s.era.Store(new(era))
 	s.hooks = attach(options, s)
+	s.memtables.install(options, s.hooks)
 	meta, err := metaOptions(options, c.MemoryBudget)
 	if err == nil {
 		s.db, s.families, err = grocksdb.OpenDbColumnFamilies(options, c.Dir, familyNames[:],
@@ -124,8 +126,7 @@ func open(c rocks.Config, create bool, manifestLimit int64) (*database, error) {
 		s.hooks.detach()
 		return nil, fmt.Errorf("opening %s: %w", c.Dir, classifyOpen(err))
 	}
-	s.reading, s.writing = grocksdb.NewDefaultReadOptions(), grocksdb.NewDefaultWriteOptions()
-	s.writing.DisableWAL(true)
+	s.reading = grocksdb.NewDefaultReadOptions()
 	var ctx context.Context
 	ctx, s.stopPurging = context.WithCancel(context.Background())
 	s.trims.come = make(chan struct{}, 1)
@@ -248,7 +249,6 @@ func (s *database) Close() error {
 	}
 	s.db.Close()
 	s.reading.Destroy()
-	s.writing.Destroy()
 	s.options.Destroy()
 	s.hooks.detach()
 	return err

@@ -1,10 +1,6 @@
 package rocksdb
 
-import (
-	"github.com/linxGnu/grocksdb"
-
-	"github.com/eyewall-io/eyewall/internal/store"
-)
+import "github.com/eyewall-io/eyewall/internal/store"
 
 func (s *database) Write(b *store.Batch) error {
 	return s.change(func() error {
@@ -13,14 +9,11 @@ func (s *database) Write(b *store.Batch) error {
 		}
 		s.writer.Lock()
 		defer s.writer.Unlock()
-		tombstones, err := s.admit(s.sorter.Sort(b))
+		reduced, tombstones, err := s.reduce(b)
 		if err != nil {
 			return err
 		}
-		reduced := s.sorter.Batch(tombstones)
-		batch := grocksdb.WriteBatchFrom(reduced.Bytes())
-		defer batch.Destroy()
-		err = s.db.Write(s.writing, batch)
+		err = s.memtables.write(s.db, reduced)
 		if s.sealed.Swap(false) {
 			s.tombstones.Reset(tombstones)
 		}
@@ -28,6 +21,17 @@ func (s *database) Write(b *store.Batch) error {
 		s.trims.add(tombstones)
 		return err
 	})
+}
+
+// reduce returns a batch with b's effect and the fewest tombstones. Only a batch that deletes ranges repays the sorting.
+func (s *database) reduce(b *store.Batch) (reduced *store.Batch, tombstones []store.Range, err error) {
+	for c := range b.Changes() {
+		if c.Kind == store.DeleteRange {
+			tombstones, err = s.admit(s.sorter.Sort(b))
+			return s.sorter.Batch(tombstones), tombstones, err
+		}
+	}
+	return b, nil, nil
 }
 
 // admit returns the tombstones that delete ranges, and makes room for them in the memtables.

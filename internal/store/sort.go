@@ -7,8 +7,8 @@ import (
 	"slices"
 )
 
-// Sorter reduces a batch to its net effect, in key order, in which a skip list
-// takes it much faster. It keeps its memory from one batch to the next.
+// Sorter reduces a batch to its net effect, in key order.
+// It keeps its memory from one batch to the next.
 type Sorter struct {
 	source *Batch
 	ranges []Range
