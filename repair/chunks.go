@@ -89,10 +89,10 @@ func (s *mender) scrubChunks(pace func(bytes int64) error) error {
 // sweepChunks checks the chunks in the files that wanted accepts.
 func (s *mender) sweepChunks(wanted func(chunks.File) bool, pace func(bytes int64) error) error {
 	r := chunks.Reader{Dir: s.folder.dir}
-	return s.walkChunks(s.db, func(page []chunks.Chunk) error {
+	return s.walkChunks(s.db, func(page chunks.Page) error {
 		defer r.Close()
-		var unpaid int64
-		for _, c := range page {
+		unpaid := page.IndexBytes
+		for _, c := range page.Chunks {
 			if !wanted(c.File) {
 				continue
 			}
@@ -118,8 +118,8 @@ func (s *mender) checkCopiedChunks(dir string, index store.Reader) error {
 	r := chunks.Reader{Dir: dir}
 	defer r.Close()
 	var damage error
-	err := s.walkChunks(index, func(page []chunks.Chunk) error {
-		for _, c := range page {
+	err := s.walkChunks(index, func(page chunks.Page) error {
+		for _, c := range page.Chunks {
 			if err := s.aborted(); err != nil {
 				return err
 			}
@@ -140,15 +140,15 @@ func (s *mender) checkCopiedChunks(dir string, index store.Reader) error {
 
 // walkChunks is chunks.Walk, but it steps over the index's damaged blocks. It then
 // ends with rocks.ErrHidden, unless they are lost.
-func (s *mender) walkChunks(index store.Reader, visit func([]chunks.Chunk) error) (hidden error) {
+func (s *mender) walkChunks(index store.Reader, visit func(chunks.Page) error) (hidden error) {
 	if !s.chunks.InUse() {
 		return nil
 	}
 	var from []byte
 	for tries := 0; ; tries++ {
-		err := chunks.Walk(index, from, func(page []chunks.Chunk) error {
-			if len(page) > 0 {
-				from, tries = store.After(page[len(page)-1].Key), 0
+		err := chunks.Walk(index, from, func(page chunks.Page) error {
+			if n := len(page.Chunks); n > 0 {
+				from, tries = store.After(page.Chunks[n-1].Key), 0
 			}
 			return visit(page)
 		})

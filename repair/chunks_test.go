@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -173,4 +174,24 @@ func TestNothingBecomesDurableUnlessTheChunksDo(t *testing.T) {
 		t.Errorf("after reopening: %v", err)
 	}
 	must(t, db.Close())
+}
+
+// A sealed file stays open until it is synced, which is all that can be seen of that.
+func TestRocksDBsFlushSyncsTheChunkFiles(t *testing.T) {
+	r := chunked(t)
+	isOpen := func() bool {
+		descriptors, err := filepath.Glob("/proc/self/fd/*")
+		must(t, err)
+		return slices.ContainsFunc(descriptors, func(link string) bool {
+			target, _ := os.Readlink(link) // it may have been closed
+			return target == r.chunkFile()
+		})
+	}
+	r.write(func(b *store.Batch) { b.Put(store.Streams, key(fixtureChunks), make([]byte, chunkBytes)) })
+	r.chunks.Seal(1)
+	before := isOpen()
+	must(t, r.db.Flush())
+	if after := isOpen(); !before || after {
+		t.Errorf("open before the flush: %v; after it: %v", before, after)
+	}
 }

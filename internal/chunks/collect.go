@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	// The collector rests before each round, for so many times as long as the last
-	// one walked the index. That bounds its share of a core in a large store.
+	// The collector rests after each census, for so many times as long as that
+	// took. That bounds its share of a core in a large store.
 	minRest    = time.Second
 	restFactor = 20
 	retryAfter = 30 * time.Second // a round that failed
@@ -25,7 +25,7 @@ type collector struct {
 	policy policy
 	// retired is the files that only readers up to some epoch can need.
 	retired map[File]epoch
-	walked  time.Duration
+	rested  time.Time // when the next round may begin
 }
 
 func newCollector(s *Store) *collector {
@@ -46,7 +46,7 @@ func (c *collector) run(ctx context.Context) {
 		case <-c.deleted:
 		case <-again:
 		}
-		if !wait.For(ctx, max(minRest, restFactor*c.walked)) {
+		if !wait.For(ctx, max(minRest, time.Until(c.rested))) {
 			return
 		}
 		select {
@@ -94,9 +94,9 @@ func (c *collector) census(ctx context.Context) (map[File]*usage, error) {
 	if len(files) == 0 {
 		return files, nil
 	}
-	defer func(start time.Time) { c.walked = time.Since(start) }(time.Now())
-	return files, Walk(c.index, nil, func(page []Chunk) error {
-		for _, chunk := range page {
+	defer func(start time.Time) { c.rested = time.Now().Add(restFactor * time.Since(start)) }(time.Now())
+	return files, Walk(c.index, nil, func(page Page) error {
+		for _, chunk := range page.Chunks {
 			// A sealed file that seems too short is damaged, and what it has may still be read.
 			if u := files[chunk.File]; u != nil && (chunk.Offset < u.size || !u.growing) {
 				u.live += chunk.Size

@@ -56,7 +56,10 @@ func (f *folder) load() error {
 		if err != nil {
 			return err
 		}
-		f.sizes[File(n)], f.last = info.Size(), max(f.last, File(n))
+		// On a full disk each start leaves an empty file, and may end before the collector runs.
+		if f.last = max(f.last, File(n)); info.Size() > 0 || os.Remove(File(n).in(f.dir)) != nil {
+			f.sizes[File(n)] = info.Size()
+		}
 	}
 	return nil
 }

@@ -26,8 +26,8 @@ func (c *collector) evacuate(ctx context.Context, victims []File) (emptied []Fil
 	r := Reader{Dir: c.config.Dir}
 	defer r.Close()
 	var step move
-	err = Walk(c.index, nil, func(page []Chunk) error {
-		for _, chunk := range page {
+	err = Walk(c.index, nil, func(page Page) error {
+		for _, chunk := range page.Chunks {
 			if _, victim := damage[chunk.File]; !victim {
 				continue
 			}

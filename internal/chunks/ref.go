@@ -69,7 +69,7 @@ func parseRef(value []byte) (Ref, error) {
 	var place [3]uint64
 	rest := value[refFixed:]
 	for i := range place {
-		n := 0
+		var n int
 		if place[i], n = binary.Uvarint(rest); n <= 0 {
 			return Ref{}, errMalformedRef
 		}

@@ -9,12 +9,19 @@ import (
 // walkPage is how many keys a walk reads at a time.
 const walkPage = 4096
 
+// Page is the chunks among some keys of an index, which may be none.
+type Page struct {
+	Chunks []Chunk
+	// IndexBytes is the size of those keys, and of what the index holds for them.
+	IndexBytes int64
+}
+
 // Walk visits the chunks that an index refers to, from a key on, a page at a time.
-// No scan is open during a visit, so that may be slow, or write. A page may be
-// empty, and is valid only during its visit.
-func Walk(index store.Reader, from []byte, visit func([]Chunk) error) error {
+// No scan is open during a visit, so that may be slow, or write. A page is
+// valid only during its visit.
+func Walk(index store.Reader, from []byte, visit func(Page) error) error {
 	var (
-		page []Chunk
+		page Page
 		keys []byte
 	)
 	for more := true; more; {
@@ -22,19 +29,19 @@ func Walk(index store.Reader, from []byte, visit func([]Chunk) error) error {
 			seen      int
 			malformed error
 		)
-		page, keys, more = page[:0], keys[:0], false
+		page, keys, more = Page{Chunks: page.Chunks[:0]}, keys[:0], false
 		err := index.Scan(store.Streams, from, nil, func(key, value []byte) bool {
 			if seen++; seen > walkPage {
 				from, more = append([]byte{}, key...), true
 				return false
 			}
-			if isRef(value) {
+			if page.IndexBytes += int64(len(key) + len(value)); isRef(value) {
 				var ref Ref
 				if ref, malformed = parseRef(value); malformed != nil {
 					return false
 				}
 				keys = append(keys, key...)
-				page = append(page, Chunk{keys[len(keys)-len(key) : len(keys) : len(keys)], ref})
+				page.Chunks = append(page.Chunks, Chunk{keys[len(keys)-len(key) : len(keys) : len(keys)], ref})
 			}
 			return true
 		})

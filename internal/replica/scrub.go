@@ -98,6 +98,7 @@ func (r *Replica) scrubNow(open *run, report *status.Scrub) {
 		open.scrubs.mu.Lock()
 		defer open.scrubs.mu.Unlock()
 		report.Checked += bytes
+		report.Total = max(report.Total, report.Checked) // it was an estimate
 		return open.ctx.Err()
 	}
 	entries, err := scrub(open, pace)

@@ -44,7 +44,7 @@ type Mender interface {
 	// Scrub checks every file. It mends metadata, and lists damaged data blocks and
 	// chunks for Repair. It calls pace after each stretch, and stops if that fails.
 	Scrub(pace func(bytes int64) error) error
-	// Size returns how many bytes Scrub would read.
+	// Size returns about how many bytes Scrub would read.
 	Size() int64
 
 	// Found receives after new damage is found, which Damaged or Condemned then shows.
