@@ -83,6 +83,7 @@ func ewsEvent(owner C.uintptr_t, event C.ews_event, message *C.char) {
 		s.config.Changed()
 	case C.EWS_MEMTABLE_SEALED:
 		s.sealed.Store(true)
+		s.seals.Add(1)
 	case C.EWS_COMPACTION_DAMAGED:
 		s.config.Damaged(parseDamage(C.GoString(message), true))
 	case C.EWS_FAILED:

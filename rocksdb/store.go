@@ -48,6 +48,8 @@ type database struct {
 	tombstones tombstone.Ledger
 	// sealed says that RocksDB has started new memtables since tombstones was reset.
 	sealed atomic.Bool
+	// seals counts the times that it has.
+	seals atomic.Uint64
 	// backlogAllowed is what AllowBacklog was last told.
 	backlogAllowed atomic.Bool
 
@@ -180,10 +182,6 @@ func (s *database) change(operation func() error) error {
 func (s *database) fail(cause error) {
 	err := fmt.Errorf("writing %s: %w", s.config.Dir, cause)
 	s.failure.CompareAndSwap(nil, &err)
-}
-
-func (s *database) Flush() error {
-	return s.change(func() error { return flush(s.db, s.families, true) })
 }
 
 func (s *database) Checkpoint(dir string) error {
