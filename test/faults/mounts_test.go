@@ -76,7 +76,10 @@ func TestTwoReplicasNeverShareTheirNVM(t *testing.T) {
 		rewrite(t, c.path(id, "replica.toml"), "\n[tuning]\n", fmt.Sprintf("\n[tuning]\nnvm = %q\n", nvm))
 	}
 	c.Start(1)
-	c.WaitUp(1)
+	rig.Eventually(t, "replica 1 to make its NVM", func() bool {
+		info, err := os.Stat(nvm)
+		return err == nil && info.Size() > 0
+	})
 	c.Run("serve", "--dir", c.ReplicaDir(2)).Want(t, 2, nvm, "a file of its own")
 	check(t, os.Symlink(nvm, c.path(2, "nvm")))
 	c.Run("serve", "--dir", c.ReplicaDir(2)).Want(t, 2, nvm, "in use")
