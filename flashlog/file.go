@@ -74,6 +74,11 @@ func (d *folder) newFile(handle host.File, number, capacity uint32) *file {
 // closing segment, which must not need new space on a full disk.
 func (f *file) room() uint32 { return f.capacity - min(f.capacity, 2+f.capacity/256) }
 
+// bulky reports whether the file's segments are at least half full, on average.
+func (f *file) bulky() bool {
+	return len(f.extents) > 0 && int(f.next-headerPages)/len(f.extents) >= segmentPages/2
+}
+
 func (d *folder) filePages() uint32 {
 	return uint32(max((d.FileSize+pageSize-1)/pageSize, minFilePages))
 }
@@ -168,6 +173,21 @@ func (d *folder) makeFile(number, capacity uint32, first []byte, before func() e
 		}
 		_, err = handle.WriteAt(chunk[:min(capacity-page, fillPages)*pageSize], int64(page)*pageSize)
 		clear(chunk[:headerPages*pageSize+len(first)])
+	}
+	return d.publish(f, path, err)
+}
+
+// reserveFile makes a file without writing its zeros. For large writes a commit of
+// the journal costs less than writing every page twice.
+func (d *folder) reserveFile(number uint32) (*file, error) {
+	path := d.path(number, extNew)
+	handle, err := d.FS.Create(path)
+	if err != nil {
+		return nil, err
+	}
+	f := d.newFile(handle, number, d.filePages())
+	if err = handle.Reserve(int64(f.capacity) * pageSize); err == nil {
+		_, err = handle.WriteAt(d.headerImage(f), 0)
 	}
 	return d.publish(f, path, err)
 }

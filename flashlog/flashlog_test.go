@@ -269,3 +269,52 @@ func testRealFiles(t *testing.T, dir string) {
 	b.must(l.Close())
 	jobs.Wait()
 }
+
+// countingFS counts the bytes written through it.
+type countingFS struct {
+	host.FS
+	written *int
+}
+
+type countingFile struct {
+	host.File
+	written *int
+}
+
+func (c countingFS) Create(path string) (host.File, error) {
+	f, err := c.FS.Create(path)
+	return countingFile{f, c.written}, err
+}
+
+func (f countingFile) WriteAt(p []byte, off int64) (int, error) {
+	*f.written += len(p)
+	return f.File.WriteAt(p, off)
+}
+
+func TestLargeWritesAreSparedTheZerosOfNewFiles(t *testing.T) {
+	const records, size = 200, 100_000
+	written := 0
+	jobs := &host.Queue{}
+	b := &rig{TB: t, cfg: flash.Config{FS: countingFS{host.OS, &written}, Dir: t.TempDir(), Runner: jobs, Logs: testLogs, FileSize: 1 << 20}}
+	b.must(Create(b.cfg))
+	l, _, err := Open(b.cfg)
+	b.must(err)
+	for index := uint64(1); index <= records; index++ {
+		r, spans := newRecord(0, index, 1, index, size)
+		if _, ok := l.Append(r, spans); !ok {
+			t.Fatalf("no room for record %d", index)
+		}
+		l.Submit()
+		jobs.Drain()
+	}
+	b.must(l.Close())
+	if written > records*size*5/4 {
+		t.Errorf("%d bytes were written for %d", written, records*size)
+	}
+	l, found, err := Open(b.cfg)
+	b.must(err)
+	if r, payload, err := l.Read(0, records); found.Lost || err != nil || !bytes.Equal(payload, payloadOf(r)) {
+		t.Errorf("after reopening: lost %v, %v", found.Lost, err)
+	}
+	b.must(l.Close())
+}

@@ -1,6 +1,7 @@
 package flashlog
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 )
@@ -19,6 +20,8 @@ type keeper struct {
 	retired []*file  // trimmed, but recovery may still expect them
 	free    []uint32 // the numbers of the files to recycle
 	maxFree int
+	// bulky says that the last file was filled by large writes, as the next may be.
+	bulky bool
 
 	// The lowest segment number that is kept: as decided, as a closed segment
 	// says, and as a durable one says.
@@ -180,7 +183,15 @@ func (l *flashLog) prepare() {
 			return // that file is gone; the next round takes another or makes one
 		}
 	} else {
-		l.unlocked(func() { f, err = l.dir.makeFile(number, l.dir.filePages(), nil, l.stillOpen) })
+		bulky := l.bulky
+		l.unlocked(func() {
+			if bulky {
+				f, err = l.dir.reserveFile(number)
+			}
+			if !bulky || errors.Is(err, errors.ErrUnsupported) {
+				f, err = l.dir.makeFile(number, l.dir.filePages(), nil, l.stillOpen)
+			}
+		})
 	}
 	if err != nil {
 		err = fmt.Errorf("prepare %s: %w", l.dir.path(number, extLog), err)

@@ -154,6 +154,7 @@ func (l *flashLog) roll() {
 	}
 	l.open.closes = true
 	l.closeSegment()
+	l.bulky = l.current().bulky()
 	l.files, l.spare = append(l.files, l.spare), nil
 	l.startChores()
 }

@@ -45,6 +45,9 @@ type File interface {
 	// WriteAt returns once the bytes are on the device. If it fails, or power is
 	// cut meanwhile, any of its sectors may be old, new or garbage.
 	WriteAt(p []byte, off int64) (int, error)
+	// Reserve durably extends the file with zeros that it does not write, or fails
+	// with errors.ErrUnsupported. The first write to each part of them is slower.
+	Reserve(size int64) error
 	// Sync makes durable whatever an earlier process left in a cache.
 	Sync() error
 	Size() (int64, error)

@@ -124,6 +124,14 @@ func (f *file) WriteAt(p []byte, off int64) (int, error) {
 	return 0, pathError("write", f.path, err)
 }
 
+func (f *file) Reserve(size int64) error {
+	have, err := f.Size()
+	if err == nil && size > have {
+		_, err = f.WriteAt(make([]byte, size-have), have)
+	}
+	return err
+}
+
 // tear leaves each sector old, new or garbage. The odds vary from write to
 // write, so that all of it, none of it and all but one sector are all common.
 func (d *Disk) tear(n *inode, first int, p []byte) {

@@ -1,5 +1,0 @@
-package host
-
-import "syscall"
-
-const directFlag = syscall.O_DIRECT

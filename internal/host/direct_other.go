@@ -1,5 +1,0 @@
-//go:build !linux
-
-package host
-
-const directFlag = 0
