@@ -41,10 +41,6 @@ func (c *session) runPipeline() {
 	c.pipeline, c.pipelineSize = c.pipeline[:0], 0
 }
 
-func (c *session) context() (context.Context, context.CancelFunc) {
-	return context.WithTimeout(c.server.ctx, c.server.cfg.Timeout)
-}
-
 // query answers as many reads as fit in one query, which bypasses the log, and returns how many.
 func (c *session) query(steps []*step) (answered int) {
 	var (
@@ -56,8 +52,7 @@ func (c *session) query(steps []*step) (answered int) {
 		keys = append(keys, s.lookups...)
 	}
 	if len(keys) > 0 {
-		ctx, cancel := c.context()
-		defer cancel()
+		ctx := c.server.deadlines.next()
 		results, err = inhouse.Extras(c.server.cfg.Client).GetSome(ctx, keys)
 	}
 	if errors.Is(err, client.ErrDamaged) {
@@ -105,8 +100,7 @@ func (c *session) apply(steps []*step, send func(context.Context, []*client.Batc
 	for i, s := range steps {
 		batches[i] = &s.batch
 	}
-	ctx, cancel := c.context()
-	defer cancel()
+	ctx := c.server.deadlines.next()
 	return send(ctx, batches)
 }
 

@@ -58,8 +58,7 @@ func (c *session) scan(args [][]byte) *step {
 	}
 
 	c.runPipeline()
-	ctx, cancel := c.context()
-	defer cancel()
+	ctx := c.server.deadlines.next()
 	page := client.Range{Prefix: pattern.prefix(), From: from, Limit: int(min(count, maxCount)), KeysOnly: true}
 	pairs, next, err := c.server.cfg.Client.ScanPage(ctx, page)
 	if err != nil {

@@ -49,10 +49,10 @@ type Server struct {
 	memory   budget
 	limit    int
 
-	ctx     context.Context
-	cancel  context.CancelFunc
-	closing atomic.Bool
-	running sync.WaitGroup
+	deadlines deadlines
+	cancel    context.CancelFunc
+	closing   atomic.Bool
+	running   sync.WaitGroup
 
 	mu       sync.Mutex
 	sessions map[*session]struct{}
@@ -70,7 +70,8 @@ func Serve(l net.Listener, cfg Config) *Server {
 	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files) == nil {
 		s.limit = int(min(maxConnections, files.Cur/2))
 	}
-	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.deadlines.parent, s.cancel = context.WithCancel(context.Background())
+	s.deadlines.timeout = cfg.Timeout
 	s.running.Go(s.accept)
 	return s
 }
