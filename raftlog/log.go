@@ -121,7 +121,7 @@ func (l *raftLog) Advance(now time.Time) (ticked bool) {
 		l.drive()
 	}
 	l.collectCopies()
-	if l.Leads() {
+	if l.Leads() && l.cfg.Ring == nil {
 		l.chooseSpares()
 	}
 	for _, p := range l.peers {

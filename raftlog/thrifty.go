@@ -9,6 +9,7 @@ import (
 // A leader is thrifty: it sends at once only to the quickest followers that make a
 // quorum, and to the spare ones in bulk a moment later. A spare follower then wakes
 // and syncs once for many entries. Only timing changes, so safety cannot depend on it.
+// With a ring there is no sync to spare, and the race between followers is worth more.
 
 const (
 	// spareDelay is the longest that a message for a spare follower is held. So it is
