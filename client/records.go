@@ -8,6 +8,7 @@ import (
 	"math"
 
 	"github.com/eyewall-io/eyewall/internal/caller"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/pager"
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
@@ -44,7 +45,11 @@ func (s *Stream) records(ctx context.Context, from uint64, follow bool) iter.Seq
 			yield(Record{}, err)
 			return
 		}
-		pages := pager.New(pager.Config{Stream: s.name, From: from, Options: s.reader.options, Follow: follow, Cancel: ctx})
+		hints := inhouse.From(ctx)
+		pages := pager.New(pager.Config{
+			Stream: s.name, From: from, Options: s.reader.options, Follow: follow, Cancel: ctx,
+			Reuse: hints.ReusePages, Wanted: hints.ReadBytes,
+		})
 		defer pages.Drop()
 		for !pages.Done() {
 			page, err := s.reader.client.nextPage(ctx, pages)

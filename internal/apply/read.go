@@ -131,4 +131,7 @@ func (a *Applier) answerRead(r *read, status wire.Status, data []byte, token *wi
 		a.mu.Unlock()
 	}
 	a.cfg.Answer(r.Origin, wire.Answer{Status: status, Log: r.Origin.Log, ID: r.ID, Data: data}, token)
+	if len(data) >= wire.PageBytes/4 {
+		a.cfg.Notify() // the lane can send this one while the job reads the next
+	}
 }

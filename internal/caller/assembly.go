@@ -18,18 +18,25 @@ type assembly struct {
 
 	// The window being received began at start, and count fragments have come since.
 	start, count, largest int
-	stalls                int
+	// extra is how many pulls beyond one asked for it, and widest the most for any window.
+	extra, widest int
+	stalls        int
+	// lossy says that a fragment had to be asked for twice.
+	lossy bool
 }
 
 func (as *assembly) begun() bool { return as.handle != 0 }
 
 func (as *assembly) whole() bool { return as.have == len(as.data) }
 
-// add takes a fragment. It reports whether that was news, and whether it ends a
-// window, so that it is time to pull.
-func (as *assembly) add(from *peer, a *wire.Answer) (news, pull bool) {
+// add takes a fragment, of an answer that it joins in buffer if that has room. It reports
+// whether the fragment was news, and whether it ends a window, so that it is time to pull.
+func (as *assembly) add(from *peer, a *wire.Answer, buffer []byte) (news, pull bool) {
 	if !as.begun() && from != nil {
-		*as = assembly{from: from, handle: a.Handle, data: make([]byte, a.Total), early: map[int]int{}}
+		if cap(buffer) < a.Total {
+			buffer = make([]byte, a.Total)
+		}
+		*as = assembly{from: from, handle: a.Handle, data: buffer[:a.Total], early: map[int]int{}}
 	}
 	if from != as.from || a.Handle != as.handle || a.Total != len(as.data) {
 		return false, false
@@ -45,7 +52,9 @@ func (as *assembly) add(from *peer, a *wire.Answer) (news, pull bool) {
 	}
 	as.count++
 	as.largest = max(as.largest, len(a.Data))
-	last := as.count >= wire.PullWindow || end == a.Total || end > as.start+wire.PullWindow*as.largest-as.largest/2
+	window := (1 + as.extra) * wire.PullWindow
+	last := as.count >= window || end == a.Total || end > as.start+window*as.largest-as.largest/2
+	as.lossy = as.lossy || last && as.have < end
 	// With nothing gained, pulling is left to the timer: duplicates must not multiply.
 	return news, last && !as.whole() && as.have > as.start
 }
@@ -62,12 +71,20 @@ func (as *assembly) extend(offset, end int) {
 	}
 }
 
+// pull asks for the next window, with as many pulls as the path has been able to take.
 func (c *Caller) pull(as *assembly, log int, id, seq uint64) {
-	as.start, as.count = as.have, 0
-	p := wire.Pull{ID: id, Seq: seq, Handle: as.handle, Offset: as.have}
+	as.start, as.count, as.extra = as.have, 0, 0
+	step := wire.PullWindow * as.largest
+	if !as.lossy && step > 0 {
+		as.extra = min(c.stride.extra, (len(as.data)-as.have-1)/step)
+	}
+	as.widest = max(as.widest, as.extra)
 	receipts := &as.from.receipts[log]
-	c.post(as.from, wire.KindPull, log, wire.AppendReceipts(p.Append(c.begin(as.from)), *receipts))
-	*receipts = (*receipts)[:0]
+	for i := range 1 + as.extra {
+		p := wire.Pull{ID: id, Seq: seq, Handle: as.handle, Offset: as.have + i*step}
+		c.post(as.from, wire.KindPull, log, wire.AppendReceipts(p.Append(c.begin(as.from)), *receipts))
+		*receipts = (*receipts)[:0]
+	}
 }
 
 // acknowledge lets the replica forget a whole answer. The news rides on the next
@@ -84,6 +101,7 @@ func (c *Caller) pullAgain(as *assembly, log int, id, seq uint64) bool {
 		*as = assembly{}
 		return false
 	}
+	as.lossy = true
 	c.pull(as, log, id, seq)
 	return true
 }

@@ -14,6 +14,13 @@ type Handler interface {
 	Complete(results *Results, err error)
 }
 
+// Lender is the Handler of a read, with memory in which a large answer may be joined.
+// The Caller may write to it until the call is complete.
+type Lender interface {
+	Handler
+	Buffer() []byte
+}
+
 // HandlerFunc is a Handler.
 type HandlerFunc func(*Results, error)
 
@@ -64,8 +71,15 @@ type Results struct {
 	last   wire.Result
 	joined bool
 	// owned says that the answer was joined from fragments for one op alone.
-	owned  bool
-	server uint16
+	owned    bool
+	delivery Delivery
+}
+
+// Delivery is how a read's answer came.
+type Delivery struct {
+	Replica uint16
+	// Smooth says that nothing was refused, lost or late.
+	Smooth bool
 }
 
 // Plain reports that every result is a bare success, without decoding them.
@@ -94,8 +108,8 @@ func (r *Results) Keep() wire.Result {
 	return result
 }
 
-// Server returns the replica that answered a read.
-func (r *Results) Server() uint16 { return r.server }
+// Delivery is zero for a write.
+func (r *Results) Delivery() Delivery { return r.delivery }
 
 // Len returns the number of results that Next has yet to return.
 func (r *Results) Len() int { return r.left }

@@ -82,6 +82,7 @@ type Caller struct {
 	sessions []session
 	// Reads that any replica can serve do not queue behind those that need a leader.
 	leaderReads, spreadReads reader
+	stride                   stride
 	lastQuery                uint64
 	spareRequests            []*request
 	spareBytes               int

@@ -67,3 +67,36 @@ func (w *window) cut() {
 	half := max(w.size/2, 1)
 	*w = window{size: half, threshold: half}
 }
+
+// stride is how many pulls go out together beyond the first. Longer runs of fragments take
+// fewer wake-ups at both ends, but a small socket buffer or a slow link loses their tails.
+type stride struct {
+	extra int
+	// wait counts down the answers that must arrive with no loss before extra grows.
+	wait int
+	// scarred says that there has been a loss.
+	scarred bool
+}
+
+const (
+	// maxExtraPulls asks for about a mebibyte at once.
+	maxExtraPulls = 23
+	// strideCaution makes the timeout that a lost tail costs small beside the time between two.
+	strideCaution = 128
+)
+
+// learn follows a whole answer.
+func (s *stride) learn(as *assembly) {
+	switch {
+	case as.lossy:
+		// Answers that met one loss together halve the stride once.
+		*s = stride{extra: min(s.extra, as.widest/2), wait: strideCaution, scarred: true}
+	case s.wait > 0:
+		s.wait--
+	case as.widest < s.extra: // an unused stride proves nothing
+	case s.scarred:
+		s.extra, s.wait = min(s.extra+1, maxExtraPulls), strideCaution
+	default:
+		s.extra = min(2*s.extra+1, maxExtraPulls)
+	}
+}

@@ -46,6 +46,18 @@ type query struct {
 	lacking             []uint16 // replicas without the snapshot
 }
 
+// buffer returns the memory, if any, that a lone call has offered for the answer.
+func (q *query) buffer() []byte {
+	if len(q.calls) != 1 {
+		return nil
+	}
+	lender, ok := q.calls[0].Done.(Lender)
+	if !ok {
+		return nil
+	}
+	return lender.Buffer()
+}
+
 // reader sends queries, as many at once as its window allows.
 type reader struct {
 	*Caller
@@ -200,7 +212,11 @@ func (r *reader) awaitAnswer(q *query) {
 	if q.bulky && !q.assembly.begun() {
 		backoff += bulkyBackoff
 	}
-	r.schedule(q, r.now+r.roundTrip.timeout(backoff))
+	estimate := &r.roundTrip
+	if estimate.mean == 0 {
+		estimate = &r.leaderReads.roundTrip // a stream's pages give no samples
+	}
+	r.schedule(q, r.now+estimate.timeout(backoff))
 }
 
 func (r *reader) unpark(q *query) {

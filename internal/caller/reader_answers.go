@@ -26,7 +26,7 @@ func (r *reader) onDone(q *query, from *peer, a *wire.Answer) {
 	}
 	data := a.Data
 	if a.Handle != 0 {
-		news, pull := q.assembly.add(from, a)
+		news, pull := q.assembly.add(from, a, q.buffer())
 		if pull {
 			r.pull(&q.assembly, q.mask.Home(), q.id, 0)
 		}
@@ -39,14 +39,16 @@ func (r *reader) onDone(q *query, from *peer, a *wire.Answer) {
 			return
 		}
 		q.assembly.acknowledge(q.mask.Home())
+		r.stride.learn(&q.assembly)
 	}
 	r.window.grow(1, r.flying)
 	if len(q.calls) > 1 && len(data) > wire.MaxResults-wire.MaxValue {
 		r.separateCrowded(q, data)
 	}
-	r.results.server, r.results.owned = from.ID, a.Handle != 0 && len(q.calls) == 1 && q.calls[0].Count == 1
+	r.results.delivery = Delivery{Replica: from.ID, Smooth: q.sends == 1 && !q.assembly.lossy}
+	r.results.owned = a.Handle != 0 && len(q.calls) == 1 && q.calls[0].Count == 1
 	r.complete(q.calls, data, nil)
-	r.results.server, r.results.owned = 0, false
+	r.results.delivery, r.results.owned = Delivery{}, false
 	r.finish(q)
 }
 

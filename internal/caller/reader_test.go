@@ -153,3 +153,25 @@ func TestAParkedReadIsQuietAndFollowsTheLeader(t *testing.T) {
 	w.down[1], w.leader = true, 2
 	w.must(w.await(o, 2*refreshEvery))
 }
+
+func TestPullsGoTogetherUntilFragmentsAreLost(t *testing.T) {
+	w := newWorld(t, 1)
+	c := w.connect(Config{})
+	w.values["a"] = w.random(1 << 20)
+	read := func() {
+		if o := w.get(c, "a", ReadOptions{}); w.await(o, time.Minute) != nil || !bytes.Equal(o.result.Data, w.values["a"]) {
+			t.Fatalf("got %d bytes, %v", len(o.result.Data), o.err)
+		}
+	}
+	for range 5 {
+		read()
+	}
+	grown := c.stride.extra
+	w.loss = 0.02
+	for range 5 {
+		read()
+	}
+	if grown != maxExtraPulls || c.stride.extra != 0 {
+		t.Fatalf("%d extra pulls before the losses, and %d after", grown, c.stride.extra)
+	}
+}

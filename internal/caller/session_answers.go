@@ -57,7 +57,7 @@ func (s *session) onExecuted(from uint16, r *request, a *wire.Answer) {
 	case a.Status == wire.StatusInvalid:
 		r.answered, r.refusal = true, fmt.Errorf("%w: %s", ErrInvalid, a.Data)
 	case a.Handle != 0:
-		news, pull := r.assembly.add(s.cluster.find(from), a)
+		news, pull := r.assembly.add(s.cluster.find(from), a, nil)
 		if pull {
 			s.pull(&r.assembly, s.log, s.id, r.last)
 		}

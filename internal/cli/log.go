@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/textfile"
 )
 
@@ -96,7 +97,7 @@ func logReadCommand() *cobra.Command {
 			read = s.Follow
 		}
 		out := bufio.NewWriterSize(cmd.OutOrStdout(), outputBuffer)
-		for record, err := range read(cmd.Context(), *from) {
+		for record, err := range read(inhouse.With(cmd.Context(), inhouse.Options{ReusePages: true}), *from) {
 			if err == nil {
 				err = printRecord(out, record, *raw)
 			} else if *follow && cmd.Context().Err() != nil {

@@ -41,6 +41,7 @@ type Lane struct {
 	partials   []partial
 	replies    replies
 	outbox     outbox
+	pulls      []waitingPull
 	watch      watch
 	// drainAt is when the rings' entries are due in the flashlog, or zero.
 	drainAt time.Time
@@ -99,6 +100,9 @@ func (l *Lane) deadline(next time.Time) time.Time {
 		}
 	}
 	sooner(l.drainAt)
+	if len(l.pulls) > 0 {
+		sooner(l.now)
+	}
 	for _, g := range l.groups {
 		sooner(g.log.Deadline())
 	}

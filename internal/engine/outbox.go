@@ -14,8 +14,6 @@ type outbox struct {
 	answers []kept // least recently pulled first
 	bytes   int
 	handles uint64
-	// received is the data of answers that their clients have whole. A reply of this round may still point into it.
-	received [][]byte
 }
 
 type kept struct {
@@ -72,18 +70,10 @@ func (o *outbox) find(client, handle uint64, now time.Time) (wire.Answer, bool) 
 func (o *outbox) receipt(client, handle uint64) {
 	if i := o.index(client, handle); i >= 0 && o.answers[i].answer.Seq == 0 {
 		a := &o.answers[i].answer
-		o.bytes, o.received = o.bytes-a.Total, append(o.received, a.Data)
+		o.bytes -= a.Total
+		state.Recycle(a.Data)
 		o.answers = slices.Delete(o.answers, i, i+1)
 	}
-}
-
-// recycle follows the sending of a round's replies.
-func (o *outbox) recycle() {
-	for _, data := range o.received {
-		state.Recycle(data)
-	}
-	clear(o.received)
-	o.received = o.received[:0]
 }
 
 func (o *outbox) expire(now time.Time) {

@@ -21,7 +21,7 @@ func TestAReceiptFreesOnlyItsClientsAnswerToAQuery(t *testing.T) {
 			t.Fatalf("%d bytes are kept after %+v", o.bytes, step)
 		}
 	}
-	if _, kept := o.find(owner, query.Handle, time.Time{}); kept || len(o.received) != 1 {
-		t.Fatalf("kept: %v, and %d answers to recycle", kept, len(o.received))
+	if _, kept := o.find(owner, query.Handle, time.Time{}); kept {
+		t.Fatal("the answer can still be pulled")
 	}
 }

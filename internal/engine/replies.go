@@ -47,6 +47,7 @@ func (l *Lane) reply(to apply.Origin, a wire.Answer) {
 
 // transmit sends the waiting answers, a client's consecutive ones in one datagram.
 func (l *Lane) transmit() {
+	l.servePulls()
 	r := &l.replies
 	r.mu.Lock()
 	r.queue, r.sending = r.sending[:0], r.queue
@@ -89,7 +90,6 @@ func (l *Lane) transmit() {
 	l.sendToClient(to, wire.KindReply)
 	clear(r.sending)
 	l.port.Flush()
-	l.outbox.recycle()
 }
 
 func (l *Lane) fragmentSize() int {
@@ -124,26 +124,4 @@ func (l *Lane) notify(to apply.Origin, nonce uint64, limit int) {
 	if len(l.head) <= limit {
 		l.sendToClient(to, wire.KindNotice)
 	}
-}
-
-func (l *Lane) onPull(from apply.Origin, body []byte) error {
-	pull, err := wire.ParsePull(body)
-	if err != nil {
-		return err
-	}
-	a, ok := l.outbox.find(from.Client, pull.Handle, l.now)
-	switch {
-	case !ok:
-		a = wire.Answer{Status: wire.StatusRetry, ID: pull.ID, Seq: pull.Seq}
-	case pull.Offset >= a.Total:
-		return wire.ErrMalformed
-	default:
-		a.Offset, a.Data = pull.Offset, a.Data[pull.Offset:]
-	}
-	l.reply(from, a)
-	var handles [wire.MaxReceipts]uint64
-	for _, handle := range wire.ParseReceipts(handles[:0], body) {
-		l.outbox.receipt(from.Client, handle)
-	}
-	return nil
 }

@@ -8,12 +8,16 @@ import (
 	"github.com/eyewall-io/eyewall/internal/config"
 )
 
-// Options adjusts the client.Open that gets the context.
+// Options adjusts the client.Open, or the read, that gets the context.
 type Options struct {
 	// Cluster is used in place of a cluster file.
 	Cluster *config.Cluster
 	// Unpacked makes the client send each call in a datagram of its own.
 	Unpacked bool
+	// ReusePages makes the Data of a stream's record valid only until the next is asked for.
+	ReusePages bool
+	// ReadBytes, if set, is about how much of a stream will be read before the loop ends.
+	ReadBytes uint64
 }
 
 type key struct{}

@@ -22,16 +22,9 @@ import (
 // Oldest is the offset of the first record that a stream still holds.
 const Oldest uint64 = math.MaxUint64
 
-const (
-	// maxDepth bounds the pages that are asked for and not yet taken. One window of
-	// fragments for each must fit in a socket buffer of Linux's default size.
-	maxDepth = 4
-	// maxBytes lets records be twice the size that was expected before a page falls short.
-	maxBytes = 2 * wire.PageBytes
-	// followWait is how long a replica holds a read that has nothing to return. It
-	// bounds the delay if the answer to that read is lost.
-	followWait = 2 * time.Second
-)
+// followWait is how long a replica holds a read that has nothing to return. It
+// bounds the delay if the answer to that read is lost.
+const followWait = 2 * time.Second
 
 // ErrDeleted means that the stream which the read began on is gone.
 var ErrDeleted = errors.New("it was deleted during the read")
@@ -48,11 +41,15 @@ type Config struct {
 	Options caller.ReadOptions
 	// Follow waits for the stream and for more records, where a read would end.
 	Follow bool
+	// Reuse makes a page valid only until the next Ask, and saves allocating each.
+	Reuse bool
+	// Wanted, if set, is about how many bytes the reader will take. Nothing beyond is asked for ahead.
+	Wanted uint64
 	// Cancel, if set, ends every request once it returns an error.
 	Cancel caller.Canceler
 }
 
-// Page is consecutive records, perhaps none. They may be kept.
+// Page is consecutive records, perhaps none. They may be kept, unless Config.Reuse is set.
 type Page struct {
 	// First is the first record's offset, and End was the stream's end when the page was read.
 	First, End uint64
@@ -68,17 +65,19 @@ type Pager struct {
 	found      bool
 	birth, end uint64
 
-	// asked is in the order of offsets, with no gaps. It grows to depth.
+	// asked is in the order of offsets, with no gaps.
 	asked []*Request
-	depth int
-	// The last page tells how many records make the next, and who is likely to answer.
-	perPage uint64
+	pace  pace
+	taken uint64 // bytes
+	// server answered the last page, and flowing says that it had records.
 	server  uint16
-	flowing bool // it had records
+	flowing bool
+	// spare is the buffers of pages that have been taken.
+	spare [][]byte
 }
 
 // New returns a Pager that has asked for nothing yet.
-func New(cfg Config) *Pager { return &Pager{cfg: cfg, at: cfg.From, depth: 1, perPage: 1} }
+func New(cfg Config) *Pager { return &Pager{cfg: cfg, at: cfg.From, pace: newPace()} }
 
 // Done reports whether a read has reached its end. One that follows never does.
 func (p *Pager) Done() bool { return p.found && !p.cfg.Follow && !p.behind() }
@@ -111,7 +110,8 @@ func (p *Pager) plan() *Request {
 	from := p.at
 	if n := len(p.asked); n > 0 {
 		last := &p.asked[n-1].Op
-		if from = last.Offset + last.Count; !p.behind() || n >= p.depth || from >= p.end {
+		enough := n >= p.pace.depth || p.cfg.Wanted > 0 && p.taken+uint64(n)*p.pace.pageBytes >= p.cfg.Wanted
+		if from = last.Offset + last.Count; !p.behind() || enough || from >= p.end {
 			return nil
 		}
 	}
@@ -121,13 +121,14 @@ func (p *Pager) plan() *Request {
 	}
 	if p.behind() {
 		// Flag gets the stream's birth even after a trim, which may have been of a later stream of this name.
-		r.Op.Count, r.Op.Bytes, r.Op.Flag = min(p.perPage, p.end-from), maxBytes, true
+		r.Op.Count, r.Op.Bytes, r.Op.Flag = min(p.pace.records(), p.end-from), p.pace.limit(), true
 		if r.Options.Consistency != wire.AtSnapshot {
 			r.Options.Consistency = wire.Causal
 		}
 		if r.Options.Replica == 0 {
 			r.Options.Replica = p.server
 		}
+		r.buffer = p.lend()
 		return r
 	}
 	if from == Oldest {
@@ -143,11 +144,23 @@ func (p *Pager) plan() *Request {
 	return r
 }
 
+func (p *Pager) lend() (buffer []byte) {
+	if n := len(p.spare) - 1; n >= 0 {
+		buffer, p.spare = p.spare[n], p.spare[:n]
+	} else if p.cfg.Reuse {
+		buffer = make([]byte, maxPageBytes+maxPageBytes/4)
+	}
+	return buffer
+}
+
 // Take returns the page of the request that Ask returned, which must be
 // complete. An error ends the read: ErrDeleted, a *Refusal, or the caller's.
 func (p *Pager) Take() (Page, error) {
 	r := p.asked[0]
 	p.asked = slices.Delete(p.asked, 0, 1)
+	if r.buffer != nil {
+		p.spare = append(p.spare, r.buffer)
+	}
 	switch outcome := r.result.Outcome; {
 	case r.err != nil && !r.waited:
 		// It failed while the reader was busy, and the trouble may be over.
@@ -172,7 +185,7 @@ func (p *Pager) Take() (Page, error) {
 	if !p.found || p.cfg.Follow {
 		p.found, p.birth, p.end = true, info.Birth, max(p.end, info.Next)
 	}
-	if p.server, p.flowing = r.server, count > 0; p.flowing {
+	if p.server, p.flowing = r.delivery.Replica, count > 0; p.flowing {
 		p.advance(r, count, len(records))
 	}
 	return Page{First: r.result.Number, End: info.Next, Records: records}, nil
@@ -193,15 +206,11 @@ func (p *Pager) check(r *Request, info *wire.StreamInfo, count uint64) error {
 }
 
 func (p *Pager) advance(r *Request, count uint64, bytes int) {
-	p.at = r.result.Number + count
-	size := uint64(bytes) + count // a replica may count a byte more for each record
-	p.perPage = max((count*wire.PageBytes+size/2)/size, 1)
+	p.at, p.taken = r.result.Number+count, p.taken+uint64(bytes)
+	p.pace.learn(count, uint64(bytes), r.delivery.Smooth)
 	if count < r.Op.Count {
 		// The records have grown, so the later pages neither follow on nor are of a useful size.
 		p.Drop()
-	} else {
-		// Starting slowly wastes little on a reader that wants only a few records.
-		p.depth = min(2*p.depth, maxDepth)
 	}
 }
 
@@ -210,7 +219,8 @@ func (p *Pager) Drop() {
 	for _, r := range p.asked {
 		r.dropped.Store(true)
 	}
-	p.asked, p.depth = nil, 1
+	p.asked = nil
+	p.pace.restart()
 }
 
 func parse(data []byte) (info wire.StreamInfo, records wire.Records, count uint64, err error) {

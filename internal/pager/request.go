@@ -20,9 +20,10 @@ type Request struct {
 	// waited says that the reader needed the page before it had come.
 	waited bool
 
-	result wire.Result
-	server uint16
-	err    error
+	buffer   []byte
+	result   wire.Result
+	delivery caller.Delivery
+	err      error
 }
 
 // Call returns what to submit Op with.
@@ -39,10 +40,13 @@ func (r *Request) Err() error {
 	return r.cancel.Err()
 }
 
+// Buffer implements caller.Lender.
+func (r *Request) Buffer() []byte { return r.buffer }
+
 // Complete implements caller.Handler.
 func (r *Request) Complete(results *caller.Results, err error) {
 	if r.err = err; err == nil {
-		r.result, r.server = results.Keep(), results.Server()
+		r.result, r.delivery = results.Keep(), results.Delivery()
 	}
 	r.Done <- struct{}{}
 }

@@ -265,3 +265,33 @@ func TestAPageThatFallsShortLeavesNoGap(t *testing.T) {
 	}
 	s.finish()
 }
+
+func TestPagesGrowUntilTheNetworkLosesSome(t *testing.T) {
+	s := newScene(t, shape{flashBytes: 64 << 20})
+	records := s.fill("long", slices.Repeat([]int{4 * quarterPage}, 64)...)
+	r := s.startReading(0, pager.Config{Reuse: true})
+	lastCount := func() uint64 { return r.asked[len(r.asked)-1].Op.Count }
+	s.must(r.readTo(12))
+	grown := lastCount()
+	s.net.add(rule{match: to(r.port.node), loss: 0.05})
+	s.must(r.readTo(48))
+	if shrunk := lastCount(); grown < 2 || shrunk != 1 {
+		s.failf("a page had %d records before the losses, and %d after", grown, shrunk)
+	}
+	s.must(r.readAll())
+	r.want(records)
+	s.finish()
+}
+
+func TestNoPageIsAskedForBeyondWhatIsWanted(t *testing.T) {
+	s := newScene(t, shape{})
+	records := s.fillPages("first")
+	r := s.startReading(0, pager.Config{Wanted: 3*wire.PageBytes - 1000})
+	s.must(r.readTo(12))
+	if len(r.asked) != 3 {
+		s.failf("three pages took %d queries", len(r.asked))
+	}
+	s.must(r.readAll())
+	r.want(records)
+	s.finish()
+}

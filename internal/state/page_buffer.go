@@ -7,30 +7,41 @@ import (
 	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
-// pageBuffer holds the answer to a read of a stream, unless the records are large.
-// Reusing them keeps a fast reader's pages in the processor's cache, and away from the collector.
-type pageBuffer [wire.PageBytes + wire.PageBytes/8]byte
+// pageBuffers hold the answers to reads of streams. Reusing them keeps a fast
+// reader's pages in the processor's cache, and away from the collector.
+var pageBuffers [3]sync.Pool
 
-var pageBuffers = sync.Pool{New: func() any { return new(pageBuffer) }}
+// bufferSize suits a page of the default size, or one of two or four times that.
+func bufferSize(class int) int { return (wire.PageBytes + wire.PageBytes/8) << class }
 
-// buildPage returns what build appends to an empty slice.
-func buildPage(build func(dst []byte) []byte) []byte {
-	buffer, _ := pageBuffers.Get().(*pageBuffer)
-	page := build(buffer[:0])
-	if len(page) <= len(buffer) {
+// buildPage returns what build appends to an empty slice, which is expected to be of about some size.
+func buildPage(expected uint64, build func(dst []byte) []byte) []byte {
+	class := 0
+	for class < len(pageBuffers)-1 && expected > uint64(bufferSize(class)) {
+		class++
+	}
+	size := bufferSize(class)
+	buffer, ok := pageBuffers[class].Get().(*[]byte)
+	if !ok {
+		buffer = new(make([]byte, size))
+	}
+	page := build((*buffer)[:0])
+	if len(page) <= size {
 		// Answers are kept within a bound on their lengths, so a short one must not pin a buffer.
-		if len(page) >= len(buffer)*2/3 {
+		if len(page) >= size*2/3 {
 			return page
 		}
 		page = bytes.Clone(page)
 	}
-	pageBuffers.Put(buffer)
+	pageBuffers[class].Put(buffer)
 	return page
 }
 
 // Recycle takes back what View.Query returned. Nothing may use it afterwards.
 func Recycle(answer []byte) {
-	if size := len(pageBuffer{}); cap(answer) == size {
-		pageBuffers.Put((*pageBuffer)(answer[:size]))
+	for class := range pageBuffers {
+		if cap(answer) == bufferSize(class) {
+			pageBuffers[class].Put(&answer)
+		}
 	}
 }

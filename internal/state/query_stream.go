@@ -45,7 +45,11 @@ func (v *View) readPage(op *wire.Op) (data []byte, starved bool, err error) {
 		dst, err = v.appendRecords(append(dst, result.Data...), op, result.Number, end)
 		return dst
 	}
-	data = buildPage(func(dst []byte) []byte { return wire.AppendLoneResult(dst, result.Number, fill) })
+	expected := allowanceOf(op).bytes
+	if op.Count > 0 {
+		expected /= 2 // a reader that counts its records leaves that much room for error
+	}
+	data = buildPage(expected, func(dst []byte) []byte { return wire.AppendLoneResult(dst, result.Number, fill) })
 	if err != nil {
 		return nil, false, err
 	}

@@ -7,10 +7,11 @@ import (
 	"net"
 
 	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 )
 
 // readAhead is how much a cursor fetches before it returns any. Each fetch starts
-// slowly and abandons a few pages, so it should be many pages long.
+// slowly and with a quorum round, so it should be many pages long.
 const readAhead = 8 << 20
 
 // recordOverhead is the memory that a fetched record takes beside its bytes.
@@ -40,7 +41,8 @@ func (c *cursor) Read(p []byte) (int, error) {
 func (c *cursor) fetch() error {
 	var records net.Buffers
 	next, size := c.next, 0
-	for record, err := range c.stream.Read(context.Background(), next) {
+	ctx := inhouse.With(context.Background(), inhouse.Options{ReadBytes: readAhead})
+	for record, err := range c.stream.Read(ctx, next) {
 		if err != nil {
 			return err
 		}
