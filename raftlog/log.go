@@ -24,10 +24,11 @@ import (
 const (
 	electionTicks  = 20
 	heartbeatTicks = 2
-	// A follower is sent at most this much that it has not acknowledged, which
-	// fits a default socket buffer.
-	inflightEntries   = 128
-	inflightDatagrams = 128
+	// A follower is sent at most this much that it has not acknowledged. The fewest
+	// datagrams fit a default socket buffer. The most are twice a client's window, so
+	// that the slower follower can take larger bites than the log grows by, and keeps up.
+	inflightEntries            = 128
+	minDatagrams, maxDatagrams = 128, 512
 )
 
 // raftLog implements consensus.Log, where its methods are described.
@@ -95,7 +96,7 @@ func New(cfg consensus.Config, from consensus.Start, now time.Time) (consensus.L
 		MaxSizePerMsg:             0, // one entry a message
 		MaxCommittedSizePerReady:  math.MaxInt32,
 		MaxInflightMsgs:           inflightEntries,
-		MaxInflightBytes:          inflightDatagrams,
+		MaxInflightBytes:          uint64(max(min(cfg.Backlog/2, cfg.Share/8, maxDatagrams), minDatagrams)),
 		CheckQuorum:               true,
 		PreVote:                   true,
 		DisableProposalForwarding: true,

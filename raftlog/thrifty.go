@@ -16,7 +16,7 @@ const (
 	// also the most that a commit can lose when a quick follower fails unannounced.
 	spareDelay = 2 * time.Millisecond
 	// spareDatagrams are already a bulk, and holding more would narrow the follower's window.
-	spareDatagrams = inflightDatagrams / 8
+	spareDatagrams = minDatagrams / 8
 	// lagMargin keeps noise from changing which follower is spare.
 	lagMargin = 200 * time.Microsecond
 )

@@ -86,6 +86,15 @@ func (l *lane) Wait(timeout time.Duration) {
 
 func (l *lane) Wake() { l.poller.Wake() }
 
+// Backlog returns about how many full datagrams can wait in a queue's socket, or 0 if that is unknown.
+func (l *lane) Backlog() int {
+	size, err := unix.GetsockoptInt(l.sockets[0].fd, unix.SOL_SOCKET, unix.SO_RCVBUF)
+	if err != nil {
+		return 0
+	}
+	return size / (2 * l.in.limit) // the kernel rounds a datagram's memory up
+}
+
 func (l *lane) Dropped() uint64 { return l.dropped.Load() }
 
 func (l *lane) Close() error {

@@ -128,6 +128,8 @@ type Config struct {
 	Arena *nvm.Arena
 	// Share is how many of the arena's buffers the log may hold.
 	Share int
+	// Backlog is how many datagrams can wait for this log unread, or 0 if that is unknown. Peers are taken to be alike.
+	Backlog int
 	// Ring is nil in disk mode, where an entry is durable once it is in Flash.
 	Ring  *nvm.Ring
 	Flash flash.Log

@@ -337,6 +337,9 @@ func (o *opening) assemble(now time.Time) error {
 			Arena: hw.arena, Share: hw.share(cfg.Logs), Flash: e.flash, MaxFlash: cfg.FlashlogBytes * maxOverdraft,
 			Host: g, Runner: cfg.Runner, Logger: cfg.Logger,
 		}
+		if port, ok := lane.port.(interface{ Backlog() int }); ok {
+			logCfg.Backlog = port.Backlog()
+		}
 		if hw.rings != nil {
 			logCfg.Ring = hw.rings[i]
 		}
