@@ -60,17 +60,21 @@ func Open(c rocks.MenderConfig) (rocks.Mender, error) {
 		s.db, err = rocksdb.Open(rocks.Config{
 			Dir: c.Dir, MemoryBudget: c.MemoryBudget, Damaged: s.ledger.suspect, Changed: s.ledger.wake.signal, BeforeTable: sync,
 		})
-		return s.db, err
+		if err != nil {
+			return nil, err
+		}
+		// Before any chunk file is removed on the word of a table that may be misread.
+		tables, err := s.db.Tables()
+		for _, t := range tables {
+			err = errors.Join(err, unreadable[t.Name])
+		}
+		if err != nil {
+			return nil, errors.Join(err, s.db.Close())
+		}
+		return s.db, nil
 	})
 	if err != nil {
 		return nil, err
-	}
-	tables, err := s.db.Tables()
-	for _, t := range tables {
-		err = errors.Join(err, unreadable[t.Name])
-	}
-	if err != nil {
-		return nil, errors.Join(err, s.chunks.Close())
 	}
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())

@@ -67,12 +67,17 @@ func (i syncingIndex) Get(f store.Family, key []byte) ([]byte, error) {
 
 func openFixture(t *testing.T, dir string, index *memstore.Store) *fixture {
 	t.Helper()
+	return openFixtureOn(t, osVolume{}, dir, index)
+}
+
+func openFixtureOn(t *testing.T, v volume, dir string, index *memstore.Store) *fixture {
+	t.Helper()
 	f := &fixture{t: t, memory: index, model: storetest.NewModel()}
 	config := Config{
 		Dir: dir, FileBytes: testFileBytes, Logger: slog.New(slog.DiscardHandler),
 		Damaged: func(c Chunk) { f.damaged = append(f.damaged, c) },
 	}
-	s, err := open(config, func(sync func() error) (store.Store, error) { return syncingIndex{index, f, sync}, nil })
+	s, err := open(config, v, func(sync func() error) (store.Store, error) { return syncingIndex{index, f, sync}, nil })
 	must(t, err)
 	t.Cleanup(func() { must(t, s.Close()) })
 	f.collector = newCollector(s)

@@ -16,6 +16,8 @@ const (
 	minRest    = time.Second
 	restFactor = 20
 	retryAfter = 30 * time.Second // a round that failed
+	// ampleRoom is many times what a replay writes from a flashlog of the default size.
+	ampleRoom = 4 << 30
 )
 
 // collector gives back the space of deleted chunks. It stores nothing: each round
@@ -64,13 +66,29 @@ func (c *collector) run(ctx context.Context) {
 	}
 }
 
+// makeRoomForReplay removes the files that the last run never made part of the index, if the disk
+// may not hold their chunks twice. A replay that fills the disk ends before the first round
+// and leaves more such files. Otherwise the start does not wait for a census.
+func (c *collector) makeRoomForReplay() error {
+	if c.folder.free() >= min(c.Size(), ampleRoom) {
+		return nil
+	}
+	files, err := c.census(context.Background())
+	if err != nil {
+		return err
+	}
+	dead, _, _ := c.policy.choose(files, 0, time.Now())
+	defer c.removeRetired()
+	return c.retire(dead)
+}
+
 // round retires the files that it can, and reports whether it has left some for later.
 func (c *collector) round(ctx context.Context, now time.Time) (more bool, err error) {
 	files, err := c.census(ctx)
 	if err != nil {
 		return false, err
 	}
-	dead, victims, more := c.policy.choose(files, now)
+	dead, victims, more := c.policy.choose(files, c.folder.free(), now)
 	// First, since moving takes space.
 	if err := c.retire(dead); err != nil || len(victims) == 0 {
 		return more, err

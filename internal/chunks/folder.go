@@ -26,7 +26,8 @@ func (f File) in(dir string) string { return filepath.Join(dir, f.Name()) }
 
 // folder knows which chunk files there are, and which of them are not yet durable.
 type folder struct {
-	dir string
+	dir    string
+	volume volume
 
 	syncing sync.Mutex // held by sync, which alone closes files
 
@@ -69,6 +70,8 @@ func (f *folder) list() map[File]int64 {
 	defer f.mu.Unlock()
 	return maps.Clone(f.sizes)
 }
+
+func (f *folder) free() int64 { return f.volume.free(f.dir) }
 
 // create starts a file. It stays open until it is sealed and synced.
 func (f *folder) create() (File, *os.File, error) {
@@ -126,14 +129,14 @@ func (f *folder) sync() error {
 
 	for file, state := range work {
 		if state.dirty && err == nil {
-			err = file.Sync()
+			err = f.volume.sync(file)
 		}
 		if state.sealed {
 			err = errors.Join(err, file.Close())
 		}
 	}
 	if created && err == nil {
-		err = durable.SyncDir(f.dir)
+		err = f.volume.syncDir(f.dir)
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -37,7 +37,7 @@ type sighting struct {
 }
 
 // choose returns the files that hold nothing, those to empty now, and whether others wait for a later round.
-func (p *policy) choose(files map[File]*usage, now time.Time) (dead, victims []File, more bool) {
+func (p *policy) choose(files map[File]*usage, free int64, now time.Time) (dead, victims []File, more bool) {
 	var (
 		wasteful, small []File
 		garbage, live   int64
@@ -56,11 +56,14 @@ func (p *policy) choose(files map[File]*usage, now time.Time) (dead, victims []F
 	// The emptiest give most for least.
 	slices.SortFunc(wasteful, func(a, b File) int { return cmp.Or(cmp.Compare(files[a].live, files[b].live), cmp.Compare(a, b)) })
 
-	// Moved chunks take space twice until the round ends.
-	room := max(4*p.fileBytes, live/16)
+	// Moved chunks take space twice until the round ends. A move that filled the disk
+	// would empty no file and stop the writes, so it leaves them half of what is free.
+	room, spare := max(4*p.fileBytes, live/16), free/2
 	take := func(file File) {
-		if more = more || room <= 0; room > 0 {
-			victims, room = append(victims, file), room-files[file].live
+		if moved := files[file].live; room > 0 && moved <= spare {
+			victims, room, spare = append(victims, file), room-moved, spare-moved
+		} else {
+			more = true
 		}
 	}
 	seen := make(map[File]sighting)

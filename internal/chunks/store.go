@@ -65,7 +65,7 @@ type Store struct {
 // Open opens the chunk files of a folder, and the index that openIndex gives. Each time
 // before that makes writes durable it must call sync, and fail if that does.
 func Open(c Config, openIndex func(sync func() error) (store.Store, error)) (*Store, error) {
-	s, err := open(c, openIndex)
+	s, err := open(c, osVolume{}, openIndex)
 	if err != nil {
 		return nil, err
 	}
@@ -77,11 +77,11 @@ func Open(c Config, openIndex func(sync func() error) (store.Store, error)) (*St
 }
 
 // open starts no collector.
-func open(c Config, openIndex func(sync func() error) (store.Store, error)) (_ *Store, err error) {
+func open(c Config, v volume, openIndex func(sync func() error) (store.Store, error)) (_ *Store, err error) {
 	c.FileBytes = min(cmp.Or(c.FileBytes, maxFileBytes), maxFileBytes)
 	s := &Store{
 		config: c, deleted: make(chan struct{}, 1), stop: func() {}, readers: readers{count: make(map[epoch]int)},
-		folder: folder{dir: c.Dir, sizes: make(map[File]int64), writable: make(map[*os.File]*writeState)},
+		folder: folder{dir: c.Dir, volume: v, sizes: make(map[File]int64), writable: make(map[*os.File]*writeState)},
 	}
 	s.hot, s.cold = appender{folder: &s.folder, limit: c.FileBytes}, appender{folder: &s.folder, limit: c.FileBytes}
 	if s.index, err = openIndex(s.folder.sync); err != nil {
@@ -89,6 +89,9 @@ func open(c Config, openIndex func(sync func() error) (store.Store, error)) (_ *
 	}
 	if err := s.folder.load(); err != nil {
 		return nil, errors.Join(err, s.index.Close())
+	}
+	if err := newCollector(s).makeRoomForReplay(); err != nil {
+		c.Logger.Warn("the disk is nearly full, and unused files of records cannot be removed yet", "error", err)
 	}
 	return s, nil
 }
@@ -207,6 +210,7 @@ func (s *Store) checkpointIndex(dir string) (store.Snapshot, map[File]int64, err
 	// A file that is shared must not grow.
 	s.hot.seal()
 	s.cold.seal()
+	s.wakeCollector() // small files add up even if nothing is ever deleted
 	if err := s.index.Checkpoint(dir); err != nil {
 		return nil, nil, err
 	}
