@@ -101,14 +101,19 @@ func (w *world) healthy() bool {
 			return false
 		}
 	}
-	for _, log := range leader.engine().Status().Logs {
+	return len(leader.unready()) == 0
+}
+
+// unready returns the followers that a leader does not find ready, once for each such log.
+func (r *replica) unready() (ids []uint16) {
+	for _, log := range r.engine().Status().Logs {
 		for _, f := range log.Followers {
 			if !f.Ready {
-				return false
+				ids = append(ids, f.ID)
 			}
 		}
 	}
-	return true
+	return ids
 }
 
 func (r *replica) follows(leader *replica) bool {

@@ -110,15 +110,5 @@ func (r *replica) holdsDecay(status *engine.Status) bool {
 // rejoined reports whether the replica votes, and is in step with a leader that serves.
 func (r *replica) rejoined() bool {
 	leader := r.world.server()
-	if leader == nil || !r.follows(leader) {
-		return false
-	}
-	for _, log := range leader.engine().Status().Logs {
-		for _, f := range log.Followers {
-			if f.ID == r.id && !f.Ready {
-				return false
-			}
-		}
-	}
-	return true
+	return leader != nil && r.follows(leader) && !slices.Contains(leader.unready(), r.id)
 }
