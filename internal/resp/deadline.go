@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// deadlines gives the calls that start close together one context. A timer for
-// each would cost as much as parsing the command and writing its reply.
+// deadlines gives the calls that start close together one context, which
+// spares each of them a timer and two turns at the parent context's lock.
 type deadlines struct {
 	parent  context.Context
 	timeout time.Duration
