@@ -2,9 +2,11 @@
 
 TAGS    := dpdk
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
-LDFLAGS := -X github.com/eyewall-io/eyewall/internal/cli.version=$(VERSION)
+LDFLAGS := -X github.com/eyewall-io/eyewall/internal/front/cli.version=$(VERSION)
 
-.PHONY: build run test lint soak bench deb clean setup setup-test build/eyewall libs build/libeyewall.so
+TEST_PARTS := test-sim test-units test-packages test-processes
+
+.PHONY: build run check test $(TEST_PARTS) lint soak bench deb clean setup setup-test build/eyewall libs build/libeyewall.so
 
 build: build/eyewall libs
 
@@ -50,17 +52,43 @@ lint: setup-test
 # Process tests all drive the one binary that EYEWALL_BIN names.
 test soak: export EYEWALL_BIN := $(CURDIR)/build/eyewall
 
-# The race detector watches the packages, whose tests run whole replicas in process.
-# It would only slow the simulator, which has one thread, and the tests of processes.
+GO_TEST := go test -vet=off -tags $(TAGS)
+
+# The tests of these groups run no replica. The slow ones come first, so that the cores finish together.
+SIM   := ./internal/testkit/sim
+UNITS := $(patsubst %,./%/...,flashlog ganged nvm raftlog $(addprefix internal/,core consensus flash config storage sys))
+
+# $(call except,A,B) lists the packages that match A and not B.
+except = $(filter-out $(shell go list -e -tags $(TAGS) $2),$(shell go list -e -tags $(TAGS) $1))
+
+# Without -count=1, Go's cache spares the tests that a change cannot have affected.
+check: lint
+	$(GO_TEST) $(SIM) $(UNITS)
+
+# The parts run side by side, because tests of replicas spend much of their time waiting.
+# The parts that only compute are niced: they use the idle time, and starve no replica.
 test: lint build
-	go test -race -vet=off -tags $(TAGS) -count=1 $$(go list -tags $(TAGS) ./... | grep -vE '/internal/sim$$|/test/')
-	go test -vet=off -tags $(TAGS) -count=1 -timeout 20m -p 3 ./test/... ./internal/sim
-	go test -C bench -vet=off -count=1 ./...
+	@$(MAKE) --no-print-directory --keep-going -j4 $(TEST_PARTS)
+
+test-sim:
+	nice $(GO_TEST) -count=1 -timeout 20m $(SIM)
+	nice go test -C bench -vet=off -count=1 ./...
+
+test-units:
+	nice $(GO_TEST) -count=1 -timeout 20m -race -p 3 $(UNITS)
+
+# Many of these run whole replicas in process, which is where the race detector sees most.
+# It would only slow the simulator, which has one thread, and the tests of processes.
+test-packages:
+	@$(GO_TEST) -count=1 -timeout 20m -race $(call except,./...,$(SIM) $(UNITS) ./test/...)
+
+test-processes:
+	$(GO_TEST) -count=1 -timeout 20m -p 3 ./test/...
 
 # The 20 minutes of chaos start first, and the other tests run beside them.
 soak: setup-test build
 	scripts/fuzz.sh
-	EYEWALL_SOAK=1 go test -vet=off -tags $(TAGS) -count=1 -timeout 2h -p 3 ./test/... ./...
+	EYEWALL_SOAK=1 $(GO_TEST) -count=1 -timeout 2h -p 3 ./test/... ./...
 	scripts/simulate.sh 10000
 	scripts/mutants/run.sh
 

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/eyewall-io/eyewall/internal/caller"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/caller"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // Batch is a list of operations, on any keys and streams, that take effect
@@ -142,11 +142,15 @@ func (c *Client) Apply(ctx context.Context, b *Batch) ([]Result, error) {
 
 // ApplyAsync is the pipelined form of Apply. The batch may be reused as soon as it returns.
 func (c *Client) ApplyAsync(ctx context.Context, b *Batch, done func([]Result, error)) error {
+	return c.applyAsync(ctx, b, true, done)
+}
+
+func (c *Client) applyAsync(ctx context.Context, b *Batch, ordered bool, done func([]Result, error)) error {
 	if b.err != nil {
 		return b.err
 	}
 	k := c.describe(b)
-	k.Ordered, k.Cancel, k.Done = true, ctx, onResults(done)
+	k.Ordered, k.Cancel, k.Done = ordered, ctx, onResults(done)
 	return c.start(ctx, k, func(k caller.Call) error { return c.core.Write(b.ops, k) })
 }
 

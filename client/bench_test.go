@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/inhouse"
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 // The replicas are other processes, so the allocations reported are the client's.

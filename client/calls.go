@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/eyewall-io/eyewall/internal/caller"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/caller"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // stuckAfter is how long a callback may run before whoever waits on it gives up.

@@ -9,8 +9,8 @@ import (
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/dataplane/udp"
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 	"github.com/eyewall-io/eyewall/node"
 	"github.com/eyewall-io/eyewall/nvm"
 )

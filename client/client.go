@@ -26,10 +26,10 @@ import (
 
 	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/dataplane/udp"
-	"github.com/eyewall-io/eyewall/internal/caller"
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/core/caller"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/inhouse"
-	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 
@@ -93,6 +93,9 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	if driver == nil {
 		driver, buffers = udp.Dial, kernelBuffers
 	}
+	if options.OwnThread {
+		driver, buffers, cfg.LocalAddr = udp.Open, kernelBuffers, netip.IPv4Unspecified()
+	}
 	arena := nvm.NewArena(buffers, cluster.MTU)
 	ports, err := driver(dataplane.Config{Arena: arena, Addr: netip.AddrPortFrom(cfg.LocalAddr, 0), Queues: 1, Lanes: 1, MTU: cluster.MTU})
 	if err != nil {
@@ -100,7 +103,8 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	}
 	p := startPump(caller.Config{
 		Cluster: cluster.ID, Key: cluster.ClientKey, Logs: cluster.Logs, MTU: cluster.MTU, Members: cluster.Members.List,
-		Port: ports[0], Arena: arena, MaxPending: cfg.MaxPending, Timeout: cfg.Timeout, Unpacked: options.Unpacked,
+		Port: ports[0], Arena: arena, MaxPending: cfg.MaxPending, Timeout: cfg.Timeout,
+		Unpacked: options.Unpacked, GroupCommit: options.GroupCommit,
 	})
 	c := &Client{cluster: cluster.ID, logs: cluster.Logs, core: p.core, pump: p}
 	c.view, c.door = view{client: c}, inhouse.NewDoor(extras{c})

@@ -11,9 +11,9 @@ import (
 
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/config"
-	"github.com/eyewall-io/eyewall/internal/replica"
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/server/replica"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 	"github.com/eyewall-io/eyewall/node"
 )
 

@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/inhouse"
-	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
 // extras has the calls that only Eyewall's own parts may make, through inhouse.Extras.
@@ -50,6 +50,11 @@ func (x extras) GetSome(ctx context.Context, keys [][]byte) ([]Result, error) {
 	results := make([]Result, len(keys))
 	n, err := x.client.getSome(ctx, keys, results)
 	return results[:n], err
+}
+
+// ApplyUnordered is ApplyAsync for batches that need no order among themselves, so that none waits for another.
+func (x extras) ApplyUnordered(ctx context.Context, b *Batch, done func([]Result, error)) error {
+	return x.client.applyAsync(ctx, b, false, done)
 }
 
 // ApplyEach commits batches in order, as one request with nothing in between.

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/client"
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 func TestTransfersKeepTheirTotalWhileLeadersAreKilled(t *testing.T) {

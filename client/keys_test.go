@@ -15,7 +15,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/inhouse"
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 func testKeys(t *testing.T, c *client.Client) {

@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 
-	"github.com/eyewall-io/eyewall/internal/settings"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/settings"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // Level returns the cluster's level, which says which operations it takes. It

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/dataplane"
-	"github.com/eyewall-io/eyewall/internal/caller"
+	"github.com/eyewall-io/eyewall/internal/core/caller"
 )
 
 const (

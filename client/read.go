@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/eyewall-io/eyewall/internal/caller"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/caller"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // Consistency is what a read promises.

@@ -7,10 +7,10 @@ import (
 	"iter"
 	"math"
 
-	"github.com/eyewall-io/eyewall/internal/caller"
+	"github.com/eyewall-io/eyewall/internal/core/caller"
+	"github.com/eyewall-io/eyewall/internal/core/pager"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/inhouse"
-	"github.com/eyewall-io/eyewall/internal/pager"
-	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
 // Oldest is the offset to read from for the first record that a stream still holds.

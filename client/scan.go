@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"iter"
 
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // Range selects keys. The zero Range selects them all.

@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/eyewall-io/eyewall/internal/caller"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/caller"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 const (

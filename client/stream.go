@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/eyewall-io/eyewall/internal/caller"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/caller"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // Stream is a handle on a named list of records, with offsets 0, 1, 2 and so

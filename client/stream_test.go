@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/client"
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 func describeRecords(records []client.Record) string {

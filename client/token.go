@@ -6,8 +6,8 @@ import (
 	"fmt"
 
 	"github.com/eyewall-io/eyewall/internal/config"
-	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // Token stands for a point in one cluster's history. As text it can be passed to

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 func (c *Client) write(ctx context.Context, op *wire.Op) error {

@@ -5,20 +5,20 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/flash"
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/sys/oshost"
 )
 
 // onDisk is a flashlog in the temporary folder, with one writer.
 type onDisk struct {
 	rig
-	jobs  host.Jobs
+	jobs  oshost.Jobs
 	wake  chan struct{}
 	index uint64
 }
 
 func newOnDisk(b *testing.B) *onDisk {
 	d := &onDisk{rig: rig{TB: b}, wake: make(chan struct{}, 1)}
-	d.cfg = flash.Config{FS: host.OS, Dir: b.TempDir(), Runner: &d.jobs, Logs: 1, Notify: func() {
+	d.cfg = flash.Config{FS: oshost.FS, Dir: b.TempDir(), Runner: &d.jobs, Logs: 1, Notify: func() {
 		select {
 		case d.wake <- struct{}{}:
 		default:

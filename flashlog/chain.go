@@ -12,25 +12,28 @@ import (
 // items are unreadable is a gap with its own number on both sides.
 type gap struct{ before, after uint64 }
 
-// link is a segment that counts, and the gap just ahead of it, if any.
+// link is a segment that recovery accepts, with the gap just before it, if any.
 type link struct {
 	*scanned
 	gap gap
 }
 
-// chain is the verdict on every segment found.
+// chain is the segments that recovery accepts, oldest first. Each names its predecessor.
 type chain struct {
 	links []link
-	// newest has the highest number, whether it counts or not.
+	// newest is the segment with the highest number, whether it was accepted or not.
 	newest *scanned
 	// fallback is the watermark that would be left if the newest were destroyed.
 	fallback uint64
-	oldest   uint64
+	// oldest is the lowest segment number that has not been trimmed.
+	oldest uint64
 	// cutShort says that acknowledged segments are missing from the end.
 	cutShort bool
 }
 
-// follow decides which segments count. The newest segment's watermark divides them:
+// follow decides which segments count, that is, which are accepted. The newest segment's
+// watermark is the last segment that was durable when it was written. One up to there may
+// have been acknowledged, so its absence is a loss. A later one may have been torn by a crash.
 //
 //	place             state                       verdict
 //	below oldest      any                         trimmed
@@ -76,6 +79,7 @@ func follow(all []*scanned) (c chain) {
 		c.oldest = all[i].oldest
 	}
 
+	// Walk back from the end. A predecessor that is missing, and was not trimmed, is a gap.
 	for i >= 0 && all[i].number >= c.oldest {
 		l := link{scanned: all[i]}
 		if i = find(l.previous); l.previous >= c.oldest && (i < 0 || all[i].number != l.previous) {
@@ -96,7 +100,8 @@ type replay struct {
 	oldest uint64
 	// gaps are those that no earlier recovery has reported.
 	gaps []gap
-	// unsure marks the logs that have had no record since a gap.
+	// unsure marks the logs that have had no record since a gap. The gap may have held records
+	// that superseded their earlier ones.
 	unsure  []bool
 	damaged []damage
 	found   flash.Recovery
@@ -107,6 +112,7 @@ type damage struct {
 	at place
 }
 
+// replay fills a catalog from the chain. It also returns the gaps that are new.
 func (c *chain) replay(into *catalog) (flash.Recovery, []gap) {
 	r := replay{catalog: into, oldest: c.oldest, unsure: make([]bool, len(into.logs))}
 	r.found.Commit = make([]uint64, len(into.logs))
@@ -152,12 +158,12 @@ func (r *replay) miss(g gap) {
 
 func (r *replay) record(f *file, rec *scannedRecord) {
 	switch rec.kind {
-	case kindPardon:
-		pardoned := gap{before: rec.Term, after: rec.Index}
-		if pardoned.before < r.oldest {
-			pardoned.before = 0
+	case kindKnownGap:
+		known := gap{before: rec.Term, after: rec.Index}
+		if known.before < r.oldest {
+			known.before = 0
 		}
-		if r.gaps = slices.DeleteFunc(r.gaps, func(g gap) bool { return g == pardoned }); len(r.gaps) == 0 {
+		if r.gaps = slices.DeleteFunc(r.gaps, func(g gap) bool { return g == known }); len(r.gaps) == 0 {
 			clear(r.unsure) // what follows was appended to the logs as they are now
 		}
 		return

@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 	"strconv"
 
+	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/flash"
-	"github.com/eyewall-io/eyewall/internal/host"
 )
 
 // A file is two copies of a header page, then segments, then zeros or the
@@ -24,7 +24,7 @@ const (
 	fillPages    = 256
 )
 
-// A file is named by its number and what it is for.
+// A file's name is its number, and an extension that gives its state.
 const (
 	extLog  = ".log"
 	extNew  = ".new"  // being filled with zeros
@@ -50,14 +50,15 @@ func newFolder(cfg flash.Config) (folder, error) {
 	return folder{cfg}, nil
 }
 
+// file is one open file of the flashlog.
 type file struct {
 	handle   host.File
 	number   uint32
-	seed     uint32
+	seed     uint32 // of its segments' checksums, which ties them to this cluster, replica and number
 	capacity uint32 // pages. An oversized record or a late seal may run past it.
 
 	next    uint32   // the page after the last closed segment
-	extents []extent // of the segments that count
+	extents []extent // of the segments that were written or recovered, in order
 	highest uint64   // the highest segment number here
 	ends    []uint64 // per log, the highest live index that was appended here
 	used    bool     // it holds a record
@@ -74,8 +75,8 @@ func (d *folder) newFile(handle host.File, number, capacity uint32) *file {
 // closing segment, which must not need new space on a full disk.
 func (f *file) room() uint32 { return f.capacity - min(f.capacity, 2+f.capacity/256) }
 
-// bulky reports whether the file's segments are at least half full, on average.
-func (f *file) bulky() bool {
+// largeWrites reports whether the file's segments are at least half full, on average.
+func (f *file) largeWrites() bool {
 	return len(f.extents) > 0 && int(f.next-headerPages)/len(f.extents) >= segmentPages/2
 }
 
@@ -131,7 +132,8 @@ func (d *folder) parseFileHeader(image []byte, number uint32) (capacity uint32, 
 	return capacity, nil
 }
 
-// mendHeader rewrites each header page that is not as it should be.
+// mendHeader rewrites each header page that is not as it should be. An unreadable copy goes first,
+// so that a crash cannot tear the only good one.
 func (d *folder) mendHeader(f *file) (mended int, err error) {
 	want, have := d.headerImage(f)[:pageSize], host.Aligned(headerPages*pageSize)
 	if err := host.ReadPages(f.handle, have, 0); err != nil {
@@ -139,7 +141,7 @@ func (d *folder) mendHeader(f *file) (mended int, err error) {
 	}
 	order := []int{0, 1}
 	if _, err := frame.Get(have[pageSize:]); err != nil {
-		order = []int{1, 0} // the other may be the only readable one
+		order = []int{1, 0}
 	}
 	for _, i := range order {
 		if bytes.Equal(have[i*pageSize:][:pageSize], want) {
@@ -153,9 +155,9 @@ func (d *folder) mendHeader(f *file) (mended int, err error) {
 	return mended, nil
 }
 
-// makeFile writes every page of a new file: a synchronous write to a block that
-// is merely allocated would also have to commit the file system's journal.
-// before, which may be nil, runs ahead of each write and can call it off.
+// makeFile creates a file and writes every page of it. A later synchronous write to a block that
+// was merely allocated would also have to commit the file system's journal. first is an encoded
+// segment to start with, if any. before, if set, runs ahead of each write and can cancel the work.
 func (d *folder) makeFile(number, capacity uint32, first []byte, before func() error) (*file, error) {
 	path := d.path(number, extNew)
 	handle, err := d.FS.Create(path)
@@ -192,8 +194,8 @@ func (d *folder) reserveFile(number uint32) (*file, error) {
 	return d.publish(f, path, err)
 }
 
-// recycleFile gives a trimmed file a new number. That voids its segments, whose
-// checksums are seeded with the old one.
+// recycleFile gives a trimmed file a new number. Its old segments then fail their checksums, which
+// were seeded with the old number, so the file needs no zeroing.
 func (d *folder) recycleFile(old, number uint32) (*file, error) {
 	path := d.path(old, extFree)
 	handle, err := d.FS.Open(path)
@@ -211,7 +213,7 @@ func (d *folder) recycleFile(old, number uint32) (*file, error) {
 	return d.publish(f, path, err)
 }
 
-// publish durably gives f its name, or removes it if writing it has failed.
+// publish durably renames a prepared file to its final name, or removes it if err is set.
 func (d *folder) publish(f *file, path string, err error) (*file, error) {
 	if err == nil {
 		err = d.FS.Rename(path, d.path(f.number, extLog))

@@ -1,9 +1,23 @@
-// Package flashlog is the second level of the log: checksummed records in
-// preallocated files, shared by all logs so that one synchronous write serves
-// them all. It starts no goroutines and reads no clock.
+// Package flashlog keeps the Raft entries of a replica on disk, as checksummed records in
+// preallocated files. All logs share the files, so that one synchronous write serves them all. It
+// is the second tier of the log, behind the rings of package nvm.
 //
-// It exports only constructors. Their contract is package internal/flash, so
-// only Eyewall itself can call them; programs embed a replica with package node.
+// It owns the flashlog/ folder and an index of it in memory. Any thread may call it, under one
+// lock that is released around disk I/O. Writes and the preparation of files run as jobs of a
+// host.Runner; the package starts no goroutine and reads no clock.
+//
+// These always hold:
+//
+//   - The live records of a log have consecutive indexes.
+//   - Segments become durable in order, so a durable ticket covers all earlier ones.
+//   - A segment is written once. Rewriting it could tear records that were acknowledged.
+//   - Recovery tells a write that a crash interrupted, which nobody relied on, from the loss of
+//     one that was acknowledged. It drops the first and reports the second.
+//
+// Start with segment.go for the format, write.go for the write path and chain.go for recovery.
+//
+// The package exports only constructors. Their contract is package internal/flash, so only Eyewall
+// itself can call them; programs embed a replica with package node.
 package flashlog
 
 import (
@@ -20,7 +34,7 @@ var errClosed = errors.New("flashlog is closed")
 // flashLog implements flash.Log, where its methods are described.
 type flashLog struct {
 	dir   folder
-	nonce uint64
+	nonce uint64 // random for each run, and the source of the segments' stamps
 
 	durable atomic.Uint64
 	failure atomic.Pointer[error]
@@ -29,14 +43,15 @@ type flashLog struct {
 	unsubmitted atomic.Bool
 
 	mu      sync.Mutex
-	settled sync.Cond // a write or a chore has ended
+	settled sync.Cond // signalled when a write or a maintenance job ends
 	catalog
 	writer
-	keeper
+	maintenance
 	closed bool
 	mended int
 
-	// headers keeps Scrub from mending a file that is being recycled.
+	// headers keeps Scrub from mending a file that is being recycled, which would put the file's
+	// old number back.
 	headers sync.Mutex
 }
 
@@ -90,7 +105,7 @@ func (l *flashLog) Sync() error {
 		return err
 	}
 	if l.blocked || len(l.retired) > 0 {
-		l.finishChores()
+		l.finishMaintenance()
 	}
 	if l.blocked {
 		return l.Stalled()
@@ -162,7 +177,8 @@ func (l *flashLog) Close() error {
 	}
 	err = errors.Join(err, l.closeFiles())
 	if l.held && l.restartedIn != nil {
-		// If only some lost files were put back, it could pass for one of the others.
+		// Nothing was written after the loss, so leave the folder as it was. If the operator put
+		// back only some of the lost files, this one could pass for one of the others.
 		err = errors.Join(err, l.dir.discard(l.restartedIn.number))
 	}
 	return err

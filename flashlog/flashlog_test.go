@@ -10,8 +10,9 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/flash"
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/sys/oshost"
 )
 
 func TestSubmitGroupsOnlyWhenTheDeviceIsBusy(t *testing.T) {
@@ -206,12 +207,12 @@ func TestRealFiles(t *testing.T) {
 
 func testRealFiles(t *testing.T, dir string) {
 	const records, kept = 400, 50
-	var jobs host.Jobs
+	var jobs oshost.Jobs
 	var wake [testLogs]chan struct{}
 	for log := range wake {
 		wake[log] = make(chan struct{}, 1)
 	}
-	b := &rig{TB: t, cfg: flash.Config{FS: host.OS, Dir: dir, Runner: &jobs, Logs: testLogs, FileSize: 1 << 20, Notify: func() {
+	b := &rig{TB: t, cfg: flash.Config{FS: oshost.FS, Dir: dir, Runner: &jobs, Logs: testLogs, FileSize: 1 << 20, Notify: func() {
 		for _, c := range wake {
 			select {
 			case c <- struct{}{}:
@@ -295,7 +296,7 @@ func TestLargeWritesAreSparedTheZerosOfNewFiles(t *testing.T) {
 	const records, size = 200, 100_000
 	written := 0
 	jobs := &host.Queue{}
-	b := &rig{TB: t, cfg: flash.Config{FS: countingFS{host.OS, &written}, Dir: t.TempDir(), Runner: jobs, Logs: testLogs, FileSize: 1 << 20}}
+	b := &rig{TB: t, cfg: flash.Config{FS: countingFS{oshost.FS, &written}, Dir: t.TempDir(), Runner: jobs, Logs: testLogs, FileSize: 1 << 20}}
 	b.must(Create(b.cfg))
 	l, _, err := Open(b.cfg)
 	b.must(err)

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"sort"
 
+	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/flash"
 )
 
@@ -26,13 +27,13 @@ func (s *slot) record(log int, index uint64) flash.Record {
 	return flash.Record{Log: log, Index: index, Term: s.term, Commit: s.commit, Sum: s.sum, Size: s.size, Flags: s.flags}
 }
 
-const chunkSlots = 256
+const blockSlots = 256
 
-// index holds one log's live records, which are consecutive. It grows by chunks
-// so that a lane never copies it whole.
+// index holds one log's live records, which are consecutive. It grows by blocks of slots, so that
+// an append never has to copy the whole of it.
 type index struct {
-	chunks []*[chunkSlots]slot
-	skip   int // slots of the first chunk that were dropped
+	blocks []*[blockSlots]slot
+	skip   int // slots of the first block that were dropped
 	count  int
 	first  uint64
 }
@@ -45,15 +46,16 @@ func (x *index) at(i uint64) *slot {
 		return nil
 	}
 	n := x.skip + int(i-x.first)
-	return &x.chunks[n/chunkSlots][n%chunkSlots]
+	return &x.blocks[n/blockSlots][n%blockSlots]
 }
 
 func (x *index) push(i uint64, s slot) {
+	invariant.Assert(x.count == 0 || i == x.last()+1, "a log's records in the flashlog are consecutive")
 	if x.count == 0 {
 		x.first = i
 	}
-	if x.skip+x.count == len(x.chunks)*chunkSlots {
-		x.chunks = append(x.chunks, new([chunkSlots]slot))
+	if x.skip+x.count == len(x.blocks)*blockSlots {
+		x.blocks = append(x.blocks, new([blockSlots]slot))
 	}
 	x.count++
 	*x.at(i) = s
@@ -65,8 +67,8 @@ func (x *index) dropThrough(i uint64) {
 	}
 	n := int(min(i, x.last())-x.first) + 1
 	x.first, x.count, x.skip = x.first+uint64(n), x.count-n, x.skip+n
-	x.chunks = slices.Delete(x.chunks, 0, x.skip/chunkSlots)
-	x.skip %= chunkSlots
+	x.blocks = slices.Delete(x.blocks, 0, x.skip/blockSlots)
+	x.skip %= blockSlots
 }
 
 // catalog is the live records and their files. Writing and recovery change it
@@ -82,32 +84,33 @@ func (c *catalog) file(number uint32) *file {
 	return c.files[sort.Search(len(c.files), func(i int) bool { return c.files[i].number >= number })]
 }
 
+// apply updates the index for an item that is stored at a place in f.
 func (c *catalog) apply(it *item, f *file, at place) {
 	x := &c.logs[it.Log]
 	switch it.kind {
 	case kindAppend:
 		if x.at(it.Index) != nil {
-			c.cut(it.Log, it.Index)
+			c.truncate(it.Log, it.Index)
 		} else if x.count > 0 && it.Index != x.last()+1 {
 			c.forget(it.Log)
 		}
 		x.push(it.Index, slot{term: it.Term, commit: it.Commit, sum: it.Sum, size: it.Size, flags: it.Flags, place: at})
 		f.ends[it.Log] = it.Index
 	case kindMend:
-		// The record still lives and dies with the file of its original.
+		// f.ends is left alone, so the record is still trimmed with the file of its original.
 		if s := x.at(it.Index); s != nil && s.term == it.Term {
 			s.place, s.sum, s.size = at, it.Sum, it.Size
 		}
 	case kindReset:
 		c.forget(it.Log)
-	case kindPardon:
+	case kindKnownGap:
 		return
 	}
 	f.used = true
 }
 
-// cut drops a live record and all after it.
-func (c *catalog) cut(log int, from uint64) {
+// truncate drops a live record and all after it.
+func (c *catalog) truncate(log int, from uint64) {
 	x := &c.logs[log]
 	if from == x.first {
 		c.forget(log)
@@ -119,6 +122,20 @@ func (c *catalog) cut(log int, from uint64) {
 	}
 }
 
+// check verifies that no live record lies in a file that has been trimmed, where a
+// read would return another record's bytes.
+func (c *catalog) check() {
+	for log := range c.logs {
+		x := &c.logs[log]
+		for n := range uint64(x.count) {
+			if number := x.at(x.first + n).file; number < c.files[0].number || number > c.current().number {
+				invariant.Failf("log %d, index %d is in flashlog file %d, which is not kept", log, x.first+n, number)
+			}
+		}
+	}
+}
+
+// forget drops every record of a log.
 func (c *catalog) forget(log int) {
 	c.logs[log] = index{}
 	for _, f := range c.files {

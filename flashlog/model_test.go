@@ -10,9 +10,9 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/flash"
-	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/simdisk"
+	"github.com/eyewall-io/eyewall/internal/testkit/simdisk"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 

@@ -6,9 +6,9 @@ import (
 	"io/fs"
 	"slices"
 
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/flash"
-	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/wire"
 )
 
 // Create makes an empty flashlog. It fails with fs.ErrExist if there is one.
@@ -34,7 +34,7 @@ func create(cfg flash.Config) error {
 	if len(numbers[extLog]) > 0 {
 		return fs.ErrExist
 	}
-	// Files of an earlier flashlog would hold segments that fit the new numbers.
+	// The free files of an earlier flashlog hold segments that would be valid under the new numbers.
 	if err := d.remove(numbers[extFree], extFree); err != nil {
 		return err
 	}
@@ -92,10 +92,11 @@ func Open(cfg flash.Config) (flash.Log, flash.Recovery, error) {
 		l.closed = true
 		return nil, flash.Recovery{}, errors.Join(err, l.closeFiles())
 	}
-	l.startChores()
+	l.startMaintenance()
 	return l, found, nil
 }
 
+// recover scans every file, rebuilds the index, and picks the file in which writing goes on.
 func (l *flashLog) recover() (flash.Recovery, error) {
 	numbers, err := l.dir.list()
 	if err != nil {
@@ -140,14 +141,14 @@ func (l *flashLog) recover() (flash.Recovery, error) {
 	if err != nil {
 		return flash.Recovery{}, fmt.Errorf("recover %s: %w", l.dir.Dir, err)
 	}
-	// A free file with a number still to come would hold segments that fit it.
+	// Remove the free files whose numbers will be used again: their old segments would pass their checksums.
 	stale := slices.IndexFunc(append(numbers[extFree], l.current().number), func(n uint32) bool { return n >= l.current().number })
 	l.free = numbers[extFree][:stale]
 	return found, errors.Join(l.dir.remove(numbers[extFree][stale:], extFree), l.dir.remove(numbers[extNew], extNew))
 }
 
-// load adds a file to the catalog and scans it. A file is sound if something
-// vouches for it, a header or a segment, and it has not been cut short.
+// load adds a file to the catalog and scans it. A file is sound if it has its full length and
+// either a valid header or a valid segment.
 func (l *flashLog) load(sc *scanner, number uint32) (segments []*scanned, sound bool, err error) {
 	handle, err := l.dir.FS.Open(l.dir.path(number, extLog))
 	if err != nil {
@@ -209,8 +210,9 @@ func wentPast(number uint32, numbers map[string][]uint32) bool {
 		(slices.ContainsFunc(numbers[extLog], later) || slices.ContainsFunc(numbers[extFree], later))
 }
 
-// resume numbers new segments above the torn tail and links them to the last
-// that counts. The tail is left as it is, and no later recovery can reach it.
+// resume numbers new segments above the torn tail, and links them to the last segment that was
+// accepted. The tail stays on the disk, but the chain now bypasses it, so no later recovery can
+// bring it back.
 func (l *flashLog) resume(c *chain) {
 	l.number = 1
 	if c.newest != nil {
@@ -223,7 +225,8 @@ func (l *flashLog) resume(c *chain) {
 	l.oldestQueued, l.oldestDurable = l.oldest, c.oldest
 	l.durable.Store(l.previous)
 	for _, s := range c.links {
-		// Only a watermark tells a holed segment from a torn one, so it gets a second.
+		// Ask for a seal if no watermark covers a segment's records. Also ask if a segment lacks
+		// sectors and only one watermark covers it: were that lost, it would pass for torn.
 		if s.items > 0 && s.number > c.newest.durable || !s.whole && s.number > c.fallback {
 			l.unsealed = s.number
 		}
@@ -243,9 +246,9 @@ func (l *flashLog) continueIn(current uint32, sound map[uint32]bool) error {
 	return nil
 }
 
-// restart goes on in another file after a loss, and leaves the old ones as they
-// are until they are trimmed. The first write pardons the gaps, so that they are
-// reported once while any new one is still noticed.
+// restart goes on in another file after a loss, and leaves the old ones as they are until they are
+// trimmed. The first write lists the gaps as known, so that each is reported once while any new
+// one is still noticed.
 func (l *flashLog) restart(c *chain, gaps []gap, sound map[uint32]bool, free []uint32) error {
 	// An empty file must not take the name of a missing one: that would hide the loss.
 	f := l.current()
@@ -263,8 +266,8 @@ func (l *flashLog) restart(c *chain, gaps []gap, sound map[uint32]bool, free []u
 	l.openSegment()
 	l.unsubmitted.Store(true)
 	for _, g := range gaps {
-		// A pardon that finds no room only has its gap reported once more.
-		l.add(item{kind: kindPardon, Record: flash.Record{Index: g.after, Term: g.before}}, nil)
+		// If there is no room for the item, the gap is only reported once more.
+		l.add(item{kind: kindKnownGap, Record: flash.Record{Index: g.after, Term: g.before}}, nil)
 	}
 	return nil
 }

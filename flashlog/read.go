@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/flash"
-	"github.com/eyewall-io/eyewall/internal/host"
 )
 
 func (l *flashLog) Read(log int, index uint64) (flash.Record, []byte, error) {
@@ -44,7 +44,7 @@ func (l *flashLog) read(log int, index uint64, w *window) (flash.Record, []byte,
 		f := l.file(at.file)
 		payload, err := l.fetch(f, at, int(r.Size), w)
 		if f.trimmed || l.closed {
-			continue // what we read may be of the file's next life
+			continue // the file may have been recycled while the lock was released
 		}
 		if err == nil {
 			l.unlocked(func() {
@@ -79,6 +79,7 @@ func (l *flashLog) fetch(f *file, at place, size int, w *window) (payload []byte
 	return payload, nil
 }
 
+// pending returns a file's segment if it is not durable yet, and so must be read from memory.
 func (l *flashLog) pending(f *file, ordinal uint32) *segment {
 	if s := l.open; s != nil && s.file == f && s.ordinal == ordinal {
 		return s
@@ -133,7 +134,7 @@ func (l *flashLog) Scrub(pace func(bytes int) error) (damaged []flash.Record, by
 	return damaged, bytes, lost
 }
 
-// durableExtents returns nothing once the file is trimmed.
+// durableExtents returns the file's segments that are on the device, or nothing once it is trimmed.
 func (l *flashLog) durableExtents(f *file) []extent {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -148,6 +149,8 @@ func (l *flashLog) durableExtents(f *file) []extent {
 	return f.extents
 }
 
+// scrubFile returns a file's live records that are damaged, and the number of its segments that
+// cannot be identified.
 func (l *flashLog) scrubFile(sc *scanner, f *file) (damaged []flash.Record, unreadable int, err error) {
 	var mended int
 	l.headers.Lock()

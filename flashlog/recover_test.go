@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/flash"
-	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/simdisk"
+	"github.com/eyewall-io/eyewall/internal/testkit/simdisk"
 )
 
 // rig is a flashlog on a simulated disk.

@@ -1,6 +1,6 @@
 package flashlog
 
-import "github.com/eyewall-io/eyewall/internal/host"
+import "github.com/eyewall-io/eyewall/internal/core/host"
 
 // scanned is a segment as found, with at least one good header.
 type scanned struct {
@@ -10,7 +10,7 @@ type scanned struct {
 	whole bool
 	// broken says that some item is unreadable in both copies.
 	broken bool
-	// badCopies counts the headers and items that their twins stood in for.
+	// badCopies counts the headers and items of which only one copy is good.
 	badCopies int
 	// records are those whose last part is here.
 	records []scannedRecord
@@ -45,7 +45,8 @@ type scanner struct {
 
 const windowPages = 512
 
-// scan looks at every page below end that no segment claims, so a hole hides nothing.
+// scan returns the segments below page end. It tries every page that is not part of a segment
+// found so far, so that a destroyed segment does not hide those after it.
 func (sc *scanner) scan(f *file, end uint32) (segments []*scanned, err error) {
 	sc.from, sc.upTo, sc.partial.number = 0, 0, 0
 	if size := int(min(end, windowPages)+segmentPages) * pageSize; len(sc.window) < size {
@@ -53,7 +54,7 @@ func (sc *scanner) scan(f *file, end uint32) (segments []*scanned, err error) {
 	}
 	for page, unclaimed := uint32(headerPages), uint32(headerPages); page < end; {
 		if page+segmentPages > sc.upTo {
-			// A second header may yet claim the pages just behind.
+			// Keep the pages just behind: a segment may be found by the header at its end.
 			if err := sc.load(f, max(unclaimed, page-min(page, segmentPages-1)), end); err != nil {
 				return nil, err
 			}
@@ -94,6 +95,7 @@ func secondHeader(b []byte, seed uint32) (header, bool) {
 	return parseHeader(b[len(b)-headerSize:], b[len(b)-sectorSize:], seed)
 }
 
+// segment decodes a segment's items, from whichever copy is good, and checks their payloads.
 func (sc *scanner) segment(f *file, h header) *scanned {
 	s, b := &scanned{header: h, file: f, whole: true}, sc.pages(h.page, h.pages)
 	for at := 0; at < len(b); at += sectorSize {

@@ -4,8 +4,8 @@ import (
 	"encoding/binary"
 	"math/bits"
 
+	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/flash"
-	"github.com/eyewall-io/eyewall/internal/host"
 )
 
 // A segment is 1 to 32 pages, written at once. Each of its 512-byte sectors starts
@@ -93,7 +93,8 @@ func parseHeader(b, sector []byte, seed uint32) (header, bool) {
 		pagesFor(int(h.items), 0) <= int(h.pages) && h.previous < h.number
 }
 
-// stamped allows 8 wrong bits of 64. Random bytes pass once in 3 billion times.
+// stamped reports whether a sector starts with a stamp, allowing 8 wrong bits of 64. Random bytes
+// pass once in 3 billion times.
 func stamped(sector []byte, stamp uint64) bool {
 	return bits.OnesCount64(le.Uint64(sector)^stamp) <= 8
 }
@@ -104,10 +105,11 @@ const (
 	kindAppend kind = 1 + iota
 	kindMend
 	kindReset
-	kindPardon // Index and Term hold a gap that a recovery has reported
+	kindKnownGap // a gap that a recovery has reported, in Term (before) and Index (after)
 )
 
-// item is the identity of a record, or an order to recovery.
+// item describes a record, or one part of a large one. A reset or a known gap is an item with no
+// payload, which recovery replays.
 //
 //	0  CRC32C u32, of the rest, seeded with the stamp plus the item's ordinal
 //	4  kind u8 | log u8 | flags u8 | part u8 | size u32 | sum u32
@@ -140,7 +142,7 @@ func parseItem(b []byte, seed uint32, logs int) (item, bool) {
 		Log: int(b[5]), Flags: b[6], Size: le.Uint32(b[8:]), Sum: le.Uint32(b[12:]),
 		Index: le.Uint64(b[16:]), Term: le.Uint64(b[24:]), Commit: le.Uint64(b[32:]),
 	}}
-	return it, le.Uint32(b) == host.Checksum(seed, b[4:itemSize]) && it.kind >= kindAppend && it.kind <= kindPardon &&
+	return it, le.Uint32(b) == host.Checksum(seed, b[4:itemSize]) && it.kind >= kindAppend && it.kind <= kindKnownGap &&
 		it.Log < logs && it.Size <= maxPayload && int(it.part) < parts(int(it.Size))
 }
 
@@ -173,7 +175,8 @@ func unstamp(b []byte) []byte {
 	return b[:sectors*sectorData]
 }
 
-// stampOf spreads the segments of one run over all 64 bits.
+// stampOf hashes a run's nonce and a segment's number. The stamps of neighbouring segments must
+// differ in many bits, because stamped forgives a few.
 func stampOf(nonce, number uint64) uint64 {
 	const odd = 0x9E3779B97F4A7C15
 	hi, lo := bits.Mul64(nonce^number*odd, bits.RotateLeft64(nonce, 32)+number*odd|1)

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/eyewall-io/eyewall/internal/core/invariant"
 )
 
 const (
@@ -13,25 +15,25 @@ const (
 	retryEvery = 16
 )
 
-// keeper is the state of the chores: preparing the next file, and disposing of
-// trimmed ones. One job at a time does them.
-type keeper struct {
+// maintenance is the state of the background work on files: preparing the next one, and disposing
+// of trimmed ones. One job at a time does it.
+type maintenance struct {
 	spare   *file    // the next file, ready to be written
 	retired []*file  // trimmed, but recovery may still expect them
 	free    []uint32 // the numbers of the files to recycle
 	maxFree int
-	// bulky says that the last file was filled by large writes, as the next may be.
-	bulky bool
+	// largeWrites says that the last file was filled by large writes, as the next may be.
+	largeWrites bool
 
-	// The lowest segment number that is kept: as decided, as a closed segment
-	// says, and as a durable one says.
+	// oldest is the lowest segment number that is kept. Segment headers carry it to the disk:
+	// oldestQueued is its value in the last closed segment, and oldestDurable in the last durable one.
 	oldest, oldestQueued, oldestDurable uint64
 
 	rollWanted []uint64 // the argument of a Trim that could not yet roll the file
 	blocked    bool     // Append was refused for want of a file
-	scheduled  bool
-	working    bool
-	retryIn    int
+	scheduled  bool     // a job has been given to the Runner
+	working    bool     // a thread is in maintain
+	retryIn    int      // calls of Submit until a file is prepared again after a failure
 }
 
 func (l *flashLog) Trim(through []uint64, keep int64) {
@@ -47,9 +49,10 @@ func (l *flashLog) Trim(through []uint64, keep int64) {
 		l.rollIfWanted()
 	}
 	l.advance(nil)
-	l.startChores()
+	l.startMaintenance()
 }
 
+// covered reports whether all of a file's live records may be trimmed.
 func covered(f *file, through []uint64) bool {
 	for log, end := range f.ends {
 		if end > 0 && (log >= len(through) || end > through[log]) {
@@ -59,8 +62,8 @@ func covered(f *file, through []uint64) bool {
 	return true
 }
 
-// retire takes files strictly from the old end. Whatever superseded a record is
-// newer than it, so nothing can come back.
+// retire trims files, strictly oldest first. If a newer file went before an older one, recovery
+// would bring back the records that it had superseded.
 func (l *flashLog) retire(through []uint64, keep int64) {
 	for size := l.size(); len(l.files) > 1 && size > keep && covered(l.files[0], through); {
 		f := l.files[0]
@@ -70,6 +73,9 @@ func (l *flashLog) retire(through []uint64, keep int64) {
 		size -= int64(f.next) * pageSize
 		f.trimmed, l.oldest = true, max(l.oldest, f.highest+1)
 		l.files, l.retired = slices.Delete(l.files, 0, 1), append(l.retired, f)
+		if invariant.Thorough() {
+			l.check()
+		}
 	}
 	l.submitted = l.submitted || l.open != nil && l.oldestQueued < l.oldest
 }
@@ -89,17 +95,19 @@ func (l *flashLog) rollIfWanted() {
 	}
 }
 
+// disposable reports whether a durable segment records the trim of the oldest retired file. If the
+// file went any sooner, recovery would report it as lost.
 func (l *flashLog) disposable() bool {
 	return len(l.retired) > 0 && l.retired[0].highest < l.oldestDurable
 }
 
-func (l *flashLog) hasChores() bool {
+func (l *flashLog) needsMaintenance() bool {
 	return !l.closed && !l.held && l.failure.Load() == nil &&
 		(l.disposable() || l.spare == nil && l.retryIn == 0 || len(l.free) > l.maxFree)
 }
 
-func (l *flashLog) startChores() {
-	if l.scheduled || l.working || !l.hasChores() {
+func (l *flashLog) startMaintenance() {
+	if l.scheduled || l.working || !l.needsMaintenance() {
 		return
 	}
 	l.scheduled = true
@@ -107,7 +115,7 @@ func (l *flashLog) startChores() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		if l.scheduled = false; !l.working {
-			l.doChores()
+			l.maintain()
 		}
 	})
 }
@@ -115,22 +123,23 @@ func (l *flashLog) startChores() {
 func (l *flashLog) retryStalled() {
 	if l.retryIn > 0 {
 		l.retryIn--
-		l.startChores()
+		l.startMaintenance()
 	}
 }
 
-func (l *flashLog) finishChores() {
+func (l *flashLog) finishMaintenance() {
 	for l.working {
 		l.settled.Wait()
 	}
 	l.retryIn = 0
-	l.doChores()
+	l.maintain()
 }
 
-// doChores releases the lock around each step that touches the disk.
-func (l *flashLog) doChores() {
+// maintain does all the work on files that is due. It releases the lock around each step that
+// touches the disk.
+func (l *flashLog) maintain() {
 	l.working = true
-	for l.hasChores() {
+	for l.needsMaintenance() {
 		switch {
 		case l.disposable():
 			l.dispose()
@@ -157,7 +166,8 @@ func (l *flashLog) takeFree() uint32 {
 	return number
 }
 
-// dispose needs no sync: if a crash brings the file back, it is below oldest.
+// dispose marks the oldest retired file as free. The rename needs no sync: if a crash undoes it,
+// recovery sees that the file's segments are trimmed.
 func (l *flashLog) dispose() {
 	f := l.retired[0]
 	l.retired = slices.Delete(l.retired, 0, 1)
@@ -173,6 +183,7 @@ func (l *flashLog) dispose() {
 	}
 }
 
+// prepare makes the spare file, from a free one if it can.
 func (l *flashLog) prepare() {
 	number := l.current().number + 1
 	var f *file
@@ -183,12 +194,12 @@ func (l *flashLog) prepare() {
 			return // that file is gone; the next round takes another or makes one
 		}
 	} else {
-		bulky := l.bulky
+		largeWrites := l.largeWrites
 		l.unlocked(func() {
-			if bulky {
+			if largeWrites {
 				f, err = l.dir.reserveFile(number)
 			}
-			if !bulky || errors.Is(err, errors.ErrUnsupported) {
+			if !largeWrites || errors.Is(err, errors.ErrUnsupported) {
 				f, err = l.dir.makeFile(number, l.dir.filePages(), nil, l.stillOpen)
 			}
 		})

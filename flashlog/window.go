@@ -1,6 +1,6 @@
 package flashlog
 
-import "github.com/eyewall-io/eyewall/internal/host"
+import "github.com/eyewall-io/eyewall/internal/core/host"
 
 const (
 	maxRunPages = 256

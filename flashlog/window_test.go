@@ -6,8 +6,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/flash"
-	"github.com/eyewall-io/eyewall/internal/host"
 )
 
 // watchedFile counts reads, and fails those that touch the byte at bad, unless that is 0.

@@ -4,30 +4,34 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 
 const (
+	// maxSegments bounds the segments in memory. Append fails while all are in use.
 	maxSegments = 32
 	// With this many writes in flight, a segment that is not full waits for one
 	// to finish. More would trade throughput for threads.
 	eagerWrites = 2
-	// Full segments that nobody waits for go this many at a time, in one write.
-	gathered = 4
+	// segmentsPerWrite is how many full segments share one write, when nobody is waiting for them.
+	segmentsPerWrite = 4
 )
 
+// stage is how far a segment has come on its way to the device.
 type stage uint8
 
 const (
 	filling stage = iota
-	waiting       // closed, behind the closing segment of the previous file
+	waiting       // closed, and not yet handed to a job
 	started       // whichever thread comes first will write it
 	writing
 	written
 )
 
-// segment is a write in the making. Its buffers grow to fit and are reused.
+// segment is a segment in memory, from its first record until it is durable. Its buffers grow to
+// fit and are reused.
 type segment struct {
 	header
 	stage stage
@@ -45,32 +49,34 @@ type segment struct {
 type writer struct {
 	open  *segment   // being filled
 	queue []*segment // closed and not yet durable, in order
-	idle  []*segment
+	idle  []*segment // for reuse
 
 	number, previous uint64 // for the next segment
 	inFlight         int    // started or writing
-	writing          int
+	writing          int    // threads that are inside a write
 
 	submitted bool   // the open segment should go as soon as it may
 	sealing   bool   // a seal is wanted once the queue is empty
 	unsealed  uint64 // the last segment with items, until a watermark covers it
-	// held keeps a recovery's pardons off the disk until the caller has had the
-	// chance to record the loss.
+	// held stops all writes after a recovery that found a loss, until the caller has had the
+	// chance to record it. The first write marks the gaps as known, so the loss would not be reported again.
 	held bool
 	// restartedIn is the file that such a recovery made, if any.
 	restartedIn *file
 }
 
+// add copies an item and its payload into the open segment, or into several if it is large. The
+// ticket is the number of the last of them.
 func (l *flashLog) add(it item, payload []nvm.Span) (ticket uint64, ok bool) {
 	size := 0
 	for _, span := range payload {
 		size += len(span.Data)
 	}
 	if size > maxPayload {
-		panic(fmt.Sprintf("flashlog: a record of %d bytes exceeds the limit of %d", size, maxPayload))
+		invariant.Failf("a flashlog record of %d bytes exceeds the limit of %d", size, maxPayload)
 	}
 	it.Size = uint32(size)
-	l.held = l.held && it.kind == kindPardon
+	l.held = l.held && it.kind == kindKnownGap
 	if l.closed || l.failure.Load() != nil {
 		return 0, false
 	}
@@ -99,7 +105,7 @@ func (l *flashLog) add(it item, payload []nvm.Span) (ticket uint64, ok bool) {
 		l.closeSegment()
 	}
 	l.unsubmitted.Store(true)
-	if n := len(l.queue); n >= gathered && l.queue[n-gathered].stage == waiting {
+	if n := len(l.queue); n >= segmentsPerWrite && l.queue[n-segmentsPerWrite].stage == waiting {
 		l.advance(nil)
 	}
 	return ticket, true
@@ -154,12 +160,13 @@ func (l *flashLog) roll() {
 	}
 	l.open.closes = true
 	l.closeSegment()
-	l.bulky = l.current().bulky()
+	l.largeWrites = l.current().largeWrites()
 	l.files, l.spare = append(l.files, l.spare), nil
-	l.startChores()
+	l.startMaintenance()
 }
 
 func (l *flashLog) openSegment() *segment {
+	invariant.Assert(l.open == nil, "one flashlog segment is open at a time")
 	var s *segment
 	if n := len(l.idle); n > 0 {
 		s, l.idle = l.idle[n-1], l.idle[:n-1]
@@ -177,14 +184,16 @@ func (l *flashLog) openSegment() *segment {
 
 func (l *flashLog) closeSegment() {
 	s, f := l.open, l.open.file
+	invariant.Assert(len(s.list) <= maxItems && pagesFor(len(s.list), len(s.payloads)) <= segmentPages,
+		"a flashlog segment is within the limits that recovery accepts")
 	s.extent = extent{page: f.next, pages: uint8(pagesFor(len(s.list), len(s.payloads))), items: uint8(len(s.list))}
 	s.stage, s.oldest, l.oldestQueued = waiting, l.oldest, l.oldest
 	f.next, f.highest, f.extents = s.end(), s.number, append(f.extents, s.extent)
 	l.queue, l.open, l.submitted = append(l.queue, s), nil, false
 }
 
-// advance starts every write that may start. A job that has just finished one
-// passes next, to be handed the first of them and save a thread's wake-up.
+// advance starts every write that may start. A job that has just finished a write passes next, and
+// is given the first new one to do itself, which saves waking a thread.
 func (l *flashLog) advance(next **segment) {
 	if l.held || l.closed || l.failure.Load() != nil {
 		return
@@ -207,7 +216,7 @@ func (l *flashLog) advance(next **segment) {
 			if s.durable >= l.unsealed {
 				l.unsealed = 0
 			}
-			switch s.follows = run%gathered != 0; {
+			switch s.follows = run%segmentsPerWrite != 0; {
 			case s.follows:
 			case next != nil && *next == nil:
 				*next = s
@@ -216,8 +225,8 @@ func (l *flashLog) advance(next **segment) {
 			}
 			run++
 		}
-		// The next file stays untouched until this one says that it exists.
-		// Otherwise its loss could not be noticed.
+		// Nothing is written to the next file until the segment that names it is durable.
+		// Otherwise that file could be lost, with acknowledged records, and recovery would not miss it.
 		if s.closes {
 			break
 		}
@@ -234,7 +243,7 @@ func (l *flashLog) runWrites(s *segment) {
 // It releases the lock meanwhile.
 func (l *flashLog) write(s *segment) {
 	for s != nil && s.stage == started && !s.follows && !l.closed && l.failure.Load() == nil {
-		run := append(make([]*segment, 0, gathered), s)
+		run := append(make([]*segment, 0, segmentsPerWrite), s)
 		for _, next := range l.queue[slices.Index(l.queue, s)+1:] {
 			if next.stage != started || !next.follows {
 				break
@@ -257,11 +266,12 @@ func (l *flashLog) write(s *segment) {
 	}
 }
 
+// store encodes adjacent segments and writes them with one call.
 func store(run []*segment) error {
 	first := run[0]
 	size := int(run[len(run)-1].end()-first.page) * pageSize
 	if len(first.out) < size {
-		first.out = host.Aligned(min(2*size, gathered*segmentPages*pageSize))
+		first.out = host.Aligned(min(2*size, segmentsPerWrite*segmentPages*pageSize))
 	}
 	for _, s := range run {
 		encodeSegment(first.out[int(s.page-first.page)*pageSize:][:int(s.pages)*pageSize], &s.header, s.file.seed, s.list, s.payloads)
@@ -270,6 +280,8 @@ func store(run []*segment) error {
 	return err
 }
 
+// complete records the end of a write, and returns the next one for this thread, if any. Writes
+// end in any order, so the durable ticket passes only an unbroken run of written segments.
 func (l *flashLog) complete(run []*segment, err error) (next *segment) {
 	if s := run[0]; err != nil {
 		failure := fmt.Errorf("write %s at page %d: %w", l.dir.path(s.file.number, extLog), s.page, err)
@@ -282,6 +294,7 @@ func (l *flashLog) complete(run []*segment, err error) (next *segment) {
 	l.inFlight -= len(run)
 	done := 0
 	for ; done < len(l.queue) && l.queue[done].stage == written; done++ {
+		invariant.Assert(l.queue[done].number > l.durable.Load(), "flashlog segments become durable in order")
 		l.durable.Store(l.queue[done].number)
 		l.oldestDurable = l.queue[done].oldest
 	}
@@ -289,7 +302,7 @@ func (l *flashLog) complete(run []*segment, err error) (next *segment) {
 	l.queue = slices.Delete(l.queue, 0, done)
 	l.rollIfWanted()
 	l.advance(&next)
-	l.startChores()
+	l.startMaintenance()
 	return next
 }
 

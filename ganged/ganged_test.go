@@ -8,10 +8,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/apply"
-	"github.com/eyewall-io/eyewall/internal/apply/applytest"
-	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/apply"
+	"github.com/eyewall-io/eyewall/internal/core/apply/applytest"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // A scenario declares gangs, lists each log's committed entries, and after

@@ -2,7 +2,8 @@
 //
 // Make the cluster's folders with `eyewall init`, and Open one of them on each
 // host. The replica keeps its data in RocksDB, or in a StateMachine of the
-// program's own.
+// program's own. It runs on goroutines of its own from Open until Close, and holds
+// a lock on the folder meanwhile.
 package node
 
 import (
@@ -12,7 +13,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/dataplane"
-	"github.com/eyewall-io/eyewall/internal/replica"
+	"github.com/eyewall-io/eyewall/internal/server/replica"
 )
 
 // StateMachine is a program's own replicated state, driven by Client.Command and

@@ -1,10 +1,27 @@
-// Package nvm is the first level of the log: an arena of packet buffers and,
-// per log, a ring of pointers into it, made durable with cache-line flushes.
+// Package nvm is the first tier of the log. It makes a Raft entry durable without copying it:
+// packets are received into an arena of buffers in non-volatile memory, and each log has a ring of
+// slots that point to them. Cache-line flushes make both durable. Entries later move to the
+// flashlog, which frees their slots and buffers.
+//
+// The package owns the layout of the mapped file, and the buffers' reference counts, which are in
+// ordinary memory. Any thread may use an Arena. A Ring belongs to the lane of its log. Nothing
+// here starts a goroutine or reads a clock.
+//
+// These always hold:
+//
+//   - A payload is durable before the slot that points to it. So a valid slot with a bad payload
+//     means damage, never an interrupted append.
+//   - A buffer is not reused while a durable slot points to it. The caller sees to that, by
+//     holding a reference until Ring.Release returns.
+//   - Headers, heads and slots are stored twice, on different pages, so that one bad page does not
+//     hide which entries were acknowledged.
+//
+// Misuse, such as releasing a buffer twice, panics: going on would corrupt entries.
 package nvm
 
 import (
 	"fmt"
-	"os"
+	"os" //nolint:depguard // only for the size of a page
 	"sync"
 	"sync/atomic"
 )

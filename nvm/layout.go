@@ -9,7 +9,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
 )
 
 // Layout is the shape of an nvm file.
@@ -54,7 +54,9 @@ func (l Layout) header(epoch uint64) header {
 // Size returns the size of the file.
 func (l Layout) Size() int { return l.header(0).size() }
 
-// header is a frame, whose body is
+// header describes the file. Its epoch is a number that the caller picks at each Format. It seeds
+// every checksum, so that slots left by an earlier run are not valid. The header is stored in a
+// frame, whose body is
 //
 //	epoch u64 | arena size u32 | slots u32 | logs u8 | ready u8
 type header struct {

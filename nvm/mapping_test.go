@@ -7,7 +7,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/mapped"
+	"github.com/eyewall-io/eyewall/internal/sys/mapped"
 )
 
 func must(t *testing.T, err error) {

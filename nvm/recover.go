@@ -3,13 +3,13 @@ package nvm
 import (
 	"fmt"
 
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
 )
 
 // Recovered is what an nvm file held.
 type Recovered struct {
 	Epoch uint64
-	// Mended counts bad copies of the header, heads and slots that their twins stood in for.
+	// Mended counts the bad copies of the header, heads and slots for which the other copy was used.
 	Mended int
 	Logs   []RecoveredLog
 }
@@ -18,7 +18,8 @@ type Recovered struct {
 type RecoveredLog struct {
 	// Entries are in the order of their appends, up to the first unreadable slot.
 	Entries []RecoveredEntry
-	// Held is min(Commit, Index) of the last released slot, or 0.
+	// Held is min(Commit, Index) of the last released slot, or 0. Slots are released once they are
+	// in the flashlog, so a flashlog that ends before Held has lost entries.
 	Held uint64
 	// Lost says that acknowledged slots are unreadable.
 	Lost bool
@@ -86,8 +87,8 @@ func (r *Ring) recover() (log RecoveredLog, mended int) {
 	return log, mended
 }
 
-// recoverHead returns the later of the valid heads. They differ only if Release
-// never returned, and then both are true.
+// recoverHead returns the later of the valid heads. They differ only after a crash within Release,
+// and then either is safe: no buffer had been reused yet.
 func (r *Ring) recoverHead() (head uint32, copies int) {
 	for _, mark := range r.heads {
 		if position, ok := r.getMark(mark); ok {
@@ -100,7 +101,7 @@ func (r *Ring) recoverHead() (head uint32, copies int) {
 	return head, copies
 }
 
-// acknowledged counts the slots from head on that are proven to have been whole.
+// acknowledged counts the slots, from head on, whose appends are known to have finished.
 func (r *Ring) acknowledged(head uint32) (n uint32) {
 	if tail, ok := r.getMark(r.hint); ok && tail-head <= r.mask {
 		n = tail - head

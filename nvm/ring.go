@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 	"unsafe"
 
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
 )
 
 // Slot is the identity of an entry in the ring.
@@ -23,7 +23,7 @@ type Slot struct {
 //	32 sum u32 | flags u8 | spans u8
 //	38 per span: offset in the arena u32 | length u16
 //
-// The position counts appends, so it tells one lap from another.
+// The position counts appends, so a slot from an earlier lap of the ring is not taken for a new one.
 const (
 	spansAt  = 38
 	spanSize = 6
@@ -31,7 +31,8 @@ const (
 	slotSize = (spansAt + maxSpans*spanSize + lineSize - 1) / lineSize * lineSize
 )
 
-// A mark (a head or a tail hint) is one 8-byte store, which cannot tear:
+// A mark stores a position: the head, which is the oldest slot in use, or the tail hint, below
+// which every append has finished. It is one 8-byte store, which cannot tear:
 //
 //	position u32 | CRC32C u32 of it, seeded as a slot's
 const markSize = 8
@@ -81,13 +82,15 @@ func (r *Ring) Append(s Slot, payload []Span) bool {
 	r.persist.Flush(twin)
 	r.persist.Fence()
 
-	// The hint needs no fence. Whenever it lands, it proves that the slot was whole.
+	// The hint lets recovery tell a destroyed slot from one that was never written. It needs no
+	// fence, because it is true whenever it lands.
 	r.tail.Store(tail + 1)
 	r.putMark(r.hint, tail+1)
 	return true
 }
 
-// Release durably forgets the n oldest slots. Only then may their buffers be reused.
+// Release durably forgets the n oldest slots. Only then may their buffers be reused, or recovery
+// would read other packets as these entries.
 func (r *Ring) Release(n int) {
 	if n < 0 || n > r.Len() {
 		panic(fmt.Sprintf("nvm: releasing %d slots of %d", n, r.Len()))
@@ -162,7 +165,8 @@ func (r *Ring) getMark(mark []byte) (position uint32, ok bool) {
 	return le.Uint32(mark), le.Uint32(mark[4:]) == host.Checksum(r.seed, mark[:4])
 }
 
-// wipe voids every slot, since an epoch can come round again when meta/ is lost.
+// wipe invalidates every slot. A new epoch is not enough, since the caller may pick one that was
+// used before.
 func (r *Ring) wipe() {
 	for side := range r.slots {
 		for position := range r.mask + 1 {

@@ -7,41 +7,29 @@ import (
 	pb "go.etcd.io/raft/v3/raftpb"
 	"go.etcd.io/raft/v3/tracker"
 
-	"github.com/eyewall-io/eyewall/internal/consensus"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
-func (l *raftLog) Leader() uint16 { return l.lead }
+func (l *raftLog) SuppressCampaigns(suppress bool) { l.campaignsSuppressed = suppress }
 
-func (l *raftLog) Leads() bool { return l.role == raft.StateLeader }
-
-func (l *raftLog) Established() bool { return l.Leads() && l.store.term(l.commit) == l.state.Term }
-
-func (l *raftLog) setRole(role raft.StateType, lead uint16) {
-	if role != l.role {
-		for _, p := range l.peers {
-			p.match, p.behind, p.inStep = 0, false, false
-			p.notice, p.stalled, p.reader, p.thrift = nil, nil, reader{}, thrift{}
-		}
-	}
-	l.role, l.lead = role, lead
-}
-
-func (l *raftLog) SetShy(shy bool) { l.shy = shy }
-
-func (l *raftLog) fitToLead() bool {
-	return !l.shy && !l.forgetful() && l.wants() == 0 && !l.woundedTail() && !l.unreadChange()
+// mayCampaign reports whether this replica could do a leader's work.
+func (l *raftLog) mayCampaign() bool {
+	return !l.campaignsSuppressed &&
+		!l.rejoin.Rejoining() && // it would vote for itself
+		l.checkpointWanted() == 0 && // it could not execute what it commits
+		!l.mender.HasAfter(l.commit) && // it could neither send that entry nor drop it
+		!l.members.Damaged() // it might count votes by an old membership
 }
 
 func (l *raftLog) Claim() {
-	if !l.fitToLead() || l.Leads() || l.role == raft.StateCandidate {
+	if !l.mayCampaign() || l.Leads() || l.role == raft.StateCandidate {
 		return
 	}
-	if p := l.peer(l.lead); p != nil && l.now.Sub(p.heardAt) < l.cfg.ElectionTimeout*3/4 {
+	if p := l.peers.Get(l.lead); p != nil && p.Silent(l.now) < l.cfg.ElectionTimeout*3/4 {
 		l.raft.TransferLeader(uint64(l.cfg.Self))
 	} else {
 		l.step(&pb.Message{Type: pb.MsgForgetLeader.Enum()})
-		_ = l.raft.Campaign() // a hup has no error
+		_ = l.raft.Campaign() // the library never fails this
 	}
 	l.drive()
 }
@@ -53,72 +41,35 @@ func (l *raftLog) Transfer(to uint16) {
 	}
 }
 
+// raiseTerm moves to a higher term as a follower of nobody, so a leader steps down.
+func (l *raftLog) raiseTerm(term uint64) {
+	l.step(&pb.Message{Type: pb.MsgForgetLeader.Enum(), Term: &term})
+	l.drive()
+}
+
 func (l *raftLog) Confirm() (ticket uint64) {
-	l.asked++
+	l.readsAsked++
 	if l.Established() {
-		l.raft.ReadIndex(binary.LittleEndian.AppendUint64(nil, l.asked))
+		l.raft.ReadIndex(binary.LittleEndian.AppendUint64(nil, l.readsAsked))
 		l.drive()
 	}
-	return l.asked
+	return l.readsAsked
 }
 
-func (l *raftLog) Confirmed() uint64 { return l.confirmed }
+func (l *raftLog) Confirmed() uint64 { return l.readsConfirmed }
 
-func (l *raftLog) alive(p *peer) bool { return l.now.Sub(p.heardAt) < l.cfg.ElectionTimeout }
-
-// slowest returns the lowest index acknowledged by a follower that replay can still serve.
-func (l *raftLog) slowest() uint64 {
-	slowest := l.store.last
-	for _, p := range l.peers {
-		if p.match != 0 && !p.behind && l.alive(p) {
-			slowest = min(slowest, p.match)
-		}
-	}
-	return slowest
-}
-
-// watchFollowers runs each tick on the leader.
-func (l *raftLog) watchFollowers() {
-	base := l.store.base()
+// tickFollowers updates the leader's view of its followers, and tells those that need a checkpoint.
+func (l *raftLog) tickFollowers() {
+	base := l.store.Base()
 	l.raft.WithProgress(func(id uint64, _ raft.ProgressType, progress tracker.Progress) {
-		p := l.peer(uint16(id))
-		if p == nil {
-			return
-		}
-		p.inStep = progress.State == tracker.StateReplicate && progress.Match+inflightEntries >= l.commit
-		if p.behind = progress.Next <= base; !p.behind {
-			return
-		}
-		// An empty append at the base: once the follower has a checkpoint, its
-		// acknowledgement of this is what restarts replication.
-		p.stalled, p.inStep = nil, false
-		if l.ticks%heartbeatTicks == 0 {
-			l.send(p, wire.KindRaft, wire.Peer{
+		p := l.peers.Get(uint16(id))
+		if p != nil && p.Observe(&progress, base, l.commit) && l.ticks%heartbeatTicks == 0 {
+			// This is an empty append at the base. Once the follower has a checkpoint it
+			// acknowledges one of these, and that restarts replication.
+			l.sender.Send(&p.Route, wire.KindRaft, wire.Peer{
 				Type: uint8(pb.MsgApp), Flags: wire.PeerTrimmed, Term: l.state.Term,
-				Index: base, LogTerm: l.store.term(base), Commit: l.commit, Heard: p.held,
-			}, nil)
+				Index: base, LogTerm: l.store.TermAt(base), Commit: l.commit, Heard: p.Held(),
+			})
 		}
 	})
-}
-
-func (l *raftLog) Status(followers []consensus.Follower) consensus.Status {
-	s := consensus.Status{
-		Term: l.state.Term, First: l.store.base() + 1, Last: l.store.last, Commit: l.commit,
-		Held: l.stable, Needed: l.store.last, Wants: l.wants(), Leader: l.lead,
-		Forgetful: l.forgetful(), Amnesia: l.amnesia(),
-		Undrained: len(l.journal.entries),
-		Damaged:   len(l.mending.wounds), Mended: l.mending.mended, Fetched: l.mending.fetched,
-		Followers: followers[:0],
-	}
-	if !l.Leads() {
-		return s
-	}
-	s.Needed = l.slowest()
-	for _, m := range l.members.List {
-		if p := l.peer(m.ID); p != nil {
-			ready := p.inStep && l.alive(p) && !p.catchingUp
-			s.Followers = append(s.Followers, consensus.Follower{ID: p.id, Match: p.match, Silent: l.now.Sub(p.heardAt), Ready: ready})
-		}
-	}
-	return s
 }

@@ -2,7 +2,7 @@ package raftlog
 
 import "fmt"
 
-// quietLogger drops the Raft library's chatter; a log reports what matters itself.
+// quietLogger drops the Raft library's messages, and panics on its fatal ones. A log reports what matters itself.
 type quietLogger struct{}
 
 func (quietLogger) Debug(...any)            {}

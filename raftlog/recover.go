@@ -6,10 +6,12 @@ import (
 	"sort"
 
 	"github.com/eyewall-io/eyewall/internal/consensus"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/flash"
-	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
+	"github.com/eyewall-io/eyewall/raftlog/internal/membership"
+	"github.com/eyewall-io/eyewall/raftlog/internal/storage"
 )
 
 // Recover moves a log's ring into the flashlog, and reconciles that with the
@@ -62,6 +64,7 @@ func Recover(found consensus.Found) (consensus.Start, error) {
 	return r.Start, nil
 }
 
+// recovery builds the Start of one log.
 type recovery struct {
 	consensus.Start
 	log    int
@@ -71,13 +74,15 @@ type recovery struct {
 	err    error
 }
 
+// lose records that state was lost. That must be durable before recovery writes anything,
+// because a write can erase the evidence, and after another crash the replica would vote.
 func (r *recovery) lose(format string, args ...any) {
 	if !r.lost {
 		r.lost, r.err = true, r.record(fmt.Sprintf("log %d: ", r.log)+fmt.Sprintf(format, args...))
 	}
 }
 
-// write makes room in the flashlog if it must.
+// write calls put, and once more after a sync if the flashlog had no room.
 func (r *recovery) write(put func() (uint64, bool)) error {
 	if r.err != nil {
 		return r.err
@@ -89,13 +94,9 @@ func (r *recovery) write(put func() (uint64, bool)) error {
 		return err
 	}
 	if _, ok := put(); !ok {
-		return noRoom(r.flash)
+		return storage.NoRoom(r.flash)
 	}
 	return nil
-}
-
-func noRoom(f flash.Log) error {
-	return errors.Join(errors.New("the flashlog has no room"), f.Stalled())
 }
 
 func (r *recovery) reset() error {
@@ -140,9 +141,10 @@ func (r *recovery) term(index uint64) uint64 {
 	return record.Term
 }
 
+// reconcile follows the table at Recover, and sets the log's terms, last index and commit index.
 func (r *recovery) reconcile(applied wire.Position) error {
 	first, last := r.flash.Bounds(r.log)
-	// The first entry gives the base its term, unless the applied entry can.
+	// Raft needs the term of the base. If the applied entry does not give it, the first entry becomes the base.
 	base, keep := wire.Position{Index: first, Term: r.term(first)}, true
 	switch {
 	case first == 0:
@@ -181,6 +183,8 @@ func (r *recovery) reconcile(applied wire.Position) error {
 	return nil
 }
 
+// readChanges reads the changes of membership that the state machine has not applied.
+// It may skip none, or the log would go on counting quorums by an old membership.
 func (r *recovery) readChanges(indexes []uint64) error {
 	for _, index := range indexes {
 		if index <= r.Applied || index > r.Last {
@@ -189,7 +193,7 @@ func (r *recovery) readChanges(indexes []uint64) error {
 		_, payload, err := r.flash.Read(r.log, index)
 		switch {
 		case err == nil:
-			r.Changes = append(r.Changes, changeOf(index, payload))
+			r.Changes = append(r.Changes, membership.Parse(index, payload))
 		case errors.Is(err, flash.ErrTrimmed), index <= r.Terms[0].Index:
 			// The log cannot replay that far back, and waits for a checkpoint.
 		case errors.Is(err, host.ErrDamaged):

@@ -7,11 +7,13 @@ import (
 
 	"github.com/eyewall-io/eyewall/flashlog"
 	"github.com/eyewall-io/eyewall/internal/consensus"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/meta"
 	"github.com/eyewall-io/eyewall/internal/flash"
-	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/meta"
-	"github.com/eyewall-io/eyewall/internal/simdisk"
+	"github.com/eyewall-io/eyewall/internal/testkit/simdisk"
 	"github.com/eyewall-io/eyewall/nvm"
+	"github.com/eyewall-io/eyewall/raftlog/internal/fixture"
+	"github.com/eyewall-io/eyewall/raftlog/internal/payload"
 )
 
 // unreadable is a flashlog whose reads fail.
@@ -34,11 +36,11 @@ func TestRecoveryNeverSkipsAChangeOfMembership(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	payload := voters(2, 1, 2).AppendItem(nil)
-	slot := nvm.Slot{Index: 1, Term: 1, Sum: host.Checksum(0, payload), Flags: flagMembers}
+	change := fixture.Voters(2, 1, 2).AppendItem(nil)
+	slot := nvm.Slot{Index: 1, Term: 1, Sum: host.Checksum(0, change), Flags: payload.FlagMembers}
 	found := consensus.Found{
-		State: meta.LogState{Term: 1}, Members: voters(1, 1), Flash: f, InFlash: inFlash,
-		InRing:     nvm.RecoveredLog{Entries: []nvm.RecoveredEntry{{Slot: slot, Payload: payload}}},
+		State: meta.LogState{Term: 1}, Members: fixture.Voters(1, 1), Flash: f, InFlash: inFlash,
+		InRing:     nvm.RecoveredLog{Entries: []nvm.RecoveredEntry{{Slot: slot, Payload: change}}},
 		RecordLoss: errors.New,
 	}
 	if start, err := Recover(found); err != nil || len(start.Changes) != 1 || start.Changes[0].Members.Version != 2 {

@@ -5,7 +5,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 )
 
 // The store leaves out a tombstone that its memtable already has. One that has
@@ -60,7 +60,7 @@ func TestAFlushOnlyAddsToTheManifestsSpare(t *testing.T) {
 	want, err := os.ReadFile(manifest)
 	must(t, err)
 	must(t, os.WriteFile(manifest, nil, 0o600))
-	must(t, r.folder.keepSmallFiles())
+	must(t, r.folder.maintainSmallFiles())
 	if got, err := os.ReadFile(manifest); err != nil || !bytes.Equal(got, want) {
 		t.Fatalf("the spare gave back %d of %d bytes, %v", len(got), len(want), err)
 	}

@@ -5,15 +5,15 @@ import (
 	"cmp"
 	"errors"
 
-	"github.com/eyewall-io/eyewall/internal/chunks"
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/sstable"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/storage/chunks"
+	"github.com/eyewall-io/eyewall/internal/storage/sstable"
 )
 
-// A damaged chunk is listed as a block with one key. It needs no spare, since its
-// reference has both checksums, and no blanking, since its patch replaces that reference.
+// A damaged chunk is listed as a block with one key. It needs no spare, because its reference holds
+// both checksums. It is never blanked, because its patch replaces that reference.
 
 func chunkBlock(c chunks.Chunk) badBlock {
 	return badBlock{
@@ -22,12 +22,13 @@ func chunkBlock(c chunks.Chunk) badBlock {
 	}
 }
 
-// judgeChunk lists a chunk that is damaged and still in use, and reports whether that is news.
-func (s *mender) judgeChunk(c chunks.Chunk) bool {
+// checkChunk lists a chunk if it is damaged and still in use, and reports whether it was newly
+// listed.
+func (s *mender) checkChunk(c chunks.Chunk) bool {
 	s.mending.Lock()
 	defer s.mending.Unlock()
 	b := chunkBlock(c)
-	if _, listed := s.ledger.lookup(b.location()); listed {
+	if _, listed := s.damage.lookup(b.location()); listed {
 		return false
 	}
 	r := chunks.Reader{Dir: s.folder.dir}
@@ -37,33 +38,34 @@ func (s *mender) judgeChunk(c chunks.Chunk) bool {
 		return false
 	}
 	// If the reference cannot be read, that is reported as damage of its own.
-	if current, _ := s.chunks.Current(c); !current || !s.ledger.add(b) {
+	if current, _ := s.chunks.Current(c); !current || !s.damage.add(b) {
 		return false
 	}
 	s.folder.log.Warn("found a damaged block", "file", s.folder.path(b.Table), "offset", c.Offset, "range", b.Range)
 	return true
 }
 
-// mendChunkNow reports whether a read that met a damaged chunk is worth repeating.
+// mendChunkNow tries to correct a chunk without a peer, and reports whether the read that failed on
+// it is worth repeating.
 func (s *mender) mendChunkNow(c chunks.Chunk) bool {
-	s.judgeChunk(c)
-	if b, listed := s.ledger.lookup(chunkBlock(c).location()); listed {
+	s.checkChunk(c)
+	if b, listed := s.damage.lookup(chunkBlock(c).location()); listed {
 		return s.correct(b)
 	}
-	// It has just been repaired, or only a snapshot has it still.
+	// The chunk is not listed, so it has just been repaired, or only a snapshot still refers to it.
 	s.mending.Lock()
 	defer s.mending.Unlock()
 	_, err := chunks.Correct(s.folder.dir, c.Ref)
-	s.note(err)
+	s.handleError(err)
 	return true
 }
 
-// followUpChunks judges the suspects, and then the rest of their files: one that is
-// missing would otherwise be mended a read at a time.
+// followUpChunks checks the suspect chunks, and then the rest of their files. Otherwise a missing
+// file would be mended only one chunk at a time, as reads meet them.
 func (s *mender) followUpChunks(pace func(bytes int64) error) {
 	files := make(map[chunks.File]bool)
-	for _, c := range s.ledger.takeSuspectChunks() {
-		if s.judgeChunk(c) {
+	for _, c := range s.damage.takeSuspectChunks() {
+		if s.checkChunk(c) {
 			files[c.File] = true
 		}
 	}
@@ -71,13 +73,13 @@ func (s *mender) followUpChunks(pace func(bytes int64) error) {
 		return
 	}
 	// What fails here is met again by the scrubber.
-	_ = s.sweepChunks(func(f chunks.File) bool { return files[f] }, pace)
+	_ = s.checkChunks(func(f chunks.File) bool { return files[f] }, pace)
 }
 
 // scrubChunks checks every chunk on the device.
 func (s *mender) scrubChunks(pace func(bytes int64) error) error {
 	uncached := make(map[chunks.File]bool)
-	return s.sweepChunks(func(f chunks.File) bool {
+	return s.checkChunks(func(f chunks.File) bool {
 		if !uncached[f] {
 			uncached[f] = true
 			chunks.Uncache(s.folder.dir, f)
@@ -86,34 +88,35 @@ func (s *mender) scrubChunks(pace func(bytes int64) error) error {
 	}, pace)
 }
 
-// sweepChunks checks the chunks in the files that wanted accepts.
-func (s *mender) sweepChunks(wanted func(chunks.File) bool, pace func(bytes int64) error) error {
+// checkChunks checks the chunks in the files that wanted accepts.
+func (s *mender) checkChunks(wanted func(chunks.File) bool, pace func(bytes int64) error) error {
 	r := chunks.Reader{Dir: s.folder.dir}
 	return s.walkChunks(s.db, func(page chunks.Page) error {
 		defer r.Close()
-		unpaid := page.IndexBytes
+		sincePace := page.IndexBytes
 		for _, c := range page.Chunks {
 			if !wanted(c.File) {
 				continue
 			}
 			_, err := r.Read(c)
 			if d, damaged := errors.AsType[*chunks.Damage](err); damaged {
-				s.judgeChunk(d.Chunk)
+				s.checkChunk(d.Chunk)
 			} else if err != nil {
 				return err
 			}
-			if unpaid += c.Size; unpaid >= readSpan {
-				if err := pace(unpaid); err != nil {
+			if sincePace += c.Size; sincePace >= readSpan {
+				if err := pace(sincePace); err != nil {
 					return err
 				}
-				unpaid = 0
+				sincePace = 0
 			}
 		}
-		return pace(unpaid)
+		return pace(sincePace)
 	})
 }
 
-// checkCopiedChunks passes lost chunks, as checkCopiedTable does lost blocks.
+// checkCopiedChunks checks a checkpoint's chunks. Like checkCopiedTable, it accepts those that are
+// lost on every replica.
 func (s *mender) checkCopiedChunks(dir string, index store.Reader) error {
 	r := chunks.Reader{Dir: dir}
 	defer r.Close()
@@ -125,8 +128,8 @@ func (s *mender) checkCopiedChunks(dir string, index store.Reader) error {
 			}
 			_, err := r.Read(c)
 			if d, damaged := errors.AsType[*chunks.Damage](err); damaged {
-				s.judgeChunk(d.Chunk)
-				if b, _ := s.ledger.lookup(chunkBlock(d.Chunk).location()); !b.Lost {
+				s.checkChunk(d.Chunk)
+				if b, _ := s.damage.lookup(chunkBlock(d.Chunk).location()); !b.Lost {
 					damage = err
 				}
 			} else if err != nil {
@@ -138,8 +141,8 @@ func (s *mender) checkCopiedChunks(dir string, index store.Reader) error {
 	return errors.Join(err, damage)
 }
 
-// walkChunks is chunks.Walk, but it steps over the index's damaged blocks. It then
-// ends with rocks.ErrHidden, unless they are lost.
+// walkChunks is chunks.Walk, but it skips the index's damaged blocks. It then returns
+// rocks.ErrHidden, unless those blocks are lost on every replica.
 func (s *mender) walkChunks(index store.Reader, visit func(chunks.Page) error) (hidden error) {
 	if !s.chunks.InUse() {
 		return nil
@@ -155,11 +158,12 @@ func (s *mender) walkChunks(index store.Reader, visit func(chunks.Page) error) (
 		if !errors.Is(err, host.ErrDamaged) || tries == maxRereads {
 			return cmp.Or(err, hidden)
 		}
-		// Anything else has been repaired since the page began.
+		// Skip the block if it is listed. If not, it has been repaired since the page began, and a retry
+		// will read it.
 		if d, ok := errors.AsType[*rocks.Damage](err); ok {
 			at := location{d.Table, d.Offset}
-			s.examine(at)
-			if b, listed := s.ledger.lookup(at); listed && bytes.Compare(b.Range.To, from) > 0 {
+			s.checkLocation(at)
+			if b, listed := s.damage.lookup(at); listed && bytes.Compare(b.Range.To, from) > 0 {
 				if from, tries = b.Range.To, 0; !b.Lost {
 					hidden = rocks.ErrHidden
 				}

@@ -7,8 +7,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/store"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
 

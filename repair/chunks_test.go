@@ -10,10 +10,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/rot"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
@@ -37,10 +37,10 @@ func chunked(t *testing.T) *replica {
 	return r
 }
 
-func (r *replica) chunkFile() string { return rot.ChunkFiles(r.t, r.dir)[0] }
+func (r *replica) chunkFile() string { return bitrot.ChunkFiles(r.t, r.dir)[0] }
 
 func (r *replica) wreckChunk(n int64) {
-	must(r.t, rot.Flip(r.chunkFile(), n*chunkBits, n*chunkBits+100, (n+1)*chunkBits-1))
+	must(r.t, bitrot.Flip(r.chunkFile(), n*chunkBits, n*chunkBits+100, (n+1)*chunkBits-1))
 }
 
 func TestChunksAreFoundAndPatched(t *testing.T) {
@@ -91,11 +91,11 @@ func TestChunksAreFoundAndPatched(t *testing.T) {
 
 func TestOneBitOfAChunkOrItsReferenceNeedsNoPeer(t *testing.T) {
 	r := chunked(t)
-	must(t, rot.Flip(r.chunkFile(), 0, 7*chunkBits+11, fixtureChunks*chunkBits-1))
+	must(t, bitrot.Flip(r.chunkFile(), 0, 7*chunkBits+11, fixtureChunks*chunkBits-1))
 	r.newest(store.Streams).Flip(t, 1)
 	must(t, r.model.CheckGet(t, r, store.Streams, key(7)))
 	r.model.Check(t, r)
-	must(t, rot.Flip(r.chunkFile(), 99*chunkBits))
+	must(t, bitrot.Flip(r.chunkFile(), 99*chunkBits))
 	r.scrub()
 	must(t, r.repair())
 	if blocks := r.counts.Blocks.Load(); blocks != 5 {
@@ -149,7 +149,7 @@ func TestLostChunkFailsAloneUntilItIsTrimmed(t *testing.T) {
 func TestSupplierCorrectsItsChunk(t *testing.T) {
 	r, peer := chunked(t), chunked(t)
 	r.wreckChunk(5)
-	must(t, rot.Flip(peer.chunkFile(), 5*chunkBits))
+	must(t, bitrot.Flip(peer.chunkFile(), 5*chunkBits))
 	r.scrub()
 	must(t, r.repair(peer.supply))
 	r.checkWhole()

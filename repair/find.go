@@ -7,11 +7,11 @@ import (
 	"io"
 	"time"
 
-	"github.com/eyewall-io/eyewall/internal/chunks"
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/sstable"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/storage/chunks"
+	"github.com/eyewall-io/eyewall/internal/storage/sstable"
 )
 
 // searchInterval limits searches of the whole store for damage that RocksDB
@@ -28,28 +28,29 @@ func (s *mender) watch(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-s.ledger.wake:
+		case <-s.damage.wake:
 		}
-		suspects := s.ledger.takeSuspects()
+		suspects := s.damage.takeSuspects()
 		tables := make(map[string]bool)
 		for _, at := range suspects {
-			s.examine(at)
+			s.checkLocation(at)
 			tables[at.table] = true
 		}
-		// Damage comes in company, and a compaction would meet it a block at a time.
+		// A table with one damaged block often has more. Check all of it, since each retry of a compaction
+		// would find only one.
 		for name := range tables {
 			if name != "" {
-				s.note(ignoreCancel(s.sweep(name, false, unpaced)))
+				s.handleError(ignoreCancel(s.checkTable(name, false, unpaced)))
 			} else if time.Since(searched) > searchInterval {
 				searched = time.Now()
-				s.note(ignoreCancel(s.Scrub(unpaced)))
+				s.handleError(ignoreCancel(s.Scrub(unpaced)))
 			}
 		}
-		if stuck := s.ledger.compactionStuck(); stuck != backlog {
+		if stuck := s.damage.compactionStuck(); stuck != backlog {
 			backlog = stuck
-			s.note(s.db.AllowBacklog(stuck))
+			s.handleError(s.db.AllowBacklog(stuck))
 		}
-		s.keepNewFiles()
+		s.maintainNewFiles()
 		s.followUpChunks(unpaced)
 	}
 }
@@ -61,9 +62,9 @@ func ignoreCancel(err error) error {
 	return err
 }
 
-// examine mends a table's tail and judges one block. It reports whether both
-// are good now.
-func (s *mender) examine(at location) bool {
+// checkLocation mends a table's tail if need be, and checks the block at a location. It reports
+// whether both are good now.
+func (s *mender) checkLocation(at location) bool {
 	s.mending.Lock()
 	defer s.mending.Unlock()
 	if at.table == "" {
@@ -71,33 +72,34 @@ func (s *mender) examine(at location) bool {
 	}
 	t, err := s.folder.openTable(at.table)
 	if err != nil {
-		s.noteTable(at.table, err)
+		s.handleTableError(at.table, err)
 		return false
 	}
 	defer t.close()
 	i, isData := t.Find(at.offset)
-	return !isData || s.judge(t, i)
+	return !isData || s.checkBlock(t, i)
 }
 
-// judge reads a block while nothing can be changing it, and lists it if it is
-// damaged. It reports whether the block is good now.
-func (s *mender) judge(t *table, i int) bool {
+// checkBlock lists a block if it is damaged, and reports whether it is good now. The caller holds
+// s.mending, so that a block which is being rewritten is not taken for damage.
+func (s *mender) checkBlock(t *table, i int) bool {
 	if t.Family == store.Meta {
-		return s.keep(t.name)
+		return s.maintainTableNamed(t.name)
 	}
 	if sstable.Intact(readBlock(t.file, t.Blocks[i])) {
 		return true
 	}
 	if live, ok := s.live(t.name); ok {
 		b := badBlock{Block: rocks.Block{Table: t.name, Range: t.Range(i, live.Smallest)}, index: i, place: t.Blocks[i]}
-		if s.ledger.add(b) {
+		if s.damage.add(b) {
 			s.folder.log.Warn("found a damaged block", "file", t.file.Name(), "offset", b.place.Offset, "range", b.Range)
 		}
 	}
 	return false
 }
 
-// mendNow reports whether a failed read is worth repeating.
+// mendNow tries to mend, without a peer, the damage on which a read failed. It reports whether the
+// read is worth repeating.
 func (s *mender) mendNow(err error) bool {
 	d, ok := errors.AsType[*rocks.Damage](err)
 	if !ok || s.folder.off {
@@ -107,53 +109,53 @@ func (s *mender) mendNow(err error) bool {
 		return s.mendChunkNow(c.Chunk)
 	}
 	at := location{d.Table, d.Offset}
-	if s.examine(at) {
+	if s.checkLocation(at) {
 		return true
 	}
-	if b, listed := s.ledger.lookup(at); listed {
+	if b, listed := s.damage.lookup(at); listed {
 		return s.correct(b)
 	}
 	// The block has just been repaired, or compacted away.
 	_, live := s.live(at.table)
-	return at.table != "" && !live || s.examine(at)
+	return at.table != "" && !live || s.checkLocation(at)
 }
 
-// sweep checks every block of a table. It fails only if pace does.
-func (s *mender) sweep(name string, fromDevice bool, pace func(bytes int64) error) error {
+// checkTable checks every block of a table. It fails only if pace does.
+func (s *mender) checkTable(name string, fromDevice bool, pace func(bytes int64) error) error {
 	s.mending.Lock()
 	t, err := s.folder.openTable(name)
 	if err == nil {
 		defer t.close()
-		err = s.folder.keepTable(t)
+		err = s.folder.maintainTable(t)
 	}
-	s.noteTable(name, err)
+	s.handleTableError(name, err)
 	s.mending.Unlock()
 	if err != nil {
-		return nil //nolint:nilerr // noted above
+		return nil //nolint:nilerr // handled above
 	}
 	var file io.ReaderAt = t.file
 	if fromDevice {
 		file = uncached{t.file}
 	}
-	unpaid := t.size - t.Tail
+	sincePace := t.size - t.Tail
 	err = t.eachBlock(file, func(i int, block []byte) error {
 		if !sstable.Intact(block) {
 			// The table is opened afresh, because blanking may have replaced it.
 			at := location{name, t.Blocks[i].Offset}
-			if _, listed := s.ledger.lookup(at); !listed {
-				s.examine(at)
+			if _, listed := s.damage.lookup(at); !listed {
+				s.checkLocation(at)
 			}
 		}
-		if unpaid += t.Blocks[i].Size; unpaid < readSpan {
+		if sincePace += t.Blocks[i].Size; sincePace < readSpan {
 			return nil
 		}
-		defer func() { unpaid = 0 }()
-		return pace(unpaid)
+		defer func() { sincePace = 0 }()
+		return pace(sincePace)
 	})
 	if err != nil {
 		return err
 	}
-	return pace(unpaid)
+	return pace(sincePace)
 }
 
 func (s *mender) Size() int64 {
@@ -166,19 +168,19 @@ func (s *mender) Size() int64 {
 }
 
 func (s *mender) Scrub(pace func(bytes int64) error) error {
-	s.keepAllFiles()
+	s.maintainAllFiles()
 	tables, err := s.db.Tables()
 	if err != nil {
 		return err
 	}
-	before := s.ledger.unlisted.Load()
+	before := s.damage.unlisted.Load()
 	for _, t := range tables {
-		if err := s.sweep(t.Name, true, pace); err != nil {
+		if err := s.checkTable(t.Name, true, pace); err != nil {
 			return err
 		}
 	}
 	err = s.scrubChunks(pace)
-	if s.ledger.unlisted.Load() != before {
+	if s.damage.unlisted.Load() != before {
 		return errors.New("more blocks are damaged than can be listed at once; scrub again, or replace the replica")
 	}
 	return err
@@ -187,7 +189,7 @@ func (s *mender) Scrub(pace func(bytes int64) error) error {
 // checkCopy reads all of a checkpoint, and follows up any damage in the store itself.
 func (s *mender) checkCopy(dir string) error {
 	checkpoint := folder{dir: dir, off: true}
-	if err := checkpoint.keepSmallFiles(); err != nil {
+	if err := checkpoint.maintainSmallFiles(); err != nil {
 		return err
 	}
 	names, err := checkpoint.names(tableName)
@@ -201,8 +203,8 @@ func (s *mender) checkCopy(dir string) error {
 		} else if errors.Is(err, errAborted) {
 			return err
 		}
-		// Whatever is mended in place is mended in the link too.
-		if err := s.sweep(name, false, func(int64) error { return s.aborted() }); err != nil {
+		// The checkpoint's table is a hard link, so mending the store's table in place mends it too.
+		if err := s.checkTable(name, false, func(int64) error { return s.aborted() }); err != nil {
 			return err
 		}
 		if err := s.checkCopiedTable(&checkpoint, name); err != nil {
@@ -212,8 +214,8 @@ func (s *mender) checkCopy(dir string) error {
 	return damage
 }
 
-// checkCopiedTable passes lost blocks. Nobody has anything better, they stay
-// detectable, and refusing them would keep every replica from catching up.
+// checkCopiedTable checks one table of a checkpoint. It accepts blocks that are lost on every
+// replica: reads of them still fail, and refusing them would keep any replica from ever catching up.
 func (s *mender) checkCopiedTable(checkpoint *folder, name string) error {
 	t, err := checkpoint.openTable(name)
 	if err != nil {
@@ -224,7 +226,7 @@ func (s *mender) checkCopiedTable(checkpoint *folder, name string) error {
 		if err := s.aborted(); err != nil || sstable.Intact(block) {
 			return err
 		}
-		if b, _ := s.ledger.lookup(location{name, t.Blocks[i].Offset}); b.Lost {
+		if b, _ := s.damage.lookup(location{name, t.Blocks[i].Offset}); b.Lost {
 			return nil
 		}
 		return fmt.Errorf("%s at offset %d: %w", s.folder.path(name), t.Blocks[i].Offset, host.ErrDamaged)

@@ -10,10 +10,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/core/store/storetest"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/rot"
-	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/internal/store/storetest"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
@@ -99,9 +99,9 @@ func layered(t *testing.T) *replica {
 	return r
 }
 
-func (r *replica) tables(f store.Family) []rot.Table { return rot.Tables(r.t, r.dir, f) }
+func (r *replica) tables(f store.Family) []bitrot.Table { return bitrot.Tables(r.t, r.dir, f) }
 
-func (r *replica) newest(f store.Family) rot.Table {
+func (r *replica) newest(f store.Family) bitrot.Table {
 	tables := r.tables(f)
 	return tables[len(tables)-1]
 }
@@ -115,7 +115,7 @@ func (r *replica) wreck(n int) {
 func (r *replica) compact() {
 	r.t.Helper()
 	must(r.t, r.db.Compact())
-	r.keepNewFiles()
+	r.maintainNewFiles()
 }
 
 func (r *replica) scrub() {
@@ -141,8 +141,8 @@ func (r *replica) repair(from ...rocks.Supplier) error {
 func (r *replica) checkWhole() {
 	r.t.Helper()
 	r.scrub()
-	if left := r.Damaged(); len(left) > 0 || r.Condemned() != nil {
-		r.t.Fatalf("damage is left: %v, %v", left, r.Condemned())
+	if left := r.Damaged(); len(left) > 0 || r.RebuildCause() != nil {
+		r.t.Fatalf("damage is left: %v, %v", left, r.RebuildCause())
 	}
 	for range 2 {
 		at := r.Snapshot()

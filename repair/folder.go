@@ -15,9 +15,9 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/eyewall-io/eyewall/internal/durable"
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/rocks"
+	"github.com/eyewall-io/eyewall/internal/sys/durable"
 	"github.com/eyewall-io/eyewall/repair/internal/spare"
 )
 
@@ -35,9 +35,11 @@ var (
 	plainName = regexp.MustCompile(`^(OPTIONS-\d+|IDENTITY)$`)
 )
 
-// folder mends a store's files from their spares, whether or not RocksDB has
-// them open. Its methods must not run concurrently. They fail with
-// host.ErrDamaged for what is beyond mending.
+// folder mends a store's files from their spares, whether or not RocksDB has them open. To maintain a
+// file is to mend it from its spare if it is damaged, and to write the spare if that is missing,
+// damaged or out of date.
+//
+// The methods must not run concurrently. They fail with host.ErrDamaged for what is beyond mending.
 type folder struct {
 	dir    string
 	off    bool // only check
@@ -82,7 +84,7 @@ func (f *folder) writeSpare(name string, old spare.Copy, part *io.SectionReader)
 	}
 	write := spare.Write
 	if manifestName.MatchString(strings.TrimSuffix(name, copySuffix)) {
-		write = spare.WriteSynced // blanked blocks depend on it
+		write = spare.WriteSynced // an older MANIFEST would lack the patches of blanked blocks
 	}
 	err := os.Mkdir(f.path(spareDir), 0o700)
 	if err == nil || errors.Is(err, fs.ErrExist) {
@@ -134,27 +136,27 @@ func unlessGone(err error) error {
 	return err
 }
 
-// keepSmallFiles mends everything but tables, and brings its spares up to date.
-func (f *folder) keepSmallFiles() error { return f.keepSmallFilesBy(f.keepManifest) }
+// maintainSmallFiles mends everything but tables, and brings its spares up to date.
+func (f *folder) maintainSmallFiles() error { return f.maintainSmallFilesBy(f.maintainManifest) }
 
-func (f *folder) keepSmallFilesBy(keepManifest func(name string) error) error {
-	manifest, err := f.keepCurrent()
+func (f *folder) maintainSmallFilesBy(maintainManifest func(name string) error) error {
+	manifest, err := f.maintainCurrent()
 	if err != nil {
 		return err
 	}
-	if err := unlessGone(keepManifest(manifest)); err != nil {
+	if err := unlessGone(maintainManifest(manifest)); err != nil {
 		return err
 	}
 	names, err := f.names(plainName)
 	for _, name := range names {
-		err = errors.Join(err, unlessGone(f.keepPlain(name)))
+		err = errors.Join(err, unlessGone(f.maintainPlain(name)))
 	}
 	return err
 }
 
-// keepCurrent returns the name of the MANIFEST in use. CURRENT holds only that
+// maintainCurrent returns the name of the MANIFEST in use. CURRENT holds only that
 // name, so the folder's listing is its second copy.
-func (f *folder) keepCurrent() (string, error) {
+func (f *folder) maintainCurrent() (string, error) {
 	// A second look tells damage from a switch of MANIFEST between the two reads.
 	var manifests []string
 	for range 2 {
@@ -187,7 +189,7 @@ func (f *folder) keepCurrent() (string, error) {
 // flush costs the same however long that is. Anything amiss leads to a full check.
 func (f *folder) followManifest(name string) error {
 	if f.copied.name != name || !f.extendManifestSpare() {
-		return f.keepManifest(name)
+		return f.maintainManifest(name)
 	}
 	return nil
 }
@@ -215,7 +217,7 @@ func (f *folder) extendManifestSpare() (ok bool) {
 	return true
 }
 
-func (f *folder) keepManifest(name string) error {
+func (f *folder) maintainManifest(name string) error {
 	f.copied = manifestPart{}
 	copied, err := f.readSpare(name + copySuffix)
 	if err != nil {
@@ -246,9 +248,9 @@ func (f *folder) keepManifest(name string) error {
 	return nil
 }
 
-// secureManifest fails unless the spare comes to hold all that the MANIFEST does now.
-func (f *folder) secureManifest() error {
-	name, err := f.keepCurrent()
+// syncManifestSpare fails unless the spare comes to hold all that the MANIFEST does now.
+func (f *folder) syncManifestSpare() error {
+	name, err := f.maintainCurrent()
 	if err != nil {
 		return err
 	}
@@ -256,7 +258,7 @@ func (f *folder) secureManifest() error {
 	if err != nil {
 		return err
 	}
-	if err := f.keepManifest(name); err != nil {
+	if err := f.maintainManifest(name); err != nil {
 		return err
 	}
 	copied, err := f.readSpare(name + copySuffix)
@@ -266,7 +268,7 @@ func (f *folder) secureManifest() error {
 	return err
 }
 
-func (f *folder) keepPlain(name string) error {
+func (f *folder) maintainPlain(name string) error {
 	copied, err := f.readSpare(name + copySuffix)
 	if err != nil {
 		return err
@@ -274,7 +276,7 @@ func (f *folder) keepPlain(name string) error {
 	if err := f.restore(name, copied); err != nil {
 		return err
 	}
-	if len(copied.Chunks) > 0 && !copied.Damaged {
+	if len(copied.Sectors) > 0 && !copied.Damaged {
 		return nil
 	}
 	file, err := os.ReadFile(f.path(name))

@@ -12,11 +12,11 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/rot"
-	"github.com/eyewall-io/eyewall/internal/sstable"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/storage/sstable"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
 	"github.com/eyewall-io/eyewall/repair/internal/spare"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
@@ -62,10 +62,10 @@ func TestMetadataIsMendedWhileRunning(t *testing.T) {
 		size := int64(len(want))
 		for _, bit := range []int64{8 * start, 8*start + rng.Int64N(8*(size-start)), 8*size - 1 - rng.Int64N(8*min(size, 53))} {
 			before := r.counts.Metadata.Load()
-			must(t, rot.Flip(path, bit))
+			must(t, bitrot.Flip(path, bit))
 			r.scrub()
 			if !bytes.Equal(readFile(t, path), want) || r.counts.Metadata.Load() != before+1 {
-				t.Fatalf("bit %d of %s was not mended once: %v", bit, path, r.Condemned())
+				t.Fatalf("bit %d of %s was not mended once: %v", bit, path, r.RebuildCause())
 			}
 		}
 	}
@@ -76,7 +76,7 @@ func TestAScrubSaysThatItCouldNotListAllDamage(t *testing.T) {
 	r := layered(t)
 	table := r.newest(store.Keys)
 	for i := range int64(maxBlocks) {
-		r.ledger.add(badBlock{Block: rocks.Block{Table: filepath.Base(table.Path)}, place: sstable.Block{Offset: 1<<40 + i}})
+		r.damage.add(badBlock{Block: rocks.Block{Table: filepath.Base(table.Path)}, place: sstable.Block{Offset: 1<<40 + i}})
 	}
 	table.Wreck(t, 0)
 	if err := r.Scrub(func(int64) error { return nil }); err == nil || !strings.Contains(err.Error(), "scrub again") {
@@ -94,7 +94,7 @@ func TestMetadataIsMendedBeforeOpen(t *testing.T) {
 			if round == 0 {
 				must(t, os.Truncate(path, size-1-rng.Int64N(size-start)))
 			} else {
-				must(t, rot.Flip(path, 8*start+rng.Int64N(8*(size-start))))
+				must(t, bitrot.Flip(path, 8*start+rng.Int64N(8*(size-start))))
 			}
 		}
 		must(t, r.open())
@@ -111,7 +111,7 @@ func TestSparesAreMendedFromTheOriginals(t *testing.T) {
 	spares := make(map[string][]byte)
 	for _, path := range glob(t, r.dir, "spare/*") {
 		spares[path] = readSpare(t, path)
-		must(t, rot.Flip(path, int64(4*len(readFile(t, path)))))
+		must(t, bitrot.Flip(path, int64(4*len(readFile(t, path)))))
 	}
 	r.scrub()
 	for path, want := range spares {
@@ -121,7 +121,7 @@ func TestSparesAreMendedFromTheOriginals(t *testing.T) {
 	}
 }
 
-// readSpare returns what a spare holds, however that is split into chunks.
+// readSpare returns what a spare holds, however that is split into sectors.
 func readSpare(t *testing.T, path string) []byte {
 	t.Helper()
 	c, err := spare.Read(path)
@@ -137,16 +137,16 @@ func TestBothCopiesDamaged(t *testing.T) {
 	r := layered(t)
 	table := r.newest(store.Keys)
 	copied := r.folder.sparePath(filepath.Base(table.Path) + copySuffix)
-	must(t, rot.Flip(table.Path, 8*table.Size-1))
-	must(t, rot.Flip(copied, 0, 1))
+	must(t, bitrot.Flip(table.Path, 8*table.Size-1))
+	must(t, bitrot.Flip(copied, 0, 1))
 	r.scrub()
-	must(t, r.Condemned())
+	must(t, r.RebuildCause())
 
-	must(t, rot.Flip(table.Path, 8*table.Tail))
-	must(t, rot.Flip(copied, 0, 1))
+	must(t, bitrot.Flip(table.Path, 8*table.Tail))
+	must(t, bitrot.Flip(copied, 0, 1))
 	r.scrub()
-	if !errors.Is(r.Condemned(), host.ErrDamaged) {
-		t.Fatalf("the same chunk damaged twice: %v", r.Condemned())
+	if !errors.Is(r.RebuildCause(), host.ErrDamaged) {
+		t.Fatalf("the same sector damaged twice: %v", r.RebuildCause())
 	}
 	must(t, r.Close())
 	if err := r.open(); !errors.Is(err, host.ErrDamaged) {

@@ -4,8 +4,8 @@ import (
 	"bytes"
 	"encoding/binary"
 
-	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/sstable"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/storage/sstable"
 )
 
 // A MANIFEST is a row of 32 KiB blocks of records. Zeros fill the end of a block

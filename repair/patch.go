@@ -6,9 +6,10 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/eyewall-io/eyewall/internal/chunks"
+	"github.com/eyewall-io/eyewall/internal/core/invariant"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/storage/chunks"
 )
 
 const (
@@ -47,15 +48,15 @@ func readPatch(cut store.Reader, r store.Range) (rocks.Patch, error) {
 
 var errNoGoodCopy = errors.New("every replica's copy is damaged")
 
-// Repair patches first. A patch replaces a range with what it should already hold,
-// so it changes nothing and a crash may lose it. Only once it is durable is the
-// block blanked: before that, older values would show through.
+// Repair writes patches, makes them durable, and only then blanks the damaged blocks. A patch
+// replaces a range with what it should already hold, so a crash may safely lose it. If a block were
+// blanked first, a crash would uncover older values of its keys.
 func (s *mender) Repair(ctx context.Context, hold func(context.Context) (rocks.Cut, error)) error {
-	blocks := s.ledger.list()
+	blocks := s.damage.list()
 	if len(blocks) == 0 || s.folder.off {
 		return nil
 	}
-	defer s.ledger.wake.signal()
+	defer s.damage.wake.signal()
 	blocks = blocks[:min(len(blocks), blocksPerCut)]
 	cut, err := hold(ctx)
 	if err != nil {
@@ -69,7 +70,7 @@ func (s *mender) Repair(ctx context.Context, hold func(context.Context) (rocks.C
 	if len(patched) == 0 {
 		return fetchErr
 	}
-	if err := s.secure(); err != nil {
+	if err := s.persistPatches(); err != nil {
 		return err
 	}
 	for name, blocks := range patched {
@@ -80,21 +81,21 @@ func (s *mender) Repair(ctx context.Context, hold func(context.Context) (rocks.C
 	return fetchErr
 }
 
-// secure makes the patches durable, in the MANIFEST's spare too: a MANIFEST
-// that is mended from an older one would lose them.
-func (s *mender) secure() error {
+// persistPatches flushes the patches and syncs the MANIFEST's spare. A MANIFEST that was later mended
+// from an older spare would lose the tables that hold them.
+func (s *mender) persistPatches() error {
 	if err := s.db.Flush(); err != nil {
 		return err
 	}
 	s.mending.Lock()
 	defer s.mending.Unlock()
-	return s.folder.secureManifest()
+	return s.folder.syncManifestSpare()
 }
 
 // patchAll returns, by table, the blocks that patches now cover.
 func (s *mender) patchAll(ctx context.Context, blocks []badBlock, suppliers []rocks.Supplier) (patched map[string][]badBlock, failure error) {
 	patched = make(map[string][]badBlock)
-	from := &suppliersInTurn{suppliers: suppliers, failed: make([]error, len(suppliers))}
+	from := &supplierRotation{suppliers: suppliers, failed: make([]error, len(suppliers))}
 	for _, b := range blocks {
 		covered, err := s.patch(ctx, b, from)
 		switch {
@@ -103,7 +104,7 @@ func (s *mender) patchAll(ctx context.Context, blocks []badBlock, suppliers []ro
 		case err == nil, s.correct(b):
 		case !errors.Is(err, errNoGoodCopy):
 			failure = fmt.Errorf("patching %v: %w", b.Range, err)
-		case s.ledger.lose(b):
+		case s.damage.markLost(b):
 			s.folder.log.Error("no replica has a good copy; reads of this range fail", "range", b.Range, "file", s.folder.path(b.Table))
 		}
 	}
@@ -111,12 +112,12 @@ func (s *mender) patchAll(ctx context.Context, blocks []badBlock, suppliers []ro
 }
 
 // patch writes patches over a block's range, unless it corrects the block instead.
-func (s *mender) patch(ctx context.Context, b badBlock, from *suppliersInTurn) (covered bool, err error) {
+func (s *mender) patch(ctx context.Context, b badBlock, from *supplierRotation) (covered bool, err error) {
 	if b.Chunk {
 		if current, err := s.chunks.Current(chunks.Chunk{Key: b.Range.From, Ref: b.ref}); err == nil && !current {
 			return true, nil // it has been trimmed since
 		}
-		s.chunks.Seal(b.ref.File) // it may be gone, and would swallow the patch
+		s.chunks.Seal(b.ref.File) // the file may have been deleted, and a patch appended to it would be lost
 	}
 	var batch store.Batch
 	for rest, first := b.Range, true; ; first = false {
@@ -124,6 +125,7 @@ func (s *mender) patch(ctx context.Context, b badBlock, from *suppliersInTurn) (
 		if err != nil {
 			return false, err
 		}
+		invariant.Assert(p.Complete || len(p.Pairs) > 0, "fetch returns only a patch that covers some key")
 		end := rest.To
 		if !p.Complete {
 			end = store.After(p.Pairs[len(p.Pairs)-1].Key)
@@ -134,7 +136,8 @@ func (s *mender) patch(ctx context.Context, b badBlock, from *suppliersInTurn) (
 			batch.Put(rest.Family, pair.Key, pair.Value)
 			s.folder.counts.BytesFetched.Add(uint64(len(pair.Key) + len(pair.Value)))
 		}
-		// A block of a young table can span much of the store, and cost that much to fetch.
+		// A block of a newly flushed table can span much of the store. If the range needs more than one
+		// patch, try to correct a single bit instead.
 		if first && !p.Complete && !p.Damaged && s.correct(b) {
 			return false, nil
 		}
@@ -147,16 +150,16 @@ func (s *mender) patch(ctx context.Context, b badBlock, from *suppliersInTurn) (
 	}
 }
 
-// suppliersInTurn stays with a supplier for as long as it delivers. Each may
-// have a different part of a range.
-type suppliersInTurn struct {
+// supplierRotation asks one peer for as long as it delivers, and then the next. Each may have a good
+// copy of a different part of a range.
+type supplierRotation struct {
 	suppliers []rocks.Supplier
 	failed    []error // one that did not answer is not waited for again
 	next      int
 }
 
 // fetch returns a patch that covers at least the first key of r.
-func (t *suppliersInTurn) fetch(ctx context.Context, r store.Range) (rocks.Patch, error) {
+func (t *supplierRotation) fetch(ctx context.Context, r store.Range) (rocks.Patch, error) {
 	for range t.suppliers {
 		if t.failed[t.next] == nil {
 			p, err := t.suppliers[t.next](ctx, r)
@@ -192,6 +195,7 @@ func checkPatch(p rocks.Patch, r store.Range) error {
 func (s *mender) blank(name string, blocks []badBlock) error {
 	ranges := make([]store.Range, len(blocks))
 	for i, b := range blocks {
+		invariant.Assert(b.Table == name, "a block is blanked only in its own table")
 		ranges[i] = b.Range
 	}
 	s.mending.Lock()
@@ -207,15 +211,15 @@ func (s *mender) blank(name string, blocks []badBlock) error {
 	return nil
 }
 
-// correct reports whether the block could be mended without a peer.
+// correct tries to undo a single flipped bit, and reports whether the block is good now.
 func (s *mender) correct(b badBlock) bool {
 	s.mending.Lock()
 	defer s.mending.Unlock()
-	if _, listed := s.ledger.lookup(b.location()); !listed {
+	if _, listed := s.damage.lookup(b.location()); !listed {
 		return true
 	}
 	done, err := s.folder.correct(b)
-	s.note(err)
+	s.handleError(err)
 	if done = done && err == nil; done {
 		s.repaired(b, "correcting one bit")
 	}
@@ -223,7 +227,7 @@ func (s *mender) correct(b badBlock) bool {
 }
 
 func (s *mender) repaired(b badBlock, how string) {
-	if s.ledger.remove(b) {
+	if s.damage.remove(b) {
 		s.folder.counts.Blocks.Add(1)
 		s.folder.log.Warn("repaired a block", "file", s.folder.path(b.Table), "offset", b.place.Offset, "by", how)
 	}

@@ -9,11 +9,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/durable"
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/core/store/storetest"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/internal/store/storetest"
+	"github.com/eyewall-io/eyewall/internal/sys/durable"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
@@ -207,7 +207,7 @@ func TestCrashAtEachStep(t *testing.T) {
 	r, peer := layered(t), layered(t)
 	r.wreck(1500)
 	r.scrub()
-	block := r.ledger.list()[0]
+	block := r.damage.list()[0]
 	var crashes []*replica
 	must(t, r.Repair(t.Context(), func(context.Context) (rocks.Cut, error) {
 		return rocks.Cut{Suppliers: []rocks.Supplier{peer.supply}, Resume: func() {

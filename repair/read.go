@@ -4,8 +4,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/store"
 )
 
 // maxRereads ends a read that keeps failing although its blocks look good.
@@ -38,11 +38,11 @@ func (s *mender) Scan(f store.Family, from, to []byte, visit func(key, value []b
 	}
 }
 
-func (s *mender) Snapshot() store.Snapshot { return snapshot{s.chunks.Snapshot(), s.ledger} }
+func (s *mender) Snapshot() store.Snapshot { return snapshot{s.chunks.Snapshot(), s.damage} }
 
 type snapshot struct {
 	store.Snapshot
-	ledger *ledger
+	damage *damageList
 }
 
 func (s snapshot) Get(f store.Family, key []byte) ([]byte, error) {
@@ -54,9 +54,10 @@ func (s snapshot) Scan(f store.Family, from, to []byte, visit func(key, value []
 	return s.explain(s.Snapshot.Scan(f, from, to, visit))
 }
 
+// explain adds to a read's error that the range is lost on every replica, if it is.
 func (s snapshot) explain(err error) error {
 	if d, ok := errors.AsType[*rocks.Damage](err); ok {
-		if b, _ := s.ledger.lookup(location{d.Table, d.Offset}); b.Lost {
+		if b, _ := s.damage.lookup(location{d.Table, d.Offset}); b.Lost {
 			return fmt.Errorf("no replica has a good copy of %v: %w", b.Range, err)
 		}
 	}

@@ -1,8 +1,22 @@
-// Package repair finds damage in a replica's RocksDB files and mends it: metadata
-// from spare copies, and data blocks with a patch from another replica.
+// Package repair finds damage in a replica's RocksDB files and mends it. Metadata is mended from
+// spare copies on the same disk. A data block or a chunk is mended with a patch, which is the same
+// range of keys as another replica holds it. docs/repair.md describes the steps.
 //
-// Its functions use internal types, so it is for Eyewall itself; programs embed a
-// replica with package node.
+// The package owns the store's spare/ folder and the list of known damage. Reads, scrubs and repairs
+// run on their callers' threads. One goroutine follows up the damage that RocksDB reports, and makes
+// spares for new files.
+//
+// These rules must hold:
+//
+//   - A patch is written only while execution is paused at the cut from which the peer read it.
+//     Otherwise it could undo later writes.
+//   - A damaged block is blanked, that is, overwritten with one that reads as empty, only once its
+//     patch is durable. Otherwise a crash would uncover older values of its keys.
+//   - A table's tail, which holds its index and other metadata, is checked before RocksDB opens the
+//     table, because RocksDB ignores some damage there.
+//
+// Its functions use internal types, so it is for Eyewall itself; programs embed a replica with
+// package node.
 package repair
 
 import (
@@ -18,10 +32,10 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/eyewall-io/eyewall/internal/chunks"
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/storage/chunks"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
@@ -30,11 +44,11 @@ type mender struct {
 	chunks *chunks.Store // the store as its users see it
 	db     rocks.DB      // its index, with references in place of chunks
 
-	mending sync.Mutex // held to use folder, or to judge or change a block
+	mending sync.Mutex // held to use folder, or to check or change a block
 	folder  folder
 	kept    map[string]bool // tables whose spares have been made
 
-	ledger *ledger
+	damage *damageList
 	stop   context.CancelFunc
 	done   chan struct{}
 
@@ -47,7 +61,7 @@ func Open(c rocks.MenderConfig) (rocks.Mender, error) {
 	s := &mender{
 		folder: folder{dir: c.Dir, off: c.Off, log: cmp.Or(c.Logger, slog.Default()), counts: cmp.Or(c.Counts, new(rocks.Counts))},
 		kept:   make(map[string]bool),
-		ledger: newLedger(),
+		damage: newDamageList(),
 		done:   make(chan struct{}),
 	}
 	unreadable, err := s.prepare()
@@ -55,15 +69,16 @@ func Open(c rocks.MenderConfig) (rocks.Mender, error) {
 		return nil, err
 	}
 	// A small budget suggests a small disk, on which space should come back in small steps.
-	files := chunks.Config{Dir: c.Dir, FileBytes: c.MemoryBudget / 4, Damaged: s.ledger.suspectChunk, Logger: s.folder.log}
+	files := chunks.Config{Dir: c.Dir, FileBytes: c.MemoryBudget / 4, Damaged: s.damage.suspectChunk, Logger: s.folder.log}
 	s.chunks, err = chunks.Open(files, func(sync func() error) (_ store.Store, err error) {
 		s.db, err = rocksdb.Open(rocks.Config{
-			Dir: c.Dir, MemoryBudget: c.MemoryBudget, Damaged: s.ledger.suspect, Changed: s.ledger.wake.signal, BeforeTable: sync,
+			Dir: c.Dir, MemoryBudget: c.MemoryBudget, Damaged: s.damage.suspect, Changed: s.damage.wake.signal, BeforeTable: sync,
 		})
 		if err != nil {
 			return nil, err
 		}
-		// Before any chunk file is removed on the word of a table that may be misread.
+		// Refuse an unreadable table now. The collector could otherwise miss its references, and remove
+		// chunk files that are in use.
 		tables, err := s.db.Tables()
 		for _, t := range tables {
 			err = errors.Join(err, unreadable[t.Name])
@@ -78,7 +93,7 @@ func Open(c rocks.MenderConfig) (rocks.Mender, error) {
 	}
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
-	s.ledger.wake.signal()
+	s.damage.wake.signal()
 	go s.watch(ctx)
 	return s, nil
 }
@@ -90,7 +105,7 @@ var unfinishedCopy = regexp.MustCompile(`^\d+\.sst\.new$`)
 // tables that are beyond mending but may be mere leftovers of a crash.
 func (s *mender) prepare() (unreadable map[string]error, err error) {
 	f := &s.folder
-	if err := f.keepSmallFiles(); err != nil {
+	if err := f.maintainSmallFiles(); err != nil {
 		return nil, err
 	}
 	names, err := f.names(tableName)
@@ -102,7 +117,7 @@ func (s *mender) prepare() (unreadable map[string]error, err error) {
 		t, err := f.openTable(name)
 		if err == nil {
 			if t.Family == store.Meta {
-				err = f.keepTable(t)
+				err = f.maintainTable(t)
 			}
 			t.close()
 		}
@@ -117,7 +132,7 @@ func (s *mender) prepare() (unreadable map[string]error, err error) {
 	for _, name := range names {
 		err = errors.Join(err, os.Remove(f.path(name)))
 	}
-	// RocksDB may now write new files under these names.
+	// RocksDB may write new files under these names, and an old spare would then overwrite them.
 	return unreadable, errors.Join(err, f.pruneSpares(plainName.MatchString))
 }
 
@@ -129,13 +144,13 @@ func (s *mender) Upgrade() { s.chunks.Upgrade() }
 func (s *mender) Flush() error {
 	err := s.db.Flush()
 	if err == nil {
-		s.keepNewFiles()
+		s.maintainNewFiles()
 	}
 	return err
 }
 
 func (s *mender) Checkpoint(dir string) error {
-	s.keepAllFiles()
+	s.maintainAllFiles()
 	return s.chunks.CheckedCheckpoint(dir, func(index store.Reader) error {
 		err := s.checkCopy(dir)
 		if err == nil {
@@ -170,53 +185,53 @@ func (s *mender) Close() error {
 	// A compaction may have ended since the flush.
 	s.mending.Lock()
 	defer s.mending.Unlock()
-	s.note(s.folder.keepSmallFiles())
+	s.handleError(s.folder.maintainSmallFiles())
 	return err
 }
 
-// keepAllFiles is keepNewFiles with a check of the whole MANIFEST and its spare.
-func (s *mender) keepAllFiles() {
+// maintainAllFiles is maintainNewFiles with a check of the whole MANIFEST and its spare.
+func (s *mender) maintainAllFiles() {
 	s.mending.Lock()
 	s.folder.copied = manifestPart{}
 	s.mending.Unlock()
-	s.keepNewFiles()
+	s.maintainNewFiles()
 }
 
-// keepNewFiles gives spares to the files that have none, and forgets old files.
-func (s *mender) keepNewFiles() {
+// maintainNewFiles gives spares to the files that have none, and forgets old files.
+func (s *mender) maintainNewFiles() {
 	s.mending.Lock()
 	defer s.mending.Unlock()
 	tables, err := s.db.Tables()
 	if err != nil {
 		return
 	}
-	s.note(s.folder.keepSmallFilesBy(s.folder.followManifest))
+	s.handleError(s.folder.maintainSmallFilesBy(s.folder.followManifest))
 	live := make(map[string]bool, len(tables))
 	for _, t := range tables {
-		live[t.Name] = s.kept[t.Name] || s.keep(t.Name)
+		live[t.Name] = s.kept[t.Name] || s.maintainTableNamed(t.Name)
 	}
 	s.kept = live
-	for _, b := range s.ledger.list() {
+	for _, b := range s.damage.list() {
 		// A compaction can have had the block from the cache, or from before the damage.
 		if _, ok := live[b.Table]; !ok && !b.Chunk {
 			s.repaired(b, "compaction")
 		}
 	}
-	s.note(s.folder.pruneSpares(nil))
+	s.handleError(s.folder.pruneSpares(nil))
 }
 
-// keep mends a table's metadata and spares, and reports whether all is well.
-func (s *mender) keep(name string) bool {
+// maintainTableNamed mends a table's metadata and spares, and reports whether all is well.
+func (s *mender) maintainTableNamed(name string) bool {
 	t, err := s.folder.openTable(name)
 	if err == nil {
-		err = s.folder.keepTable(t)
+		err = s.folder.maintainTable(t)
 		t.close()
 	}
-	s.noteTable(name, err)
+	s.handleTableError(name, err)
 	return err == nil
 }
 
-// live returns the table of that name, if it is part of the present state.
+// live returns the table of that name, if RocksDB still uses it.
 func (s *mender) live(name string) (rocks.Table, bool) {
 	tables, _ := s.db.Tables() // a closed store has none
 	if i := slices.IndexFunc(tables, func(t rocks.Table) bool { return t.Name == name }); i >= 0 {
@@ -225,20 +240,22 @@ func (s *mender) live(name string) (rocks.Table, bool) {
 	return rocks.Table{}, false
 }
 
-func (s *mender) noteTable(name string, err error) {
+// handleTableError is handleError, but ignores a table that has been compacted away.
+func (s *mender) handleTableError(name string, err error) {
 	if err == nil {
 		return
 	}
 	if _, ok := s.live(name); ok {
-		s.note(err)
+		s.handleError(err)
 	}
 }
 
-// note records the outcome of looking after a file that is in use.
-func (s *mender) note(err error) {
+// handleError takes the result of checking a file that is in use. If the file is missing or beyond
+// mending, the store must be rebuilt. Other errors are only logged.
+func (s *mender) handleError(err error) {
 	switch {
 	case errors.Is(err, host.ErrDamaged), errors.Is(err, fs.ErrNotExist):
-		s.ledger.condemn(err)
+		s.damage.requireRebuild(err)
 	case err != nil:
 		s.folder.log.Warn("cannot check the store's files", "error", err)
 	}

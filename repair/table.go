@@ -11,11 +11,11 @@ import (
 	"github.com/cespare/xxhash/v2"
 	"golang.org/x/sys/unix"
 
-	"github.com/eyewall-io/eyewall/internal/chunks"
-	"github.com/eyewall-io/eyewall/internal/durable"
-	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/sstable"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/storage/chunks"
+	"github.com/eyewall-io/eyewall/internal/storage/sstable"
+	"github.com/eyewall-io/eyewall/internal/sys/durable"
 	"github.com/eyewall-io/eyewall/repair/internal/spare"
 )
 
@@ -67,18 +67,18 @@ func (f *folder) parse(t *table) error {
 	return f.restore(t.name, copied)
 }
 
-// keepTable makes any spare of a table that is missing or damaged. A table of
+// maintainTable makes any spare of a table that is missing or damaged. A table of
 // the Meta family is copied whole, and mended here: the replica needs it to
 // start, before it could ask for a patch.
-func (f *folder) keepTable(t *table) error {
+func (f *folder) maintainTable(t *table) error {
 	from, damaged := t.Tail, false
 	if t.Family == store.Meta {
 		from, damaged = 0, t.firstDamaged(t.file) != nil
-	} else if err := f.keepSums(t); err != nil {
+	} else if err := f.maintainSums(t); err != nil {
 		return err
 	}
 	// A copy can be as large as a table, so it is loaded only if there is something to mend.
-	if !damaged && (f.off || spare.Sound(f.sparePath(t.name+copySuffix), from, t.size)) {
+	if !damaged && (f.off || spare.Covers(f.sparePath(t.name+copySuffix), from, t.size)) {
 		return nil
 	}
 	copied, err := f.readSpare(t.name + copySuffix)
@@ -100,13 +100,15 @@ func (f *folder) keepTable(t *table) error {
 	return nil
 }
 
-func (f *folder) keepSums(t *table) error {
+// maintainSums stores a second checksum of each data block, which confirms the correction of a
+// flipped bit.
+func (f *folder) maintainSums(t *table) error {
 	old, err := f.readSpare(t.name + sumsSuffix)
 	if err != nil || f.off || !old.Damaged && old.End() == int64(sumSize*len(t.Blocks)) {
 		return err
 	}
 	sums := make([]byte, sumSize*len(t.Blocks))
-	old.Overlay(sums, 0) // a block that is damaged by now keeps its sum
+	old.Overlay(sums, 0) // a block that has since been damaged keeps its old sum
 	err = t.eachBlock(t.file, func(i int, block []byte) error {
 		if sstable.Intact(block) {
 			binary.LittleEndian.PutUint64(sums[sumSize*i:], xxhash.Sum64(block))

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"sync"
 
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 )
 
 func (s *database) AllowBacklog(allow bool) error {
@@ -17,9 +17,9 @@ func (s *database) AllowBacklog(allow bool) error {
 
 // keepBacklogAllowed runs on RocksDB's thread after a flush or a compaction.
 //
-// Such a job ends by judging the backlog against the limits that held when it began
-// (RocksDB's pull request 13294). That can stop writes until the next job ends, and
-// with compaction stuck there is none. Setting any option makes RocksDB judge again.
+// Such a job ends by comparing the backlog with the limits that held when it began (RocksDB's pull
+// request 13294). That can stop writes until the next job ends, and while compaction is stuck there
+// is no next job. Setting any option makes RocksDB compare again.
 func (s *database) keepBacklogAllowed() {
 	if !s.backlogAllowed.Load() {
 		return
@@ -42,8 +42,8 @@ func (s *database) heldBack() bool {
 	return stopped != 0 || slowedTo != 0
 }
 
-// setEverywhere sets options of all families at once. Each call ends by queueing
-// behind the writer, so taking turns would never reach a later family that has stopped it.
+// setEverywhere sets options on all families concurrently. Each call ends by queueing behind the
+// writer. If a later family had stalled the writer, calls made in turn would never reach it.
 func (s *database) setEverywhere(options string) error {
 	return s.change(func() error {
 		var (

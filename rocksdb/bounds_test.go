@@ -11,11 +11,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/core/store/storetest"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/rot"
-	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/internal/store/storetest"
-	"github.com/eyewall-io/eyewall/internal/wait"
+	"github.com/eyewall-io/eyewall/internal/sys/wait"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
 	"github.com/eyewall-io/eyewall/rocksdb/internal/tombstone"
 )
 
@@ -126,7 +126,7 @@ func nearlyStopped(t *testing.T, f store.Family) *database {
 	put(t, s, f, "a", "v")
 	put(t, s, f, "z", "v")
 	must(t, s.Flush())
-	rot.Tables(t, s.config.Dir, f)[0].Wreck(t, 0)
+	bitrot.Tables(t, s.config.Dir, f)[0].Wreck(t, 0)
 	return s
 }
 

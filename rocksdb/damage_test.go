@@ -7,11 +7,11 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/core/store/storetest"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/rot"
-	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/internal/store/storetest"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
 )
 
 // RocksDB's own iterator drops an error in the first block of a level's later
@@ -33,7 +33,7 @@ func TestDamageAtAFileBoundaryIsNeverSkipped(t *testing.T) {
 	must(t, s.Compact())
 	must(t, s.Close())
 	config := s.config
-	tables := rot.Tables(t, config.Dir, store.Keys)
+	tables := bitrot.Tables(t, config.Dir, store.Keys)
 	if len(tables) < 3 {
 		t.Fatalf("only %d tables", len(tables))
 	}

@@ -9,9 +9,10 @@ func (s *database) Flush() error {
 	})
 }
 
-// awaitRunningFlush keeps a flush from stopping writes. There are two memtables, so sealing
-// one while the other is being flushed would leave none to write to. It gives up if the
-// writes seal one themselves: then they outrun the flushes, and there may never be a gap.
+// awaitRunningFlush keeps a requested flush from stalling writes. There are two memtables, so
+// switching one out while the other is being flushed would leave none to write to. It gives up if the
+// writes fill a memtable themselves: they are then outrunning the flushes, and there may never be a
+// gap.
 func (s *database) awaitRunningFlush() {
 	const poll = 2 * time.Millisecond
 	for seals := s.seals.Load(); s.seals.Load() == seals && s.flushing(); {

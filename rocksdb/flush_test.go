@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/internal/wait"
+	"github.com/eyewall-io/eyewall/internal/sys/wait"
 )
 
 func TestAFlushBehindASlowOneDoesNotStopWrites(t *testing.T) {

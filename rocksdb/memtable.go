@@ -10,7 +10,7 @@ import (
 
 	"github.com/linxGnu/grocksdb"
 
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 )
 
 // memtables is Go's side of memtable.cc, where a write may replace a key's older version in place.

@@ -10,9 +10,9 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/core/store/storetest"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/internal/store/storetest"
 )
 
 // awkwardKey draws keys that share long beginnings, are beginnings of each other, and hold the lowest and highest bytes.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/linxGnu/grocksdb"
 
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 )
 
 // The bounds of rocks.Config.MemoryBudget, in bytes.
@@ -48,8 +48,8 @@ const (
 const tableFormat = `format_version=5; checksum=kCRC32c; block_size=4096; index_type=kBinarySearch;
 	index_block_restart_interval=1; enable_index_compression=false;`
 
-// metaOptions gives the Meta family smaller memtables. Nobody reads it after the start,
-// and what crowds of clients write there would double the memory that it takes in sessions.
+// metaOptions gives the Meta family smaller memtables. It is read only at the start, and with many
+// clients large memtables would double the memory that sessions take.
 func metaOptions(base *grocksdb.Options, budget int64) (*grocksdb.Options, error) {
 	return grocksdb.GetOptionsFromString(base, fmt.Sprint("write_buffer_size=", min(budget/4, max(budget/16, 16<<20))))
 }

@@ -8,14 +8,14 @@ import (
 
 	"github.com/linxGnu/grocksdb"
 
-	"github.com/eyewall-io/eyewall/internal/store"
-	"github.com/eyewall-io/eyewall/internal/wait"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/sys/wait"
 )
 
 const (
 	purgeEvery = time.Second
 	minPurge   = 1 << 20 // bytes
-	// A purge rewrites the family, so it waits until garbage is one part in so many:
+	// A purge compacts the whole Streams family, so it waits until garbage is 1/N of it. It waits for
 	// more while trims keep coming, since ordinary compaction is then at work too.
 	purgeShareBusy    = 2
 	purgeShareSettled = 5

@@ -1,8 +1,14 @@
-// Package rocksdb keeps a replica's state in stock RocksDB. Its WAL is off: the
-// replicated log takes that place.
+// Package rocksdb keeps a replica's state in stock RocksDB. RocksDB's WAL is off, because the
+// replicated log takes its place.
 //
-// Its functions use internal types, so it is for Eyewall itself; programs embed a
-// replica with package node.
+// The package owns the open database. Calls run on their callers' threads, and writes take turns.
+// RocksDB's own threads flush and compact, and one goroutine compacts away trimmed records.
+//
+// All column families must be flushed together. The applied indexes are in one family and the data in
+// others, so after a partial flush a restart would skip or repeat entries.
+//
+// Its functions use internal types, so it is for Eyewall itself; programs embed a replica with
+// package node.
 package rocksdb
 
 import (
@@ -18,10 +24,10 @@ import (
 
 	"github.com/linxGnu/grocksdb"
 
-	"github.com/eyewall-io/eyewall/internal/durable"
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/sys/durable"
 	"github.com/eyewall-io/eyewall/rocksdb/internal/tombstone"
 )
 

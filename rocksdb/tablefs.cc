@@ -15,7 +15,7 @@ namespace {
 
 thread_local ReadWatch* watch = nullptr;
 
-// Intact checks a block's trailer, which internal/sstable draws.
+// Intact checks a block's trailer, which internal/storage/sstable draws.
 bool Intact(const Slice& block) {
   constexpr uint32_t kMaskDelta = 0xa282ead8;
   uint32_t stored;

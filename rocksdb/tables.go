@@ -7,16 +7,16 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/store"
 )
 
 var errOutdated = fmt.Errorf("the read began before its keys were repaired: %w", host.ErrDamaged)
 
-// An era lasts until a table is rewritten. A reader remembers the era in which
-// it began, and checks after reading that its keys have not been touched since.
-// Eras that no reader remembers are garbage.
+// An era lasts until repair rewrites a table. A read that began earlier lacks the patch, and would
+// see a blanked block as missing keys. So a reader remembers its era, and checks after reading that
+// no later one touched its keys. The garbage collector frees the eras that no reader remembers.
 type era struct {
 	next  atomic.Pointer[era]
 	began []store.Range // what the rewrite that began this era touched

@@ -1,6 +1,6 @@
 package rocksdb
 
-import "github.com/eyewall-io/eyewall/internal/store"
+import "github.com/eyewall-io/eyewall/internal/core/store"
 
 func (s *database) Write(b *store.Batch) error {
 	return s.change(func() error {
@@ -23,7 +23,8 @@ func (s *database) Write(b *store.Batch) error {
 	})
 }
 
-// reduce returns a batch with b's effect and the fewest tombstones. Only a batch that deletes ranges repays the sorting.
+// reduce returns a batch with b's effect and the fewest range tombstones. That takes a sort, so a
+// batch that deletes no range is returned as it is.
 func (s *database) reduce(b *store.Batch) (reduced *store.Batch, tombstones []store.Range, err error) {
 	for c := range b.Changes() {
 		if c.Kind == store.DeleteRange {

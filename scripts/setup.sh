@@ -11,8 +11,8 @@ packages=(build-essential pkg-config libdpdk-dev librocksdb-dev libsnappy-dev li
 case "${1:-build}" in
 build) ;;
 dpdk) packages+=(iproute2) ;;
-test) packages+=(rocksdb-tools iproute2 ethtool nftables redis-server redis-tools chromium git) ;;
-bench) packages+=(rocksdb-tools iproute2 etcd-server redis-server redis-tools linux-perf) ;;
+test) packages+=(rocksdb-tools iproute2 ethtool nftables redis-server redis-tools chromium git strace) ;;
+bench) packages+=(rocksdb-tools iproute2 etcd-server redis-server redis-tools linux-perf time) ;;
 *)
 	echo "usage: $0 [build|dpdk|test|bench]" >&2
 	exit 2

@@ -11,7 +11,7 @@ seeds=${1:-10000} first=${2:-1} batch=250
 }
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-go test -c -vet=off -o "$work/sim" ./internal/sim
+go test -c -vet=off -o "$work/sim" ./internal/testkit/sim
 
 run_batch() {
 	local work=$1 from=$2 count=$3

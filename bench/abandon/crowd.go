@@ -8,9 +8,9 @@ import (
 
 	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/dataplane/udp"
-	"github.com/eyewall-io/eyewall/internal/bench"
 	"github.com/eyewall-io/eyewall/internal/config"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/front/bench"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 

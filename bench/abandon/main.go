@@ -10,8 +10,8 @@ import (
 	"log"
 	"os"
 
-	"github.com/eyewall-io/eyewall/internal/bench"
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/front/bench"
 )
 
 func main() {

@@ -1,6 +1,6 @@
 package main
 
-import "github.com/eyewall-io/eyewall/internal/wire"
+import "github.com/eyewall-io/eyewall/internal/core/wire"
 
 // key is short, so that a million operations fit in a batch. Keys sort by n.
 func key(n int) []byte { return []byte{'k', byte(n >> 16), byte(n >> 8), byte(n)} }

@@ -11,7 +11,7 @@ import (
 
 	"github.com/lni/dragonboat/v4"
 
-	"github.com/eyewall-io/eyewall/internal/bench"
+	"github.com/eyewall-io/eyewall/internal/front/bench"
 )
 
 const patience = 30 * time.Second

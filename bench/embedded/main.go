@@ -9,7 +9,7 @@ import (
 	"log"
 	"os"
 
-	"github.com/eyewall-io/eyewall/internal/bench"
+	"github.com/eyewall-io/eyewall/internal/front/bench"
 	"github.com/eyewall-io/eyewall/node"
 )
 

@@ -18,7 +18,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/eyewall-io/eyewall/internal/bench"
+	"github.com/eyewall-io/eyewall/internal/front/bench"
 )
 
 const (

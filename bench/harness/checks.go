@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/bench/report"
-	"github.com/eyewall-io/eyewall/internal/wait"
+	"github.com/eyewall-io/eyewall/internal/sys/wait"
 )
 
 func elections(l *lab) error {

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/bench/report"
-	"github.com/eyewall-io/eyewall/internal/bench"
+	"github.com/eyewall-io/eyewall/internal/front/bench"
 )
 
 const dbBenchNote = "RocksDB is db_bench's fillrandom over a million keys, on the library that Eyewall links, with the OPTIONS file " +

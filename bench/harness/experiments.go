@@ -38,11 +38,11 @@ var experiments = []experiment{
 
 	{"log-100", shapes, "append 100 B and read it back, disk mode", logService{"100", disk, 100, mostInFlight, 0, 0}.run},
 	{"log-64k", shapes, "append 64 KiB and read it back, disk mode", logService{"64k", disk, 64 << 10, 256, 0, 0}.run},
-	{"streams", shapes, "append 1 KiB to 1 and 1,000 streams, disk mode", streamCounts},
+	{"streams", shapes, "append and read 1 KiB, 1 and 1,000 streams, disk mode", streamCounts},
 	{"follow", shapes, "from an append to a following reader", followDelay},
 	{"fifth", shapes, "p99 at a fifth of the peak", fifthOfPeak},
 	{"large-store", shapes, "a store ten times its memory budget, disk mode", largeStore},
-	{"append-dpdk", shapes, "append 1 KiB, DPDK on net_memif", appendOverDPDK},
+	{"streams-dpdk", shapes, "DPDK on net_memif", streamsOverDPDK},
 	{"packing", shapes, "small operations, packed and unpacked", packing},
 
 	{"replicate-memory", targets, "replicate 16 B, memory mode", againstDragonboat(memory, mostInFlight, goal{ratio: 5})},

@@ -13,7 +13,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/bench/report"
 	"github.com/eyewall-io/eyewall/internal/config"
-	"github.com/eyewall-io/eyewall/internal/status"
+	"github.com/eyewall-io/eyewall/internal/core/status"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/bench/report"
 	"github.com/eyewall-io/eyewall/client"
-	"github.com/eyewall-io/eyewall/internal/bench"
+	"github.com/eyewall-io/eyewall/internal/front/bench"
 )
 
 const (

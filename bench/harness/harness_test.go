@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/bench/report"
-	"github.com/eyewall-io/eyewall/internal/bench"
+	"github.com/eyewall-io/eyewall/internal/front/bench"
 )
 
 func TestGoalsAreJudgedInTheRightDirection(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/bench/report"
-	"github.com/eyewall-io/eyewall/internal/bench"
+	"github.com/eyewall-io/eyewall/internal/front/bench"
 )
 
 // underStress is the share of its peak that a cluster must keep.

@@ -16,7 +16,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/eyewall-io/eyewall/internal/wait"
+	"github.com/eyewall-io/eyewall/internal/sys/wait"
 )
 
 // patience bounds every wait for something that should take a moment.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/bench/report"
 	"github.com/eyewall-io/eyewall/internal/config"
-	"github.com/eyewall-io/eyewall/internal/wait"
+	"github.com/eyewall-io/eyewall/internal/sys/wait"
 )
 
 const recordSize = 1024

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/bench/report"
-	"github.com/eyewall-io/eyewall/internal/bench"
+	"github.com/eyewall-io/eyewall/internal/front/bench"
 )
 
 const append1K = "--workload append --size 1024"
@@ -151,32 +151,39 @@ func (c *cluster) readStream(stream streamInfo) (reader *process, took time.Dura
 	return reader, took, err
 }
 
+// streamLoads are the two things that are done with a stream.
+var streamLoads = []struct{ name, flags string }{{"append 1 KiB", append1K}, {"read 1 KiB", "--workload read --size 1024"}}
+
 func streamCounts(l *lab) error {
 	c := l.cluster(cluster{durability: disk})
-	on := func(streams int) trial {
-		return c.afresh(c.trial(fmt.Sprint("streams=", streams), mostInFlight, fmt.Sprint(append1K, " --streams ", streams)))
-	}
-	medians, err := l.alternate(l.target, on(l.logs), on(1), on(1000))
-	if err != nil {
-		return err
-	}
-	for i, count := range []string{"1 stream", "1,000 streams"} {
-		l.verdict(goal{}.judge("append 1 KiB to "+count+", disk mode", "one stream on each log", medians[i+1], medians[0]))
+	for _, load := range streamLoads {
+		on := func(streams int) trial {
+			return c.afresh(c.trial(fmt.Sprint(load.name, ", streams=", streams), mostInFlight, fmt.Sprint(load.flags, " --streams ", streams)))
+		}
+		medians, err := l.alternate(l.target, on(l.logs), on(1), on(1000))
+		if err != nil {
+			return err
+		}
+		for i, count := range []string{"1 stream", "1,000 streams"} {
+			l.verdict(goal{}.judge(load.name+", "+count+", disk mode", "one stream on each log", medians[i+1], medians[0]))
+		}
 	}
 	return nil
 }
 
-func appendOverDPDK(l *lab) error {
-	for _, durability := range []string{disk, memory} {
-		over := func(dpdk bool) trial {
-			c := l.cluster(cluster{durability: durability, dpdk: dpdk})
-			return c.afresh(c.trial("append 1 KiB", mostInFlight, append1K))
+func streamsOverDPDK(l *lab) error {
+	for _, load := range streamLoads {
+		for _, durability := range []string{disk, memory} {
+			over := func(dpdk bool) trial {
+				c := l.cluster(cluster{durability: durability, dpdk: dpdk})
+				return c.afresh(c.trial(load.name, mostInFlight, load.flags))
+			}
+			medians, err := l.alternate(l.stream, over(true), over(false))
+			if err != nil {
+				return err
+			}
+			l.verdict(goal{}.judge(fmt.Sprintf("%s, %s, %s mode", load.name, l.found.Title, durability), kernelUDP, medians[0], medians[1]))
 		}
-		medians, err := l.alternate(l.stream, over(true), over(false))
-		if err != nil {
-			return err
-		}
-		l.verdict(goal{}.judge(fmt.Sprintf("%s, %s mode", l.found.Title, durability), kernelUDP, medians[0], medians[1]))
 	}
 	return nil
 }

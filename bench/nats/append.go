@@ -13,7 +13,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/eyewall-io/eyewall/internal/bench"
+	"github.com/eyewall-io/eyewall/internal/front/bench"
 )
 
 // The operations of a fast batch, as its reply subjects number them.

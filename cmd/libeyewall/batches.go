@@ -8,7 +8,7 @@ import (
 	"sync"
 
 	"github.com/eyewall-io/eyewall/client"
-	"github.com/eyewall-io/eyewall/internal/writebatch"
+	"github.com/eyewall-io/eyewall/internal/storage/writebatch"
 )
 
 type batch struct {
@@ -18,7 +18,7 @@ type batch struct {
 	failed error
 }
 
-var batches = newTable[batch]("batch")
+var batches = newTable[*batch]("batch")
 
 // extend is the body of a function that adds operations.
 func extend(handle C.eyewall_batch, a *arguments, add func(*client.Batch)) C.eyewall_code {

@@ -15,7 +15,7 @@ import (
 
 const defaultTimeout = 10 * time.Second
 
-var clients = newTable[client.Client]("client")
+var clients = newTable[*client.Client]("client")
 
 func openClient(ctx context.Context, clusterFile string, timeoutMillis C.uint32_t, out *C.eyewall_client) error {
 	// A call from C is tied to its thread, which had best wait on the socket itself.

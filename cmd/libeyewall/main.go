@@ -7,7 +7,7 @@ package main
 
 // #cgo CFLAGS: -Wall -Wextra -Werror -Wno-unused-parameter
 // #include "glue.h"
-// #include "wal.h"
+// #include "bridge.h"
 import "C"
 
 import (
@@ -17,9 +17,10 @@ import (
 	"unsafe"
 
 	"github.com/eyewall-io/eyewall/client"
-	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/walfs"
-	"github.com/eyewall-io/eyewall/internal/writebatch"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/front/plugin/dbfs"
+	"github.com/eyewall-io/eyewall/internal/front/plugin/paths"
+	"github.com/eyewall-io/eyewall/internal/storage/writebatch"
 )
 
 func main() {}
@@ -54,7 +55,9 @@ var codes = []struct {
 	{client.ErrSnapshotExpired, C.EYEWALL_UNAVAILABLE},
 	{client.ErrDamaged, C.EYEWALL_DAMAGED},
 	{host.ErrDamaged, C.EYEWALL_DAMAGED},
-	{walfs.ErrLocal, C.EYEWALL_WAL_LOCAL},
+	{errors.ErrUnsupported, C.EYEWALL_UNSUPPORTED},
+	{dbfs.ErrAbsent, C.EYEWALL_PATH_ABSENT},
+	{paths.ErrLocal, C.EYEWALL_PATH_LOCAL},
 }
 
 // call runs the body of an exported function. Whatever could panic belongs in it.
@@ -70,7 +73,7 @@ func call(body func() error) C.eyewall_code {
 			break
 		}
 	}
-	if code != C.EYEWALL_WAL_LOCAL {
+	if code != C.EYEWALL_PATH_LOCAL {
 		text := err.Error()
 		C.glue_set_message((*C.char)(unsafe.Pointer(unsafe.StringData(text))), C.size_t(len(text)))
 	}

@@ -7,10 +7,10 @@ import (
 	"context"
 
 	"github.com/eyewall-io/eyewall/internal/inhouse"
-	"github.com/eyewall-io/eyewall/internal/replica"
+	"github.com/eyewall-io/eyewall/internal/server/replica"
 )
 
-var replicas = newTable[replica.Replica]("replica")
+var replicas = newTable[*replica.Replica]("replica")
 
 //export eyewall_replica_open
 func eyewall_replica_open(dir *C.const_char, out *C.eyewall_replica) C.eyewall_code {

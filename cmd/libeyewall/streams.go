@@ -24,7 +24,7 @@ type stream struct {
 	fencing sync.Mutex
 }
 
-var streams = newTable[stream]("stream")
+var streams = newTable[*stream]("stream")
 
 func streamInfo(info client.StreamInfo) C.eyewall_stream_info {
 	return C.eyewall_stream_info{first: C.uint64_t(info.First), next: C.uint64_t(info.Next), bytes: C.uint64_t(info.Bytes)}

@@ -1,29 +1,28 @@
 package main
 
 // #include "glue.h"
-// #include "wal.h"
+// #include "bridge.h"
 import "C"
 
 import (
-	"unsafe"
-
-	"github.com/eyewall-io/eyewall/internal/walfs"
+	"github.com/eyewall-io/eyewall/internal/front/plugin/uri"
+	"github.com/eyewall-io/eyewall/internal/front/plugin/walfs"
 )
 
 // The plugin is the only caller of these, so they do not check for NULL.
 
-var (
-	systems = newTable[walfs.FS]("file system")
-	writers = newTable[walfs.Writer]("WAL file")
-	readers = newTable[walfs.Reader]("WAL file")
-)
+var systems = newTable[*walfs.FS]("file system")
 
 //export eyewall_wal_open
-func eyewall_wal_open(uri *C.const_char, out *C.uint64_t) C.eyewall_code {
+func eyewall_wal_open(text *C.const_char, out *C.uint64_t, allFiles *C.bool) C.eyewall_code {
 	return call(func() error {
-		s, err := walfs.Open(goString(uri))
+		u, err := uri.Load(goString(text))
+		if err != nil {
+			return err
+		}
+		s, err := walfs.Open(u)
 		if err == nil {
-			*out = systems.add(s)
+			*out, *allFiles = systems.add(s), C.bool(u.AllFiles)
 		}
 		return err
 	})
@@ -77,11 +76,7 @@ func eyewall_wal_list(fs C.uint64_t, dir *C.const_char, out *C.eyewall_buffer) C
 		if err != nil {
 			return err
 		}
-		var joined []byte
-		for _, name := range names {
-			joined = append(append(joined, name...), '/')
-		}
-		return fill(out, joined)
+		return fillNames(out, names)
 	})
 }
 
@@ -133,24 +128,6 @@ func eyewall_wal_reopen(fs C.uint64_t, path *C.const_char, out, size *C.uint64_t
 	})
 }
 
-//export eyewall_wal_write
-func eyewall_wal_write(writer C.uint64_t, data C.eyewall_bytes) C.eyewall_code {
-	return writers.with(writer, nil, func(w *walfs.Writer) error {
-		_, err := w.Write(unsafe.Slice((*byte)(data.data), data.size))
-		return err
-	})
-}
-
-//export eyewall_wal_truncate_writer
-func eyewall_wal_truncate_writer(writer, size C.uint64_t) C.eyewall_code {
-	return writers.with(writer, nil, func(w *walfs.Writer) error { return w.Truncate(uint64(size)) })
-}
-
-//export eyewall_wal_close_writer
-func eyewall_wal_close_writer(writer C.uint64_t) C.eyewall_code {
-	return writers.close(writer, (*walfs.Writer).Close)
-}
-
 //export eyewall_wal_open_reader
 func eyewall_wal_open_reader(fs C.uint64_t, path *C.const_char, out *C.uint64_t) C.eyewall_code {
 	return systems.with(fs, nil, func(s *walfs.FS) error {
@@ -160,18 +137,4 @@ func eyewall_wal_open_reader(fs C.uint64_t, path *C.const_char, out *C.uint64_t)
 		}
 		return err
 	})
-}
-
-//export eyewall_wal_read
-func eyewall_wal_read(reader C.uint64_t, into *C.char, size C.size_t, got *C.size_t) C.eyewall_code {
-	return readers.with(reader, nil, func(r *walfs.Reader) error {
-		n, err := r.Fill(unsafe.Slice((*byte)(unsafe.Pointer(into)), size))
-		*got = C.size_t(n)
-		return err
-	})
-}
-
-//export eyewall_wal_close_reader
-func eyewall_wal_close_reader(reader C.uint64_t) C.eyewall_code {
-	return readers.close(reader, nil)
 }

@@ -50,6 +50,9 @@ type bell struct {
 	told   uint32 // a doze frame is out, and has not been answered
 	proven uint32 // the peer has rung, so it is Eyewall and shares our network namespace
 
+	// scratch is what answer reads into. Under the race detector a local would be allocated at each wake-up.
+	scratch [1]byte
+
 	peerAsleep atomic.Bool
 	mu         sync.Mutex
 	peerID     bellID
@@ -97,8 +100,7 @@ func (b *bell) doze() (sure, told bool) {
 
 // answer takes in a ring.
 func (b *bell) answer() {
-	var ring [1]byte
-	_, _ = unix.Read(b.fd, ring[:])
+	_, _ = unix.Read(b.fd, b.scratch[:])
 	b.proven, _ = b.stack.devices[b.link].state()
 	b.told = 0
 }

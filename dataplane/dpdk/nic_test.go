@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/dataplane/internal/porttest"
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/testnet"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/testnet"
 )
 
 // net_tap is none of the drivers that Eyewall knows by name, so it is driven as a NIC is.

@@ -17,8 +17,8 @@ import (
 	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/dataplane/internal/porttest"
 	"github.com/eyewall-io/eyewall/dataplane/udp"
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/testnet"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/testnet"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 

@@ -12,7 +12,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/eyewall-io/eyewall/dataplane"
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 

@@ -3,6 +3,8 @@
 //	cluster.toml  client.key    for clients
 //	admin.key                   for membership, backup and restore
 //	1/replica.toml  1/replica.key  for replica 1
+//
+// It keeps no state. No key may ever reach a log or an error, so the types that hold one do not print it.
 package config
 
 import (
@@ -10,7 +12,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // The names of the files.

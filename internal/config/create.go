@@ -10,8 +10,8 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/eyewall-io/eyewall/internal/durable"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/sys/durable"
 )
 
 // Spec describes a new cluster.

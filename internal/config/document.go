@@ -13,8 +13,8 @@ import (
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
 
-	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/textfile"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/sys/textfile"
 )
 
 const (

@@ -11,9 +11,9 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/textfile"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/sys/textfile"
 )
 
 // A key file is PEM, so that it survives being pasted. Its blocks:

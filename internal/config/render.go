@@ -3,7 +3,7 @@ package config
 import (
 	"fmt"
 
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 func renderCluster(c Cluster) []byte {

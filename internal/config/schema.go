@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // clusterFile is cluster.toml, and the start of replica.toml.

@@ -1,5 +1,9 @@
 // Package consensus is the contract of a replicated log, which package raftlog
 // implements. It is internal so that it can change from release to release.
+//
+// It holds only types, and no state. The engine calls a Log from the log's lane, and the
+// Log calls back through Host on the same thread. Next returns the same entries in the
+// same order on every replica, and only those that are committed and durable here.
 package consensus
 
 import (
@@ -8,15 +12,15 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/meta"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/flash"
-	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/meta"
-	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 
-// ErrAmnesia reports that too many replicas have lost state for any to rejoin safely.
-var ErrAmnesia = errors.New("too many replicas have lost state to rejoin safely")
+// ErrCannotRejoin reports that too many replicas have lost state for any to rejoin safely.
+var ErrCannotRejoin = errors.New("too many replicas have lost state to rejoin safely")
 
 // Log is one Raft group on one replica. It belongs to one lane, and only Drain blocks.
 type Log interface {
@@ -25,8 +29,8 @@ type Log interface {
 	Receive(now time.Time, from netip.AddrPort, h wire.Header, body nvm.Span) error
 	// ReceiveBundled is Receive for one message of a bundle, whose chunk lies in buffer.
 	ReceiveBundled(now time.Time, from uint16, m *wire.Bundled, buffer nvm.Buffer) error
-	// Advance does all that has become possible, and reports whether the log's
-	// clock ticked. Call it once a round, after Receive.
+	// Advance does the work that messages, the disk and the time have made possible,
+	// and reports whether the log's clock ticked. Call it once a round, after Receive.
 	Advance(now time.Time) (ticked bool)
 	// Deadline is when Advance is next due if nothing arrives.
 	Deadline() time.Time
@@ -38,7 +42,7 @@ type Log interface {
 	Propose(spans []nvm.Span) (index uint64, ok bool)
 	// Commit returns the commit index.
 	Commit() uint64
-	// Next returns the next committed entry, if it is at hand.
+	// Next returns the next committed entry, unless it is still being read or mended.
 	Next() (Entry, bool)
 
 	// Term returns the current term.
@@ -59,8 +63,8 @@ type Log interface {
 	// Transfer hands leadership to a voter, once that has caught up. Proposals fail
 	// meanwhile, for an election timeout at most.
 	Transfer(to uint16)
-	// SetShy keeps the replica from standing for election. It still votes.
-	SetShy(shy bool)
+	// SuppressCampaigns says whether the replica must not stand for election. It still votes.
+	SuppressCampaigns(suppress bool)
 
 	// Members returns the newest membership known to have committed in this log.
 	Members() wire.Members
@@ -70,14 +74,15 @@ type Log interface {
 	ProposeMembers(spans []nvm.Span) (index uint64, ok bool)
 	// SetSaved reports the version of the membership that would outlive a restart.
 	SetSaved(version uint32)
-	// MembersSaved reports whether a quorum of other replicas has saved the
-	// membership. Until then a restart could leave them all counting on this one.
+	// MembersSaved reports whether a quorum of other replicas has saved the membership. A removed
+	// replica must not stop before that: after a restart the others could still need its vote.
 	MembersSaved() bool
 
 	// Damaged reports that an entry's stored payload is damaged, and starts to mend it.
 	Damaged(index uint64)
-	// Forget makes the log rejoin, from the start, as one that has lost state.
-	Forget()
+	// Rejoin tells the log that this replica has lost state. It stops voting until it has
+	// caught up; package raftlog/internal/rejoin says why. A second call starts over.
+	Rejoin()
 
 	// Undrained returns how many entries are not yet in the flashlog, and whether
 	// anything is waiting for them to get there.
@@ -110,8 +115,9 @@ type Host interface {
 	Executed() uint64
 	// Flushed is the last entry that the state machine holds durably.
 	Flushed() uint64
-	// Forgot reports evidence that this replica has lost state. Every log must then Forget.
-	Forgot()
+	// ReportLostState says that this log has found entries missing. The other logs share
+	// its folder, so the host must call Rejoin on them too.
+	ReportLostState()
 	// Wake asks for a round soon.
 	Wake()
 }
@@ -128,7 +134,8 @@ type Config struct {
 	Arena *nvm.Arena
 	// Share is how many of the arena's buffers the log may hold.
 	Share int
-	// Backlog is how many datagrams can wait for this log unread, or 0 if that is unknown. Peers are taken to be alike.
+	// Backlog is how many datagrams this log's socket can queue, or 0 if that is unknown.
+	// A leader assumes the same of its followers, and sizes their windows by it.
 	Backlog int
 	// Ring is nil in disk mode, where an entry is durable once it is in Flash.
 	Ring  *nvm.Ring
@@ -153,15 +160,16 @@ type Status struct {
 	Term, First, Last, Commit uint64
 	// Held is the last entry that is committed, and durable here.
 	Held uint64
-	// Needed is the last entry that no live follower still needs.
+	// Needed is the last entry that every live follower has. The flashlog should keep those after it.
 	Needed uint64
 	// Wants is an index that this replica cannot reach by replaying the log, so
 	// that it needs a checkpoint at or past it; or 0.
 	Wants  uint64
 	Leader uint16
-	// Forgetful says that the replica is rejoining; Amnesia, that it cannot.
-	Forgetful, Amnesia bool
-	Undrained          int
+	// Rejoining says that the replica has lost state and does not vote yet. CannotRejoin
+	// says that too many others have lost theirs too, so that an operator must step in.
+	Rejoining, CannotRejoin bool
+	Undrained               int
 	// Damaged counts the entries being mended, Mended those that were, and Fetched their bytes.
 	Damaged         int
 	Mended, Fetched uint64

@@ -1,9 +1,9 @@
 package consensus
 
 import (
+	"github.com/eyewall-io/eyewall/internal/core/meta"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/flash"
-	"github.com/eyewall-io/eyewall/internal/meta"
-	"github.com/eyewall-io/eyewall/internal/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 
@@ -38,8 +38,8 @@ type Start struct {
 	Damaged []uint64
 }
 
-// Forget makes the log rejoin as one that has lost state.
-func (s *Start) Forget() { s.State.Asking, s.State.Held = true, 0 }
+// Rejoin makes the log start as one that has lost state, and so may not vote.
+func (s *Start) Rejoin() { s.State.AskingTerms, s.State.Held = true, 0 }
 
 // Change is a membership entry that has not taken effect. Its version is 0
 // while the entry is damaged.

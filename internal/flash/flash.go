@@ -1,18 +1,21 @@
-// Package flash is the contract of the flashlog, which package flashlog
-// implements. It is internal so that it can change from release to release.
+// Package flash is the contract of the flashlog, which package flashlog implements. It is internal
+// so that it can change from release to release.
+//
+// The flashlog stores the Raft entries of all logs on disk, each as one record. Lanes append to it
+// and never wait: they get a ticket, and the entry is durable once Durable has reached that ticket.
 package flash
 
 import (
 	"errors"
 
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 
 // ErrTrimmed reports a record that is not, or no longer, in the flashlog.
 var ErrTrimmed = errors.New("record is not in the flashlog")
 
-// Config says where a flashlog is and whose.
+// Config says where a flashlog is and which replica owns it.
 type Config struct {
 	FS      host.FS
 	Dir     string
@@ -27,7 +30,7 @@ type Config struct {
 	Notify func()
 }
 
-// Record is the identity of an entry.
+// Record identifies a stored entry. A record is live until it is trimmed or a later append supersedes it.
 type Record struct {
 	Log                 int
 	Index, Term, Commit uint64
@@ -38,11 +41,12 @@ type Record struct {
 
 // Recovery is what opening a flashlog found.
 type Recovery struct {
-	// Lost says that acknowledged records are gone or cannot be identified. What
-	// remains of each log is consecutive, but may start late or end early.
+	// Lost says that acknowledged records are gone or cannot be identified. What remains of each
+	// log is consecutive, but may start late or end early.
 	//
-	// A loss is reported again only until something has been written. So record it
-	// durably before calling Append, Mend, Reset, Submit, Seal, Sync or Trim.
+	// The next write marks the loss as known, and later opens do not report it. So record it
+	// durably before calling Append, Mend, Reset, Submit, Seal, Sync or Trim. Otherwise a crash
+	// would leave a replica that votes as if it had lost nothing.
 	Lost bool
 	// Damaged are the live records whose payloads fail their sums.
 	Damaged []Record
@@ -50,7 +54,7 @@ type Recovery struct {
 	Flagged []Record
 	// Commit is the highest Commit that each log's records carry.
 	Commit []uint64
-	// Mended counts bad copies of headers that their twins stood in for.
+	// Mended counts the bad copies of headers for which the other copy was used.
 	Mended int
 }
 
@@ -71,12 +75,12 @@ type Log interface {
 	// Reset forgets every record of a log.
 	Reset(log int) (ticket uint64, ok bool)
 
-	// Submit starts writing whatever waits: at once if the device is nearly idle,
-	// and otherwise, with all that has joined it, when a write completes.
+	// Submit starts writing the appended records. If the device is busy the write starts when an
+	// earlier one completes, and also takes what was appended meanwhile.
 	Submit()
-	// Seal follows the last record with an empty segment that proves it was whole,
-	// so that not even the loss of its sectors can pass for a torn write. It does
-	// nothing if the tail is sealed.
+	// Seal writes an empty segment after the last record, as proof that the record reached the
+	// device. Without one, recovery could take the later loss of its sectors for a write that a
+	// crash interrupted, and drop it silently. Seal does nothing if the tail is already sealed.
 	Seal()
 	// Sync writes and seals everything, and prepares a file if Append was refused
 	// for want of one. It needs no progress from the Runner.

@@ -14,6 +14,11 @@ type Options struct {
 	Cluster *config.Cluster
 	// Unpacked makes the client send each call in a datagram of its own.
 	Unpacked bool
+	// GroupCommit trades a little latency for fuller datagrams. See caller.Config.
+	GroupCommit bool
+	// OwnThread makes a blocking call wait on the socket itself. A call from C is tied to its thread,
+	// and with Go's poller another thread would have to wake it.
+	OwnThread bool
 	// ReusePages makes the Data of a stream's record valid only until the next is asked for.
 	ReusePages bool
 	// ReadBytes, if set, is about how much of a stream will be read before the loop ends.

@@ -1,10 +1,11 @@
-// Package rocks declares what the rocksdb and repair packages take and return.
-// It is internal so that they promise other modules nothing but their names.
+// Package rocks declares the types that the rocksdb and repair packages take and return. Those two
+// can be imported by other modules, so keeping their types here lets the types change without
+// breaking a released API. It holds no state and runs nothing.
 package rocks
 
 import (
-	"github.com/eyewall-io/eyewall/internal/host"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 )
 
 // Config says which DB to open.
@@ -12,9 +13,9 @@ type Config struct {
 	Dir string
 	// MemoryBudget covers memtables, indexes, filters and cached blocks. Zero is 256 MiB.
 	MemoryBudget int64
-	// Damaged, if set, hears of all damage that a read or a compaction meets.
-	// Changed, if set, is called after table files come or go. Both may run on
-	// RocksDB's threads, and must neither block nor use the DB.
+	// Damaged, if set, is called for all damage that a read or a compaction meets. Changed, if set, is
+	// called after table files come or go. Both may run on RocksDB's threads, and must neither block nor
+	// use the DB.
 	Damaged func(*Damage)
 	Changed func()
 	// BeforeTable, if set, is called on such a thread before each table file is begun, and

@@ -6,7 +6,7 @@ import (
 	"log/slog"
 	"sync/atomic"
 
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 )
 
 // MenderConfig says which Mender to open.
@@ -25,15 +25,16 @@ type Counts struct {
 	BytesFetched atomic.Uint64 // keys and values of patches
 }
 
-// ErrHidden is how Scrub ends if a damaged block holds references to chunks.
+// ErrHidden is what Scrub returns if a damaged block holds references to chunks, which it therefore
+// could not check.
 var ErrHidden = errors.New("some chunks cannot be checked until the damaged blocks of streams are repaired")
 
-// Mender is a store in RocksDB that looks after its files.
+// Mender is a store in RocksDB that finds and mends damage to its own files.
 //
-// Get and Scan first mend what they can without a peer: they serve execution,
-// which cannot wait for a later cut. A snapshot's reads fail on damage until that
-// is repaired. Checkpoint reads the whole copy; if that has damage which may yet
-// be repaired, it removes the copy and fails with host.ErrDamaged.
+// Get and Scan serve the execution of entries, which cannot wait for a later cut, so they first mend
+// what they can without a peer. A snapshot's reads fail on damage until that is repaired. Checkpoint
+// reads the whole copy; if that has damage which may yet be repaired, it removes the copy and fails
+// with host.ErrDamaged.
 type Mender interface {
 	store.Store
 	store.Upgrader
@@ -41,24 +42,25 @@ type Mender interface {
 	// reading on. It is for a store that is about to be closed.
 	AbortCheckpoints()
 
-	// Scrub checks every file. It mends metadata, and lists damaged data blocks and
-	// chunks for Repair. It calls pace after each stretch, and stops if that fails.
+	// Scrub checks every file. It mends metadata, and lists damaged data blocks and chunks for Repair.
+	// It calls pace with the size of each stretch that it has read, so that the caller can limit the
+	// rate, and stops if pace fails.
 	Scrub(pace func(bytes int64) error) error
 	// Size returns about how many bytes Scrub would read.
 	Size() int64
 
-	// Found receives after new damage is found, which Damaged or Condemned then shows.
+	// Found receives after new damage is found, which Damaged or RebuildCause then shows.
 	Found() <-chan struct{}
 	// Damaged lists the blocks that wait for Repair, the lost ones last.
 	Damaged() []Block
-	// Condemned returns why the store must be rebuilt from another replica, or nil.
-	Condemned() error
+	// RebuildCause returns why the store must be rebuilt from another replica, or nil.
+	RebuildCause() error
 
 	// Repair mends some of the damaged blocks, at a cut that hold provides.
 	Repair(ctx context.Context, hold func(context.Context) (Cut, error)) error
-	// Supply makes a patch from a snapshot of this store. The patch says Damaged
-	// only of what this replica cannot mend alone. A range that has been repaired
-	// since the snapshot is an error: a later cut will have it.
+	// Supply makes a patch for a peer from a snapshot of this store. The patch is marked Damaged only if
+	// this replica cannot mend the range alone. If the range has been repaired since the snapshot,
+	// Supply fails, and the peer must ask again at a later cut.
 	Supply(cut store.Reader, r store.Range) (Patch, error)
 }
 

@@ -39,7 +39,7 @@ class WalWriter final : public rocksdb::FSWritableFile {
 
   IOStatus Truncate(uint64_t size, const IOOptions&, IODebugContext*) override {
     IOStatus status = pipeline_->Drain();
-    if (status.ok() && size != size_) status = ToStatus(Lib().wal_truncate_writer(writer_, size), path_);
+    if (status.ok() && size != size_) status = ToStatus(Lib().file_truncate(writer_, size), path_);
     if (status.ok()) size_ = size;
     return status;
   }
@@ -47,7 +47,7 @@ class WalWriter final : public rocksdb::FSWritableFile {
   IOStatus Close(const IOOptions&, IODebugContext*) override {
     if (writer_ == 0) return IOStatus::OK();
     IOStatus drained = pipeline_->Drain();
-    IOStatus closed = ToStatus(Lib().wal_close_writer(std::exchange(writer_, 0)), path_);
+    IOStatus closed = ToStatus(Lib().file_close_writer(std::exchange(writer_, 0)), path_);
     return drained.ok() ? closed : drained;
   }
 
@@ -57,17 +57,55 @@ class WalWriter final : public rocksdb::FSWritableFile {
   const std::shared_ptr<Pipeline> pipeline_;
 };
 
-class WalReader final : public rocksdb::FSSequentialFile {
+class DirectWriter final : public rocksdb::FSWritableFile {
  public:
-  WalReader(std::string path, uint64_t reader, std::function<IOStatus()> settle)
+  DirectWriter(std::string path, uint64_t writer, uint64_t size, const rocksdb::FileOptions& options)
+      : FSWritableFile(options), path_(std::move(path)), writer_(writer), size_(size) {}
+
+  ~DirectWriter() override { Close(IOOptions(), nullptr).PermitUncheckedError(); }
+
+  using FSWritableFile::Append;
+  IOStatus Append(const Slice& data, const IOOptions&, IODebugContext*) override {
+    IOStatus status = ToStatus(Lib().file_write(writer_, {data.data(), data.size()}), path_);
+    if (status.ok()) size_ += data.size();
+    return status;
+  }
+
+  IOStatus Flush(const IOOptions&, IODebugContext*) override { return IOStatus::OK(); }
+
+  IOStatus Sync(const IOOptions&, IODebugContext*) override { return ToStatus(Lib().file_sync(writer_), path_); }
+
+  // The bytes are on their way already, and a sync in the middle of a table would have it copied.
+  IOStatus RangeSync(uint64_t, uint64_t, const IOOptions&, IODebugContext*) override { return IOStatus::OK(); }
+
+  uint64_t GetFileSize(const IOOptions&, IODebugContext*) override { return size_; }
+
+  IOStatus Truncate(uint64_t size, const IOOptions&, IODebugContext*) override {
+    IOStatus status = ToStatus(Lib().file_truncate(writer_, size), path_);
+    if (status.ok()) size_ = size;
+    return status;
+  }
+
+  IOStatus Close(const IOOptions&, IODebugContext*) override {
+    return writer_ == 0 ? IOStatus::OK() : ToStatus(Lib().file_close_writer(std::exchange(writer_, 0)), path_);
+  }
+
+ private:
+  const std::string path_;
+  uint64_t writer_, size_;
+};
+
+class SequentialReader final : public rocksdb::FSSequentialFile {
+ public:
+  SequentialReader(std::string path, uint64_t reader, std::function<IOStatus()> settle)
       : path_(std::move(path)), reader_(reader), settle_(std::move(settle)) {}
 
-  ~WalReader() override { Lib().wal_close_reader(reader_); }
+  ~SequentialReader() override { Lib().file_close_reader(reader_); }
 
   IOStatus Read(size_t n, const IOOptions&, Slice* result, char* scratch, IODebugContext*) override {
     size_t got = 0;
     IOStatus status = settle_();
-    if (status.ok()) status = ToStatus(Lib().wal_read(reader_, scratch, n, &got), path_);
+    if (status.ok()) status = ToStatus(Lib().file_read(reader_, scratch, n, &got), path_);
     *result = Slice(scratch, got);
     return status;
   }
@@ -113,9 +151,14 @@ std::unique_ptr<rocksdb::FSWritableFile> NewWalWriter(std::string path, uint64_t
   return std::make_unique<WalWriter>(std::move(path), writer, size, options, std::move(pipeline));
 }
 
-std::unique_ptr<rocksdb::FSSequentialFile> NewWalReader(std::string path, uint64_t reader,
-                                                        std::function<IOStatus()> settle) {
-  return std::make_unique<WalReader>(std::move(path), reader, std::move(settle));
+std::unique_ptr<rocksdb::FSWritableFile> NewDirectWriter(std::string path, uint64_t writer, uint64_t size,
+                                                         const rocksdb::FileOptions& options) {
+  return std::make_unique<DirectWriter>(std::move(path), writer, size, options);
+}
+
+std::unique_ptr<rocksdb::FSSequentialFile> NewSequentialReader(std::string path, uint64_t reader,
+                                                               std::function<IOStatus()> settle) {
+  return std::make_unique<SequentialReader>(std::move(path), reader, std::move(settle));
 }
 
 std::unique_ptr<rocksdb::FSSequentialFile> NewTextReader(std::string text) {

@@ -2,6 +2,8 @@
 
 #include <dlfcn.h>
 
+#include <sstream>
+
 namespace eyewall {
 namespace {
 
@@ -23,9 +25,8 @@ Library* Load() {
     lib->failure = std::string(dlerror()) + "; it belongs beside the plugin, or on the library path";
     return lib;
   }
-#define EYEWALL_RESOLVE(name) \
-  Resolve(handle, "eyewall_wal_" #name, EYEWALL_WAL_VERSION, &lib->wal_##name, &lib->failure);
-  EYEWALL_WAL_FUNCTIONS(EYEWALL_RESOLVE)
+#define EYEWALL_RESOLVE(name) Resolve(handle, "eyewall_" #name, EYEWALL_BRIDGE_VERSION, &lib->name, &lib->failure);
+  EYEWALL_FUNCTIONS(EYEWALL_RESOLVE)
 #undef EYEWALL_RESOLVE
   Resolve(handle, "eyewall_error_message", "EYEWALL_1", &lib->error_message, &lib->failure);
   Resolve(handle, "eyewall_buffer_free", "EYEWALL_1", &lib->buffer_free, &lib->failure);
@@ -48,6 +49,13 @@ std::string Take(eyewall_buffer* buffer) {
   std::string text(buffer->data, buffer->size);
   Lib().buffer_free(buffer);
   return text;
+}
+
+std::vector<std::string> TakeNames(eyewall_buffer* buffer) {
+  std::vector<std::string> names;
+  std::istringstream list(Take(buffer));
+  for (std::string name; std::getline(list, name, '/');) names.push_back(name);
+  return names;
 }
 
 }  // namespace eyewall

@@ -1,7 +1,11 @@
 #include "pipeline.hh"
 
+#include <unistd.h>
+
 #include <algorithm>
 #include <chrono>
+#include <cstdlib>
+#include <set>
 
 #include "library.hh"
 
@@ -17,11 +21,49 @@ constexpr size_t kEagerBytes = 128 << 10;
 constexpr auto kTick = std::chrono::milliseconds(2);
 constexpr int kIdleTicks = 50;
 
+// A local WAL keeps the unsynced writes of a program that exits without closing its database.
+// So does this, by draining the pipelines that are left.
+class Running {
+ public:
+  static Running& Get() {
+    static auto* running = new Running;  // never freed: a database may be closed after the handlers have run
+    return *running;
+  }
+
+  void Add(Pipeline* pipeline) {
+    std::lock_guard guard(mu_);
+    pipelines_.insert(pipeline);
+  }
+
+  void Remove(Pipeline* pipeline) {
+    std::lock_guard guard(mu_);
+    pipelines_.erase(pipeline);
+  }
+
+ private:
+  Running() {
+    std::atexit(DrainAll);
+    std::at_quick_exit(DrainAll);
+  }
+
+  static void DrainAll() {
+    Running& running = Get();
+    if (getpid() != running.pid_) return;  // a forked child has none of the threads that would send
+    std::lock_guard guard(running.mu_);
+    for (Pipeline* pipeline : running.pipelines_) pipeline->Drain().PermitUncheckedError();
+  }
+
+  const pid_t pid_ = getpid();
+  std::mutex mu_;
+  std::set<Pipeline*> pipelines_;
+};
+
 }  // namespace
 
-Pipeline::Pipeline() : thread_([this] { Run(); }) {}
+Pipeline::Pipeline() : thread_([this] { Run(); }) { Running::Get().Add(this); }
 
 Pipeline::~Pipeline() {
+  Running::Get().Remove(this);
   {
     Lock lock(mu_);
     stopping_ = true;
@@ -76,7 +118,7 @@ void Pipeline::Send(Lock& lock) {
   in_flight_.swap(pending_);
   const uint64_t writer = writer_;
   lock.unlock();
-  const eyewall_code code = Lib().wal_write(writer, {in_flight_.data(), in_flight_.size()});
+  const eyewall_code code = Lib().file_write(writer, {in_flight_.data(), in_flight_.size()});
   lock.lock();
   if (code == EYEWALL_OK) {
     durable_ += in_flight_.size();

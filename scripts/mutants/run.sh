@@ -35,7 +35,7 @@ plant() {
 		printf '}}\n'
 	} >"$work/overlay.json"
 	GIT_CEILING_DIRECTORIES=$work git -C "$tree" apply "$root/$patch" || die "$patch no longer applies; update it"
-	go test -c -vet=off -overlay "$work/overlay.json" -o "$work/planted" ./internal/sim || die "$patch no longer compiles; update it"
+	go test -c -vet=off -overlay "$work/overlay.json" -o "$work/planted" ./internal/testkit/sim || die "$patch no longer compiles; update it"
 }
 
 # catches runs the planted simulator, and prints the line on which it failed.
@@ -53,7 +53,7 @@ for name in "$@"; do
 done
 ((${#patches[@]})) || patches=(scripts/mutants/*.patch)
 
-go test -c -vet=off -o "$work/sound" ./internal/sim
+go test -c -vet=off -o "$work/sound" ./internal/testkit/sim
 missed=0
 for patch in "${patches[@]}"; do
 	test=$(field Test "$patch")

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 // compile returns a function that runs a C program.

@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/client"
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/testnet"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/testnet"
 )
 
 func TestMain(m *testing.M) { os.Exit(rig.AsRoot(m)) }

@@ -10,9 +10,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/rot"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 // failWrites has the kernel refuse the replicas' writes beyond the first few pages of
@@ -91,7 +91,7 @@ func (c *cluster) flipBits(victim int) (finish func()) {
 		before = repairs()
 		c.Must("flush")
 		for _, family := range []store.Family{store.Keys, store.Streams} {
-			if tables := rot.Tables(c.t, filepath.Join(c.ReplicaDir(victim), "rocksdb"), family); len(tables) > 0 {
+			if tables := bitrot.Tables(c.t, filepath.Join(c.ReplicaDir(victim), "rocksdb"), family); len(tables) > 0 {
 				newest := tables[len(tables)-1]
 				if len(newest.Blocks) > 0 {
 					newest.Wreck(c.t, rand.N(len(newest.Blocks)))
@@ -101,7 +101,7 @@ func (c *cluster) flipBits(victim int) (finish func()) {
 		files, err := filepath.Glob(filepath.Join(c.ReplicaDir(victim), "flashlog", "*"))
 		must(c.t, err)
 		for _, file := range files {
-			rot.FlipUsed(c.t, file, rand.New(rand.NewPCG(rand.Uint64(), 0)))
+			bitrot.FlipUsed(c.t, file, rand.New(rand.NewPCG(rand.Uint64(), 0)))
 		}
 	}
 	flip()

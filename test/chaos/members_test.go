@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/testnet"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/testnet"
 )
 
 // place gives the next id a free host, and returns the new member as the commands spell it.

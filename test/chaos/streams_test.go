@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/client"
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 // pipelineDepth is the most appends that a worker has under way.

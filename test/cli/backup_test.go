@@ -14,8 +14,8 @@ import (
 
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/config"
-	"github.com/eyewall-io/eyewall/internal/control"
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/server/control"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 func statTables(t *testing.T, backup string) map[string]os.FileInfo {
@@ -31,6 +31,7 @@ func statTables(t *testing.T, backup string) map[string]os.FileInfo {
 }
 
 func TestBackupUnderLoadAndRestore(t *testing.T) {
+	t.Parallel()
 	c := rig.Start(t, rig.Options{})
 	c.Must("put", "greeting", "hello")
 	c.RunInput(strings.NewReader("one\ntwo\n"), "log", "append", "events").Want(t, 0)
@@ -93,6 +94,7 @@ func TestBackupUnderLoadAndRestore(t *testing.T) {
 
 // A replica may restart between a backup's look at it and its checkpoint.
 func TestNoCheckpointComesFromBeforeTheCut(t *testing.T) {
+	t.Parallel()
 	c := rig.Start(t, rig.Options{Replicas: 1})
 	admin, err := config.LoadAdmin(c.File)
 	check(t, err)
@@ -105,8 +107,10 @@ func TestNoCheckpointComesFromBeforeTheCut(t *testing.T) {
 }
 
 func TestRecoverFromOneSurvivor(t *testing.T) {
+	t.Parallel()
 	for _, mode := range []string{"disk", "memory"} {
 		t.Run(mode, func(t *testing.T) {
+			t.Parallel()
 			c := rig.Start(t, rig.Options{Durability: mode})
 			load := startLoad(t, c)
 			c.Must("flush") // so that some writes are in the store, and the rest only in the logs

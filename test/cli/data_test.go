@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
@@ -42,9 +42,11 @@ func realData(t *testing.T) (lines []byte, pairs map[string]string) {
 }
 
 func TestImportSurvivesKills(t *testing.T) {
+	t.Parallel()
 	lines, want := realData(t)
 	for _, mode := range []string{"disk", "memory"} {
 		t.Run(mode, func(t *testing.T) {
+			t.Parallel()
 			c := rig.Start(t, rig.Options{Durability: mode})
 			leader := c.WaitLeader()
 			if got := c.StatusOf(leader); got.Durability != mode || got.Dataplane != "udp" {
@@ -83,6 +85,7 @@ func TestImportSurvivesKills(t *testing.T) {
 
 // Jepsen, NATS 2.12.1: the defaults acknowledged before syncing.
 func TestAutoNeverPicksMemory(t *testing.T) {
+	t.Parallel()
 	tmpfs, err := os.MkdirTemp("/dev/shm", "eyewall-test")
 	check(t, err)
 	t.Cleanup(func() { check(t, os.RemoveAll(tmpfs)) })
@@ -98,6 +101,7 @@ func TestAutoNeverPicksMemory(t *testing.T) {
 }
 
 func TestKeysAndBatches(t *testing.T) {
+	t.Parallel()
 	c := rig.Start(t, rig.Options{})
 	batch := func(lines ...string) rig.Result {
 		return c.RunInput(strings.NewReader(strings.Join(lines, "\n")), "batch", "-")
@@ -131,6 +135,7 @@ func TestKeysAndBatches(t *testing.T) {
 }
 
 func TestVerifyNamesTheReplicaAndTheKeys(t *testing.T) {
+	t.Parallel()
 	c := rig.Start(t, rig.Options{})
 	for _, key := range []string{"a", "b", "c", "d"} {
 		c.Must("put", key, "right")

@@ -9,9 +9,9 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/config"
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/status"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/status"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 func TestBadUsage(t *testing.T) {
@@ -47,6 +47,7 @@ func TestBadUsage(t *testing.T) {
 }
 
 func TestWrongFoldersAreRefusedUntouched(t *testing.T) {
+	t.Parallel()
 	c, other := rig.Init(t, rig.Options{Replicas: 1}), rig.Init(t, rig.Options{Replicas: 1})
 	dir := c.ReplicaDir(1)
 	refused := func(want ...string) {
@@ -86,6 +87,7 @@ func TestWrongFoldersAreRefusedUntouched(t *testing.T) {
 }
 
 func TestBadPacketsAreDroppedAndCounted(t *testing.T) {
+	t.Parallel()
 	c := rig.Start(t, rig.Options{Replicas: 1})
 	cluster, err := config.LoadCluster(c.File)
 	check(t, err)
@@ -111,6 +113,7 @@ func TestBadPacketsAreDroppedAndCounted(t *testing.T) {
 }
 
 func TestWithoutQuorumCommandsSaySo(t *testing.T) {
+	t.Parallel()
 	c := rig.Start(t, rig.Options{})
 	leader := c.WaitLeader()
 	c.Kill(c.Followers(leader)...)

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 	"github.com/eyewall-io/eyewall/node"
 )
 
@@ -32,6 +32,7 @@ func (j *journal) Restore(r io.Reader) (err error) {
 }
 
 func TestBackupOfACustomStateMachine(t *testing.T) {
+	t.Parallel()
 	command := func(c *rig.Cluster, text string) string {
 		n, err := node.Open(node.Config{Dir: c.ReplicaDir(1), StateMachine: new(journal), Logger: slog.New(slog.DiscardHandler)})
 		check(t, err)

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 // join runs a "member add" or "member replace", and starts the newcomer when told to.
@@ -34,6 +34,7 @@ func wantMembers(t *testing.T, c *rig.Cluster, want ...int) {
 }
 
 func TestReplaceEveryReplicaUnderLoad(t *testing.T) {
+	t.Parallel()
 	c := rig.Start(t, rig.Options{})
 	load := startLoad(t, c)
 	for old := 1; old <= 3; old++ {
@@ -53,6 +54,7 @@ func TestReplaceEveryReplicaUnderLoad(t *testing.T) {
 }
 
 func TestGrowAndShrink(t *testing.T) {
+	t.Parallel()
 	c := rig.Start(t, rig.Options{Replicas: 1, Durability: "memory"})
 	c.Must("put", "k", "v")
 	c.Run("member", "remove", "1", "--timeout", "4s").Want(t, 2, "quorum")
@@ -96,6 +98,7 @@ func TestGrowAndShrink(t *testing.T) {
 // With an election timeout this long no follower would stand by itself, so a
 // new leader shows that the old one handed over.
 func TestLeaderHandsOverOnSIGTERM(t *testing.T) {
+	t.Parallel()
 	c := rig.Init(t, rig.Options{})
 	c.Start(1, "--election-timeout", "2s")
 	c.Start(2, "--election-timeout", "1m")

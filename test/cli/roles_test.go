@@ -6,12 +6,13 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/config"
-	"github.com/eyewall-io/eyewall/internal/control"
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/server/control"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 // The commands ask for the right key themselves, so only a direct call shows that the replica does.
 func TestEachRouteRefusesTheWrongKey(t *testing.T) {
+	t.Parallel()
 	c := rig.Start(t, rig.Options{Replicas: 1})
 	admin, err := config.LoadAdmin(c.File)
 	check(t, err)

@@ -5,10 +5,11 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 func TestThePreferredLeaderIsReplicatedAndHonoured(t *testing.T) {
+	t.Parallel()
 	c := rig.Start(t, rig.Options{Logs: 2})
 	c.Run("set").Want(t, 0, "preferred-leader  none\n")
 	c.Run("set", "preferred-leader").Want(t, 2, "a name and a value")

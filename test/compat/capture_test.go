@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/config"
-	"github.com/eyewall-io/eyewall/internal/wire"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // The capture is a pcap file of IPv4 packets, which Wireshark opens.

@@ -3,7 +3,7 @@ package doctor_test
 import (
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 func TestSelfTestOnKernelUDP(t *testing.T) {

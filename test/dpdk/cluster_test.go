@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/testnet"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/testnet"
 )
 
 func clusterOn(t *testing.T, driver, durability string) cluster {
@@ -19,10 +19,12 @@ func clusterOn(t *testing.T, driver, durability string) cluster {
 }
 
 func TestImportSurvivesKills(t *testing.T) {
+	t.Parallel()
 	const largest = 4 << 20
 	cases := [][2]string{{testnet.AFPacket, "disk"}, {testnet.AFPacket, "memory"}, {testnet.AFXDP, "disk"}, {testnet.AFXDP, "memory"}, {testnet.Memif, "memory"}}
 	for _, test := range rig.Scale(cases, append(cases, [2]string{testnet.Memif, "disk"})) {
 		t.Run(test[0]+"/"+test[1], func(t *testing.T) {
+			t.Parallel()
 			c := clusterOn(t, test[0], test[1])
 			c.StartAll()
 			for _, id := range c.IDs() {
@@ -70,8 +72,10 @@ func TestImportSurvivesKills(t *testing.T) {
 // With offload on, a veth hands the kernel's datagrams over with unfinished
 // checksums. With it off, the kernel verifies ours.
 func TestKernelAndDPDKReplicasMix(t *testing.T) {
+	t.Parallel()
 	for _, offload := range []bool{true, false} {
 		t.Run(fmt.Sprint("offload ", offload), func(t *testing.T) {
+			t.Parallel()
 			c := newCluster(t, "memory", kernel, testnet.AFPacket, testnet.AFXDP)
 			if !offload {
 				c.lan.NoOffload(0)
@@ -90,9 +94,10 @@ func TestKernelAndDPDKReplicasMix(t *testing.T) {
 }
 
 func TestReplicaRestartsAtOnce(t *testing.T) {
+	t.Parallel()
 	for _, driver := range []string{testnet.AFXDP, testnet.Memif} {
 		t.Run(driver, func(t *testing.T) {
-			t.Parallel() // most of a round is spent waiting for an election
+			t.Parallel()
 			c := clusterOn(t, driver, "memory")
 			c.StartAll()
 			// With replica 3 down, no write succeeds until the restarted one is back on the network.
@@ -112,6 +117,7 @@ func TestReplicaRestartsAtOnce(t *testing.T) {
 }
 
 func TestServeNamesAMistake(t *testing.T) {
+	t.Parallel()
 	loopback := rig.Init(t, rig.Options{})
 	loopback.Run("serve", "--dir", loopback.ReplicaDir(1), "--dataplane", "dpdk", "--eal", "--no-pci --no-huge").Want(t, 2, "replicas 1 and 2 share 127.0.0.1")
 

@@ -10,8 +10,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/testnet"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/testnet"
 )
 
 const script = "../../scripts/dpdk-cluster.sh"
@@ -21,8 +21,10 @@ func run(t *testing.T, name string, args ...string) rig.Result {
 }
 
 func TestScriptDoesWhatItSuggests(t *testing.T) {
+	t.Parallel()
 	for _, driver := range []string{testnet.AFPacket, testnet.AFXDP, testnet.Memif} {
 		t.Run(driver, func(t *testing.T) {
+			t.Parallel()
 			temp := t.TempDir()
 			cmd := exec.Command(script, driver, "--durability", "memory")
 			cmd.Env = append(os.Environ(), "EYEWALL_BIN="+rig.Binary(t), "TMPDIR="+temp)
@@ -68,5 +70,6 @@ func TestScriptDoesWhatItSuggests(t *testing.T) {
 }
 
 func TestScriptRefusesAnUnknownDriver(t *testing.T) {
+	t.Parallel()
 	run(t, script, "rdma").Want(t, 2, "af_packet|af_xdp|memif")
 }

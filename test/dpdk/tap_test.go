@@ -8,8 +8,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/testnet"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/testnet"
 )
 
 // newTapCluster makes three replicas on one host, each in a subnet of its own behind a tap, with

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/status"
+	"github.com/eyewall-io/eyewall/internal/core/status"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 func (c *cluster) table(id int) string {

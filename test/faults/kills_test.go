@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/client"
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 // etcd 13766. The flushes race with the kills, so that RocksDB is left at every stage.

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/internal/inhouse"
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/testnet"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/testnet"
 )
 
 // mount puts a part of a replica's folder on a new volume, which only host 0 sees.

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 // browser is a tab of headless Chromium, driven through its debugging pipe.

@@ -15,7 +15,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 func check(t testing.TB, err error) {
@@ -66,6 +66,7 @@ func sum(metrics, series string) (total float64) {
 }
 
 func TestMetricsAndProbes(t *testing.T) {
+	t.Parallel()
 	c := start(t)
 	for id := 1; id <= 3; id++ {
 		awaitCode(t, url(c, id, "/readyz"), http.StatusOK)
@@ -133,6 +134,7 @@ func TestMetricsAndProbes(t *testing.T) {
 }
 
 func TestTwoDevClustersOpenTheirOwnPorts(t *testing.T) {
+	t.Parallel()
 	advertised := regexp.MustCompile(`(?s)Status page: (\S+).*\n  (redis-cli [^\n]+) get greeting`)
 	var devs []*rig.Process
 	dirs := []string{t.TempDir(), t.TempDir()}

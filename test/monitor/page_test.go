@@ -9,11 +9,12 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/client"
-	"github.com/eyewall-io/eyewall/internal/monitor"
-	"github.com/eyewall-io/eyewall/internal/status"
+	"github.com/eyewall-io/eyewall/internal/core/status"
+	"github.com/eyewall-io/eyewall/internal/server/monitor"
 )
 
 func TestPage(t *testing.T) {
+	t.Parallel()
 	c := start(t)
 	leader := c.WaitLeader()
 	viewed := c.Followers(leader)[0]
@@ -55,6 +56,7 @@ func TestPage(t *testing.T) {
 
 // A problem can quote a file's name, or whatever a peer said.
 func TestPageKeepsTextAsText(t *testing.T) {
+	t.Parallel()
 	const markup = `<b class="planted">&amp;</b>`
 	type replica struct {
 		status.Replica

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 const module = "github.com/eyewall-io/eyewall"
@@ -71,9 +71,25 @@ func TestInstalledPackage(t *testing.T) {
 	install(t, deb)
 }
 
+// cloneFolder reserves an empty folder until the test ends. Its path is always the same,
+// because Go's build cache is keyed by path, and a new one would have everything compiled again.
+func cloneFolder(t *testing.T) string {
+	cache, err := os.UserCacheDir()
+	check(t, err)
+	dir := filepath.Join(cache, "eyewall", "clone")
+	check(t, os.MkdirAll(filepath.Dir(dir), 0o755))
+	lock, err := os.Create(dir + ".lock")
+	check(t, err)
+	t.Cleanup(func() { check(t, lock.Close()) })
+	check(t, syscall.Flock(int(lock.Fd()), syscall.LOCK_EX))
+	check(t, os.RemoveAll(dir)) // a run that was killed leaves its clone
+	t.Cleanup(func() { check(t, os.RemoveAll(dir)) })
+	return dir
+}
+
 // TestBuildFromGitURL sees only what is committed.
 func TestBuildFromGitURL(t *testing.T) {
-	clone, elsewhere := filepath.Join(t.TempDir(), "eyewall"), t.TempDir()
+	clone, elsewhere := cloneFolder(t), t.TempDir()
 	run(t, elsewhere, "git", "clone", "--quiet", "file://"+checkout(t), clone)
 	run(t, clone, "make", rig.Scale("build/eyewall", "deb"))
 	debs, err := filepath.Glob(filepath.Join(clone, "build", "*.deb"))

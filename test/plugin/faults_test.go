@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 var patience = "--timeout=" + rig.Patience.String()
@@ -86,6 +86,9 @@ func TestAnUnreachableClusterIsAnIOError(t *testing.T) {
 	p := startProgram(t, hasty)
 	for _, open := range []string{"open", "open-readonly", "destroy"} {
 		p.fails("IO error", open, db, "paranoid_checks=false;wal_recovery_mode=kSkipAnyCorruptedRecords")
+	}
+	for _, open := range []string{"open", "open-readonly", "destroy"} {
+		startProgram(t, hasty+"&files=all").fails("IO error", open, t.TempDir(), "paranoid_checks=false")
 	}
 	if got := writer.answer(); !strings.HasPrefix(got, "IO error") {
 		t.Fatalf("a write without a cluster gave %q", got)

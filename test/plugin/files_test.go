@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 func TestOnOneCluster(t *testing.T) {
@@ -158,8 +158,8 @@ func testReadersDoNotFence(t *testing.T, c *rig.Cluster, name string) {
 	secondary.ok("catch-up")
 	secondary.gives("20", "count")
 
-	// A reader that a flush overtakes fails, and does not blame the cluster.
-	p.ok("write 20 320 10000")
+	// A reader that a flush overtakes keeps the file that it has open.
+	p.ok("write 20 320 40000")
 	p.ok("sync-wal")
 	reader.ok("close")
 	reader.ok("watch")
@@ -167,9 +167,11 @@ func testReadersDoNotFence(t *testing.T, c *rig.Cluster, name string) {
 		t.Fatal(reader.lines.Text())
 	}
 	p.ok("flush")
+	secondary.ok("close")
+	awaitCollection(t, c, uri(c, name), p, db)
+	reader.ok("go on")
+	reader.gives("320", "count")
 	rig.Eventually(t, "the deletion of the flushed file", func() bool { return len(walStreams(c, name)) == 1 })
-	reader.fails("read failed", "go on")
-	reader.fails("while it was being read", "go on")
 }
 
 func testFenceEndsEveryPower(t *testing.T, c *rig.Cluster, name string) {

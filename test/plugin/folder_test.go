@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/durable"
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/sys/durable"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 // Recovery in the copy would skip the family's records, and then delete the WAL.

@@ -10,12 +10,13 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 var scratch string
@@ -46,6 +47,8 @@ func startWith(t *testing.T, o rig.Options) *rig.Cluster {
 func uri(c *rig.Cluster, name string) string {
 	return fmt.Sprintf("eyewall://%s?name=%s&timeout=%v", c.File, name, rig.Patience/2)
 }
+
+func allFiles(c *rig.Cluster, name string) string { return uri(c, name) + "&files=all" }
 
 // preloaded starts one of Debian's tools with the plugin.
 func preloaded(t *testing.T, tool, uri, db string, args ...string) *rig.Process {
@@ -90,7 +93,7 @@ func copyFolder(t *testing.T, dir string) string {
 // walStreams returns the streams that hold a database's files.
 func walStreams(c *rig.Cluster, name string) (streams []string) {
 	for word := range strings.FieldsSeq(c.Must("log", "list")) {
-		if strings.HasPrefix(word, "rocksdb/"+name+"/") {
+		if strings.HasPrefix(word, "rocksdb/"+name+"/") && !strings.Contains(word, "/reader-") {
 			streams = append(streams, word)
 		}
 	}
@@ -114,11 +117,18 @@ var driver struct {
 // startProgram takes a URI, or none for the local disk.
 func startProgram(t *testing.T, uri ...string) *program {
 	t.Helper()
+	return startUnder(t, nil, uri...)
+}
+
+// startUnder is startProgram as the last arguments of another command.
+func startUnder(t *testing.T, command []string, uri ...string) *program {
+	t.Helper()
 	libs, path := rig.Libs(t), filepath.Join(scratch, "driver")
 	if driver.Do(func() { driver.err = rig.Compile(libs, "testdata/driver.cc", path, "eyewall", "eyewall-rocksdb") }); driver.err != nil {
 		t.Fatal(driver.err)
 	}
-	cmd := exec.Command(path, uri...)
+	line := slices.Concat(command, []string{path}, uri)
+	cmd := exec.Command(line[0], line[1:]...)
 	input, err := cmd.StdinPipe()
 	if err != nil {
 		t.Fatal(err)
@@ -143,8 +153,8 @@ func (p *program) answer() string {
 		p.t.Fatal(err)
 	}
 	if !p.lines.Scan() {
-		_, stderr := p.Output()
-		p.t.Fatalf("the program did not answer (%v): %s", p.lines.Err(), stderr)
+		p.Kill()
+		p.t.Fatalf("the program did not answer (%v): %+v", p.lines.Err(), p.Wait())
 	}
 	return p.lines.Text()
 }

@@ -10,7 +10,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 // script is in the inline form, so it compares that parser too.

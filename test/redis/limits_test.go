@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 func TestWhereRedisDiffers(t *testing.T) {

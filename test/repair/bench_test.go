@@ -20,12 +20,12 @@ import (
 
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/config"
-	"github.com/eyewall-io/eyewall/internal/control"
-	"github.com/eyewall-io/eyewall/internal/replica"
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/rot"
-	"github.com/eyewall-io/eyewall/internal/status"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/status"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/server/control"
+	"github.com/eyewall-io/eyewall/internal/server/replica"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 var storeMiB = flag.Int("store-mib", 32, "size of the benchmarks' store")
@@ -96,7 +96,7 @@ func (c *cluster) await(id int, done func(status.Replica) bool) status.Replica {
 // timeRepair wrecks a block of a replica, has a read meet it, and waits until it is repaired.
 // It fetches nothing if a compaction or the block cache got there first.
 func (c *cluster) timeRepair(id int, rng *rand.Rand) (took time.Duration, fetched uint64) {
-	tables := slices.DeleteFunc(rot.Tables(c.t, c.storeDir(id), store.Keys), func(t rot.Table) bool { return len(t.Blocks) < 100 })
+	tables := slices.DeleteFunc(bitrot.Tables(c.t, c.storeDir(id), store.Keys), func(t bitrot.Table) bool { return len(t.Blocks) < 100 })
 	table := tables[rng.IntN(len(tables))]
 	block := 1 + rng.IntN(len(table.Blocks)-1)
 	table.Wreck(c.t, block)
@@ -211,7 +211,7 @@ func (c *cluster) readAllAtRate(b *testing.B, rate float64) {
 		for _, path := range c.files(id, append(stored, "rocksdb/spare")...) {
 			// The same file gets the same flips, with repair on and off.
 			rng := rand.New(rand.NewPCG(uint64(id), xxhash.Sum64String(filepath.Base(path))))
-			n, err := rot.AtRate(path, rate, rng)
+			n, err := bitrot.AtRate(path, rate, rng)
 			if flips += n; !os.IsNotExist(err) {
 				must(b, err)
 			}

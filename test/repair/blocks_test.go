@@ -7,20 +7,21 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/rot"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 func TestBackgroundScrubFindsWhatNobodyReads(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{Tuning: []string{`scrub_rate = "4MiB"`}})
 	c.wreck(2, 1500)
-	t.Parallel() // the other tests run while the scrubber rests
 	c.awaitBlocks(2, 1)
 	c.checkWhole()
 }
 
 func TestReadMeetsDamageOnTheLeader(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{})
 	leader := c.WaitLeader()
 	c.wreck(leader, 1500)
@@ -40,6 +41,7 @@ func TestReadMeetsDamageOnTheLeader(t *testing.T) {
 
 // Each increment comes before the patch in the log, so its replica must take the read from a peer.
 func TestIncrementsOnKeysDamagedOnTwoReplicas(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{})
 	keys := []int{300, 1501, 2700}
 	for i, n := range keys {
@@ -60,6 +62,7 @@ func TestIncrementsOnKeysDamagedOnTwoReplicas(t *testing.T) {
 }
 
 func TestScrubRepairsEveryFamilyOnAllReplicasAtOnce(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{})
 	var records bytes.Buffer
 	for n := range 2000 {
@@ -82,6 +85,7 @@ func TestScrubRepairsEveryFamilyOnAllReplicasAtOnce(t *testing.T) {
 }
 
 func TestNoGoodCopy(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{})
 	for _, id := range c.IDs() {
 		c.wreck(id, 1500)
@@ -100,6 +104,7 @@ func TestNoGoodCopy(t *testing.T) {
 }
 
 func TestKilledDuringRepair(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{})
 	table := c.newest(1, store.Keys)
 	for i := range table.Blocks {
@@ -117,6 +122,7 @@ func TestKilledDuringRepair(t *testing.T) {
 }
 
 func TestDamagedReplicaIsMadeLeader(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{})
 	victim := c.Followers(c.WaitLeader())[0]
 	for n := 0; n < seededKeys; n += 500 {
@@ -128,6 +134,7 @@ func TestDamagedReplicaIsMadeLeader(t *testing.T) {
 }
 
 func TestLoneReplicaCorrectsOneBit(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{Replicas: 1})
 	table := c.newest(1, store.Keys)
 	table.Flip(t, table.BlockOf(key(1501)))
@@ -136,6 +143,7 @@ func TestLoneReplicaCorrectsOneBit(t *testing.T) {
 }
 
 func TestRepairSwitchedOff(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{Tuning: []string{"repair = false"}})
 	c.wreck(2, 1500)
 	c.Run("scrub").Want(t, 4, "NOT REPAIRED")
@@ -146,13 +154,14 @@ func TestRepairSwitchedOff(t *testing.T) {
 
 // The rebuilt replica has only damaged peers to copy from.
 func TestRebuildWhenBothCopiesOfAnIndexAreDamaged(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{})
 	c.wreck(2, 300)
 	c.wreck(3, 2700)
 	table := c.newest(1, store.Keys)
 	c.Stop(1)
-	must(t, rot.Flip(table.Path, 8*table.Tail))
-	must(t, rot.Flip(strings.Replace(table.Path, "/rocksdb/", "/rocksdb/spare/", 1)+".copy", 0, 1))
+	must(t, bitrot.Flip(table.Path, 8*table.Tail))
+	must(t, bitrot.Flip(strings.Replace(table.Path, "/rocksdb/", "/rocksdb/spare/", 1)+".copy", 0, 1))
 	c.StartAll()
 	rig.Eventually(t, "the rebuild", func() bool { return c.Status().Replica(1).Repairs.Rebuilds > 0 })
 	if out := c.Must("scrub"); !strings.Contains(strings.Split(out, "\n")[0], "blocks 0") {

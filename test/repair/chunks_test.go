@@ -11,10 +11,10 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/client"
-	"github.com/eyewall-io/eyewall/internal/durable"
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/rot"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/sys/durable"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 const recordBytes = 4 << 10
@@ -57,12 +57,12 @@ func (c *cluster) readRecords(stream string, from, to uint64) error {
 // damageRecord flips so many bits of a record in a replica's chunk files.
 func (c *cluster) damageRecord(id int, stream string, offset uint64, bits int64) {
 	c.t.Helper()
-	for _, path := range rot.ChunkFiles(c.t, c.storeDir(id)) {
+	for _, path := range bitrot.ChunkFiles(c.t, c.storeDir(id)) {
 		data, err := os.ReadFile(path)
 		must(c.t, err)
 		if at := bytes.Index(data, record(stream, offset)); at >= 0 {
 			for n := range bits {
-				must(c.t, rot.Flip(path, 8*int64(at)+1001*n))
+				must(c.t, bitrot.Flip(path, 8*int64(at)+1001*n))
 			}
 			return
 		}
@@ -82,6 +82,7 @@ func withRecords(t *testing.T, o rig.Options) *cluster {
 }
 
 func TestChunksAreMendedWithoutARebuild(t *testing.T) {
+	t.Parallel()
 	c := withRecords(t, rig.Options{})
 	leader := c.WaitLeader()
 	others := c.Followers(leader)
@@ -106,7 +107,7 @@ func TestChunksAreMendedWithoutARebuild(t *testing.T) {
 	}
 
 	c.Must("flush")
-	must(t, os.Remove(rot.ChunkFiles(t, c.storeDir(others[0]))[0]))
+	must(t, os.Remove(bitrot.ChunkFiles(t, c.storeDir(others[0]))[0]))
 	c.damageRecord(others[1], "s", seededRecords-1, 4)
 	c.newest(others[1], store.Streams).Wreck(t, 0)
 	c.Must("scrub")
@@ -120,9 +121,10 @@ func TestChunksAreMendedWithoutARebuild(t *testing.T) {
 }
 
 func TestLoneReplicaLosesOnlyAWreckedChunk(t *testing.T) {
+	t.Parallel()
 	c := withRecords(t, rig.Options{Replicas: 1})
 	c.damageRecord(1, "s", 30, 1)
-	var table rot.Table
+	var table bitrot.Table
 	rig.Eventually(t, "the table of references to have its spare", func() bool { // RocksDB soon rewrites a lone table
 		table = c.newest(1, store.Streams)
 		return durable.Exists(filepath.Join(c.storeDir(1), "spare", filepath.Base(table.Path)+".sums"))
@@ -139,6 +141,7 @@ func TestLoneReplicaLosesOnlyAWreckedChunk(t *testing.T) {
 }
 
 func TestEveryCopyOfAStoreCarriesItsChunks(t *testing.T) {
+	t.Parallel()
 	const total = seededRecords + 10
 	c := withRecords(t, rig.Options{Durability: "disk"})
 	must(t, c.appendRecords(seededRecords, total, "s"))
@@ -181,7 +184,7 @@ func (c *cluster) storedBytes(id int, pattern string) (total int64) {
 }
 
 func TestSpaceComesBack(t *testing.T) {
-	t.Parallel() // it mostly waits
+	t.Parallel()
 	c := start(t, rig.Options{Replicas: 1, Durability: "memory", Tuning: []string{`rocksdb_memory = "8MiB"`}})
 	const each = 600
 	must(t, c.appendRecords(0, each, "kept", "dropped", "retained"))

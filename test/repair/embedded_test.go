@@ -4,11 +4,12 @@ import (
 	"log/slog"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 	"github.com/eyewall-io/eyewall/node"
 )
 
 func TestEmbeddedReplicaRepairsAfterItsClientIsClosed(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{})
 	c.Stop(1)
 	n, err := node.Open(node.Config{Dir: c.ReplicaDir(1), Logger: slog.New(slog.DiscardHandler)})

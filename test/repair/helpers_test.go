@@ -13,10 +13,10 @@ import (
 	"testing"
 
 	"github.com/eyewall-io/eyewall/client"
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
-	"github.com/eyewall-io/eyewall/internal/rot"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
 
@@ -86,8 +86,8 @@ func seeded(t testing.TB, o rig.Options) *cluster {
 
 func (c *cluster) storeDir(id int) string { return filepath.Join(c.ReplicaDir(id), "rocksdb") }
 
-func (c *cluster) newest(id int, f store.Family) rot.Table {
-	tables := rot.Tables(c.t, c.storeDir(id), f)
+func (c *cluster) newest(id int, f store.Family) bitrot.Table {
+	tables := bitrot.Tables(c.t, c.storeDir(id), f)
 	return tables[len(tables)-1]
 }
 

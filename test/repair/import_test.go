@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/rot"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 // foreignDB has ldb make a database with a table, and later changes that are only in its WAL.
@@ -34,11 +34,12 @@ func contents(t *testing.T, dir string) map[string]string {
 }
 
 func TestImportFromRocksDB(t *testing.T) {
+	t.Parallel()
 	c := start(t, rig.Options{Replicas: 1})
 	damage := func(pattern string) func(*testing.T, string) {
 		return func(t *testing.T, dir string) {
 			paths, _ := filepath.Glob(filepath.Join(dir, pattern))
-			must(t, rot.Flip(paths[len(paths)-1], 8*10))
+			must(t, bitrot.Flip(paths[len(paths)-1], 8*10))
 		}
 	}
 	for want, spoil := range map[string]func(*testing.T, string){

@@ -9,9 +9,9 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/rot"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 // work checks random operations on the keys in [from, to), which nobody else uses.
@@ -41,17 +41,21 @@ func (c *cluster) flipEveryKind(t *testing.T, id int, rng *rand.Rand) {
 	} {
 		paths, err := filepath.Glob(filepath.Join(c.ReplicaDir(id), pattern))
 		if must(t, err); len(paths) > 0 {
-			rot.FlipUsed(t, paths[rng.IntN(len(paths))], rng)
+			bitrot.FlipUsed(t, paths[rng.IntN(len(paths))], rng)
 		}
 	}
-	if tables := rot.Tables(t, c.storeDir(id), store.Keys); len(tables) > 0 {
-		rot.FlipUsed(t, tables[rng.IntN(len(tables))].Path, rng)
+	if tables := bitrot.Tables(t, c.storeDir(id), store.Keys); len(tables) > 0 {
+		bitrot.FlipUsed(t, tables[rng.IntN(len(tables))].Path, rng)
 	}
 }
 
 func TestBitsFlipEverywhereUnderLoad(t *testing.T) {
+	t.Parallel()
 	for _, mode := range []string{"disk", "memory"} {
-		t.Run(mode, func(t *testing.T) { flipUnderLoad(t, mode) })
+		t.Run(mode, func(t *testing.T) {
+			t.Parallel()
+			flipUnderLoad(t, mode)
+		})
 	}
 }
 
@@ -101,7 +105,7 @@ func flipUnderLoad(t *testing.T, mode string) {
 			blocks += c.StatusOf(victim).Repairs.Blocks
 			c.Kill(victim)
 			if mode == "memory" {
-				rot.FlipUsed(t, filepath.Join(c.ReplicaDir(victim), "nvm"), rng)
+				bitrot.FlipUsed(t, filepath.Join(c.ReplicaDir(victim), "nvm"), rng)
 			}
 			c.Start(victim)
 			c.WaitUp(c.IDs()...)

@@ -6,9 +6,9 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
-	"github.com/eyewall-io/eyewall/internal/rot"
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 const marked = "a value that is easy to find in the flashlog"
@@ -20,7 +20,7 @@ func (c *cluster) damageEntry(id int, bit int64) {
 		for _, path := range c.files(id, "flashlog") {
 			data, _ := os.ReadFile(path) // it may have been recycled
 			if at := bytes.Index(data, []byte(marked)); at >= 0 {
-				must(c.t, rot.Flip(path, 8*int64(at)+bit))
+				must(c.t, bitrot.Flip(path, 8*int64(at)+bit))
 				return true
 			}
 		}
@@ -36,6 +36,7 @@ func (c *cluster) checkMarked() {
 }
 
 func TestScrubFetchesADamagedEntry(t *testing.T) {
+	t.Parallel()
 	c := start(t, rig.Options{Durability: "disk"})
 	c.Must("put", "marked", marked)
 	c.damageEntry(2, 0)
@@ -47,6 +48,7 @@ func TestScrubFetchesADamagedEntry(t *testing.T) {
 }
 
 func TestEntryDamagedEverywhereIsOutvoted(t *testing.T) {
+	t.Parallel()
 	c := start(t, rig.Options{Durability: "disk"})
 	c.Must("put", "marked", marked)
 	c.Must("verify")
@@ -61,6 +63,7 @@ func TestEntryDamagedEverywhereIsOutvoted(t *testing.T) {
 
 // Damage must not pass for an entry that never was.
 func TestMajorityWaitsForTheOnlyGoodCopy(t *testing.T) {
+	t.Parallel()
 	c := start(t, rig.Options{Durability: "disk"})
 	good := c.WaitLeader()
 	damaged, without := c.Followers(good)[0], c.Followers(good)[1]
@@ -80,14 +83,15 @@ func TestMajorityWaitsForTheOnlyGoodCopy(t *testing.T) {
 }
 
 func TestDamagedMetaDeletesNothing(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{})
 	c.Kill(1)
-	tables := rot.Tables(t, c.storeDir(1), store.Keys)
+	tables := bitrot.Tables(t, c.storeDir(1), store.Keys)
 	for _, path := range c.files(1, "meta") {
 		info, err := os.Stat(path)
 		must(t, err)
 		for at := int64(0); at < info.Size(); at += 4096 {
-			must(t, rot.Flip(path, 8*(at+20)))
+			must(t, bitrot.Flip(path, 8*(at+20)))
 		}
 	}
 	c.StartAll()

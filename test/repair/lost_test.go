@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 // spawnIncrement starts an increment that is expected to fail.
@@ -30,6 +30,7 @@ func (c *cluster) awaitRebuild(id int) {
 const trimmedPastFailure = "trimmed the log past a command"
 
 func TestFailedCommandIsNotReplayedIntoAnEmptyStore(t *testing.T) {
+	t.Parallel()
 	c := start(t, rig.Options{})
 	c.Must("put", string(key(0)), "1")
 	c.Must("verify")
@@ -52,6 +53,7 @@ func TestFailedCommandIsNotReplayedIntoAnEmptyStore(t *testing.T) {
 
 // The store goes before it can be flushed, so the log is not trimmed and is replayed in full.
 func TestFailedCommandFailsAgainInAReplay(t *testing.T) {
+	t.Parallel()
 	c := start(t, rig.Options{Replicas: 1, Durability: "disk"})
 	c.Must("put", string(key(0)), "1")
 	c.Stop(1)
@@ -68,6 +70,7 @@ func TestFailedCommandFailsAgainInAReplay(t *testing.T) {
 
 // As after a crash of every replica between the command and the flush.
 func TestFailedCommandOutlastsTheProcess(t *testing.T) {
+	t.Parallel()
 	c, before := seeded(t, rig.Options{Replicas: 1, Durability: "disk"}), filepath.Join(t.TempDir(), "rocksdb")
 	c.Stop(1)
 	must(t, os.CopyFS(before, os.DirFS(c.storeDir(1))))
@@ -97,6 +100,7 @@ func TestFailedCommandOutlastsTheProcess(t *testing.T) {
 }
 
 func TestLoneReplicaDoesNotFailWhatItHasAcknowledged(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{Replicas: 1, Durability: "disk"})
 	must(t, c.increment(1500))
 	c.Kill(1)
@@ -110,6 +114,7 @@ func TestLoneReplicaDoesNotFailWhatItHasAcknowledged(t *testing.T) {
 }
 
 func TestLoneReplicaRestartsAfterAFailedCommand(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{Replicas: 1, Durability: "disk"})
 	c.wreck(1, 1500)
 	c.spawnIncrement(1500).Wait().Want(t, 4, "damaged")
@@ -121,6 +126,7 @@ func TestLoneReplicaRestartsAfterAFailedCommand(t *testing.T) {
 
 // The increment holds up the only replicas that could make a checkpoint.
 func TestLostRangeWhileAReplicaNeedsACheckpoint(t *testing.T) {
+	t.Parallel()
 	c := seeded(t, rig.Options{})
 	c.Stop(1)
 	must(t, os.RemoveAll(c.storeDir(1)))

@@ -10,7 +10,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/rig"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 const releaseCommit = "4915f09"

@@ -1,9 +1,11 @@
-// Package spare stores a second copy of part of a file. The copy is a row of
-// chunks that stand alone, so damage to it costs only the chunks that it hits:
+// Package spare stores a second copy of part of a file, from which the original can be mended. The
+// copy is a row of 512-byte sectors, each with its own checksum, so damage to the copy costs only the
+// sectors that it hits:
 //
 //	CRC32C of the rest u32 | version u16 | length u16 | offset in the original u64 | data, padded with zeros
 //
-// Most copies are not synced: a torn one is only damaged, and gets written again.
+// Most copies are not synced: a torn one merely counts as damaged, and is written again. The package
+// keeps no state, and its caller must not use one path from two threads.
 package spare
 
 import (
@@ -18,30 +20,30 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/eyewall-io/eyewall/internal/durable"
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/sys/durable"
 )
 
 const (
 	version    = 1
-	chunkSize  = 512
+	sectorSize = 512
 	headerSize = 16
-	dataSize   = chunkSize - headerSize
+	dataSize   = sectorSize - headerSize
 	maxOffset  = 1 << 40
 )
 
-// Chunk is some of the original's bytes.
-type Chunk struct {
+// Sector is some of the original's bytes.
+type Sector struct {
 	Offset int64
 	Data   []byte
 }
 
-func (c Chunk) end() int64 { return c.Offset + int64(len(c.Data)) }
+func (c Sector) end() int64 { return c.Offset + int64(len(c.Data)) }
 
 // Copy is what could be read of a spare.
 type Copy struct {
-	Chunks  []Chunk
-	Damaged bool // some chunk failed its checksum
+	Sectors []Sector
+	Damaged bool // some sector failed its checksum
 }
 
 // Write replaces the spare at path with a part of the original.
@@ -72,40 +74,40 @@ func Extend(path string, offset int64, data []byte) error {
 	return errors.Join(err, f.Sync(), f.Close())
 }
 
-// stream holds little at a time, since a part may be a whole table.
+// stream encodes a part through a small buffer, since the part may be a whole table.
 func stream(w io.Writer, part *io.SectionReader) error {
 	const span = 512 * dataSize
 	_, offset, size := part.Outer()
 	data := make([]byte, min(size, span))
-	var chunks []byte
+	var sectors []byte
 	for done := int64(0); done < size; done += span {
 		data = data[:min(size-done, span)]
 		if _, err := io.ReadFull(part, data); err != nil {
 			return err
 		}
-		chunks = encode(chunks, offset+done, data)
-		if _, err := w.Write(chunks); err != nil {
+		sectors = encode(sectors, offset+done, data)
+		if _, err := w.Write(sectors); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// encode reuses the memory of file.
+// encode returns the sectors for data, and reuses the memory of file for them.
 func encode(file []byte, offset int64, data []byte) []byte {
-	file = append(file[:0], make([]byte, (len(data)+dataSize-1)/dataSize*chunkSize)...)
-	for chunk := range slices.Chunk(file, chunkSize) {
-		n := copy(chunk[headerSize:], data)
-		binary.LittleEndian.PutUint16(chunk[4:], version)
-		binary.LittleEndian.PutUint16(chunk[6:], uint16(n))
-		binary.LittleEndian.PutUint64(chunk[8:], uint64(offset))
-		binary.LittleEndian.PutUint32(chunk, host.Checksum(0, chunk[4:]))
+	file = append(file[:0], make([]byte, (len(data)+dataSize-1)/dataSize*sectorSize)...)
+	for sector := range slices.Chunk(file, sectorSize) {
+		n := copy(sector[headerSize:], data)
+		binary.LittleEndian.PutUint16(sector[4:], version)
+		binary.LittleEndian.PutUint16(sector[6:], uint16(n))
+		binary.LittleEndian.PutUint64(sector[8:], uint64(offset))
+		binary.LittleEndian.PutUint32(sector, host.Checksum(0, sector[4:]))
 		data, offset = data[n:], offset+int64(n)
 	}
 	return file
 }
 
-// Read returns the good chunks of the spare at path. A missing spare has none.
+// Read returns the good sectors of the spare at path. A missing spare has none.
 func Read(path string) (Copy, error) {
 	file, err := os.ReadFile(path)
 	switch {
@@ -123,40 +125,40 @@ func Read(path string) (Copy, error) {
 	return c, nil
 }
 
-// Sound reports whether the spare at path is undamaged and holds all of the original
+// Covers reports whether the spare at path is undamaged and holds all of the original
 // from one offset to another. Unlike Read, it holds little at a time.
-func Sound(path string, from, to int64) bool {
+func Covers(path string, from, to int64) bool {
 	f, err := os.Open(path)
 	if err != nil {
 		return false
 	}
 	defer f.Close()
-	r, chunk := bufio.NewReaderSize(f, 128*chunkSize), make([]byte, chunkSize)
+	r, sector := bufio.NewReaderSize(f, 128*sectorSize), make([]byte, sectorSize)
 	for {
-		if _, err := io.ReadFull(r, chunk); err != nil {
+		if _, err := io.ReadFull(r, sector); err != nil {
 			return errors.Is(err, io.EOF) && from == to
 		}
-		v, n, offset := header(chunk)
-		if !intact(chunk) || v > version || n > dataSize || offset != uint64(from) {
+		v, n, offset := header(sector)
+		if !intact(sector) || v > version || n > dataSize || offset != uint64(from) {
 			return false
 		}
 		from += int64(n)
 	}
 }
 
-func header(chunk []byte) (version, length uint16, offset uint64) {
-	return binary.LittleEndian.Uint16(chunk[4:]), binary.LittleEndian.Uint16(chunk[6:]), binary.LittleEndian.Uint64(chunk[8:])
+func header(sector []byte) (version, length uint16, offset uint64) {
+	return binary.LittleEndian.Uint16(sector[4:]), binary.LittleEndian.Uint16(sector[6:]), binary.LittleEndian.Uint64(sector[8:])
 }
 
 func decode(file []byte) (Copy, error) {
 	var c Copy
-	for chunk := range slices.Chunk(file, chunkSize) {
-		if !intact(chunk) {
-			if c.Damaged = true; !correct(chunk) {
+	for sector := range slices.Chunk(file, sectorSize) {
+		if !intact(sector) {
+			if c.Damaged = true; !correct(sector) {
 				continue
 			}
 		}
-		v, n, offset := header(chunk)
+		v, n, offset := header(sector)
 		if v > version {
 			return Copy{}, fmt.Errorf("format %d: %w", v, host.ErrNewerFormat)
 		}
@@ -164,41 +166,41 @@ func decode(file []byte) (Copy, error) {
 			c.Damaged = true
 			continue
 		}
-		c.Chunks = append(c.Chunks, Chunk{int64(offset), chunk[headerSize:][:n]})
+		c.Sectors = append(c.Sectors, Sector{int64(offset), sector[headerSize:][:n]})
 	}
 	return c, nil
 }
 
-func intact(chunk []byte) bool {
-	return len(chunk) == chunkSize && binary.LittleEndian.Uint32(chunk) == host.Checksum(0, chunk[4:])
+func intact(sector []byte) bool {
+	return len(sector) == sectorSize && binary.LittleEndian.Uint32(sector) == host.Checksum(0, sector[4:])
 }
 
 // correct undoes one flipped bit. A wrong guess does no harm: whatever RocksDB
 // reads is checked again by its own checksums before it is restored.
-func correct(chunk []byte) bool {
-	for bit := range 8 * len(chunk) {
-		chunk[bit/8] ^= 1 << (bit % 8)
-		if intact(chunk) {
+func correct(sector []byte) bool {
+	for bit := range 8 * len(sector) {
+		sector[bit/8] ^= 1 << (bit % 8)
+		if intact(sector) {
 			return true
 		}
-		chunk[bit/8] ^= 1 << (bit % 8)
+		sector[bit/8] ^= 1 << (bit % 8)
 	}
 	return false
 }
 
 // End returns the offset after the last byte that the copy has.
 func (c Copy) End() int64 {
-	if len(c.Chunks) == 0 {
+	if len(c.Sectors) == 0 {
 		return 0
 	}
-	return c.Chunks[len(c.Chunks)-1].end()
+	return c.Sectors[len(c.Sectors)-1].end()
 }
 
 // Overlay puts the copy's bytes over p, which stands for the original at offset.
 func (c Copy) Overlay(p []byte, offset int64) {
-	for _, chunk := range c.Chunks {
-		if from := max(offset, chunk.Offset); from < min(offset+int64(len(p)), chunk.end()) {
-			copy(p[from-offset:], chunk.Data[from-chunk.Offset:])
+	for _, sector := range c.Sectors {
+		if from := max(offset, sector.Offset); from < min(offset+int64(len(p)), sector.end()) {
+			copy(p[from-offset:], sector.Data[from-sector.Offset:])
 		}
 	}
 }
@@ -228,12 +230,12 @@ func (c Copy) Restore(path string) (changed bool, err error) {
 	}
 	defer func() { err = errors.Join(err, f.Close()) }()
 	found := make([]byte, dataSize)
-	for _, chunk := range c.Chunks {
-		if n, _ := f.ReadAt(found[:len(chunk.Data)], chunk.Offset); bytes.Equal(found[:n], chunk.Data) {
+	for _, sector := range c.Sectors {
+		if n, _ := f.ReadAt(found[:len(sector.Data)], sector.Offset); bytes.Equal(found[:n], sector.Data) {
 			continue
 		}
 		changed = true
-		if _, err := f.WriteAt(chunk.Data, chunk.Offset); err != nil {
+		if _, err := f.WriteAt(sector.Data, sector.Offset); err != nil {
 			return true, err
 		}
 	}

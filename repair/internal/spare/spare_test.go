@@ -9,18 +9,18 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/eyewall-io/eyewall/internal/host"
+	"github.com/eyewall-io/eyewall/internal/core/host"
 )
 
-func TestOneFlipIsCorrectedAndTwoCostAChunk(t *testing.T) {
+func TestOneFlipIsCorrectedAndTwoCostASector(t *testing.T) {
 	data := bytes.Repeat([]byte("0123456"), 200)
-	for at := 0; at < 3*chunkSize; at += 7 {
+	for at := 0; at < 3*sectorSize; at += 7 {
 		for lost, mask := range []byte{0b01, 0b11} {
 			file := encode(nil, 1000, data)
 			file[at] ^= mask
 			c, err := decode(file)
-			if err != nil || !c.Damaged || len(c.Chunks) != 3-lost {
-				t.Fatalf("byte %d ^ %b: %d chunks, %v", at, mask, len(c.Chunks), err)
+			if err != nil || !c.Damaged || len(c.Sectors) != 3-lost {
+				t.Fatalf("byte %d ^ %b: %d sectors, %v", at, mask, len(c.Sectors), err)
 			}
 			got := bytes.Clone(data)
 			if c.Overlay(got, 1000); !bytes.Equal(got, data) {
@@ -47,8 +47,8 @@ func TestAPartOfAnySizeIsWrittenWhole(t *testing.T) {
 	}
 }
 
-func seal(chunk []byte) {
-	binary.LittleEndian.PutUint32(chunk, host.Checksum(0, chunk[4:chunkSize]))
+func seal(sector []byte) {
+	binary.LittleEndian.PutUint32(sector, host.Checksum(0, sector[4:sectorSize]))
 }
 
 func TestNewerFormatIsRefused(t *testing.T) {
@@ -63,14 +63,14 @@ func TestNewerFormatIsRefused(t *testing.T) {
 func FuzzDecode(f *testing.F) {
 	f.Add(encode(nil, 7, make([]byte, 600)))
 	f.Fuzz(func(t *testing.T, file []byte) {
-		for at := 0; at+chunkSize <= len(file); at += chunkSize {
+		for at := 0; at+sectorSize <= len(file); at += sectorSize {
 			seal(file[at:])
 		}
 		c, _ := decode(file)
-		for _, chunk := range c.Chunks {
-			got := make([]byte, len(chunk.Data))
-			if c.Overlay(got, chunk.Offset); !bytes.Equal(got, chunk.Data) {
-				t.Fatal("chunks overlap")
+		for _, sector := range c.Sectors {
+			got := make([]byte, len(sector.Data))
+			if c.Overlay(got, sector.Offset); !bytes.Equal(got, sector.Data) {
+				t.Fatal("sectors overlap")
 			}
 		}
 	})

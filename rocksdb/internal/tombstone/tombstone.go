@@ -4,12 +4,15 @@
 // bounds, and lists in each fragment every tombstone that covers it. The first
 // read after a new tombstone builds all of that afresh. So n tombstones with
 // reads between them cost n² if they are disjoint, and n³ if they nest.
+//
+// A Ledger estimates that cost, so that the store can start new memtables in time. It has no
+// lock, because the store's writes take turns.
 package tombstone
 
 import (
 	"github.com/tidwall/btree"
 
-	"github.com/eyewall-io/eyewall/internal/store"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 )
 
 const (
@@ -65,8 +68,9 @@ func (l *Ledger) Admit(ranges []store.Range) (tombstones []store.Range, ok bool)
 	return tombstones, first || len(tombstones) == 0 || l.spent <= Budget
 }
 
-// Reset starts on new memtables. The doubtful tombstones may be in those or in
-// the old ones, so they are counted but not relied on.
+// Reset is called when RocksDB has started new memtables. The doubtful tombstones were written during
+// the switch and may be on either side of it, so their cost is counted, but their ranges are not
+// assumed to be empty.
 func (l *Ledger) Reset(doubtful []store.Range) {
 	*l = Ledger{}
 	for _, r := range doubtful {

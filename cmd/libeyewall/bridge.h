@@ -1,0 +1,1 @@
+../../rocksdb/plugin/bridge.h

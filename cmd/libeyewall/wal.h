@@ -1,1 +1,0 @@
-../../rocksdb/plugin/wal.h

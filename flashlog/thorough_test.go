@@ -1,0 +1,5 @@
+package flashlog
+
+import "github.com/eyewall-io/eyewall/internal/core/invariant"
+
+func init() { invariant.BeThorough() }

@@ -1,0 +1,247 @@
+package caller
+
+import (
+	"bytes"
+	"context"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+)
+
+// Handler learns how a call ended, exactly once. Results is nil if err is not,
+// and it and its data are valid only until Complete returns.
+type Handler interface {
+	Complete(results *Results, err error)
+}
+
+// Lender is the Handler of a read, with memory in which a large answer may be joined.
+// The Caller may write to it until the call is complete.
+type Lender interface {
+	Handler
+	Buffer() []byte
+}
+
+// HandlerFunc is a Handler.
+type HandlerFunc func(*Results, error)
+
+// Complete calls f.
+func (f HandlerFunc) Complete(results *Results, err error) { f(results, err) }
+
+// Canceler is the part of a context that a Caller uses.
+type Canceler interface{ Err() error }
+
+// Call describes some encoded ops, which must be valid and within the limits.
+type Call struct {
+	// Count is the number of ops. Mask is the union of their logs.
+	Count int
+	Mask  wire.Mask
+	// Ordered makes later writes to any of Mask's logs take effect after this one. Without it,
+	// that holds only among writes whose lowest log is the same.
+	Ordered bool
+	// Bulky says that the results may be large, so no call follows this one in
+	// its request: once an answer is full, the ops that remain fail.
+	Bulky bool
+	// Joinable says that the call is one append, of one record at any offset.
+	Joinable bool
+	// Harmless says that a write changes no data, so its error need not say whether it ran.
+	Harmless bool
+	// Waited is how much of Config.Timeout was already spent waiting for room to submit the call.
+	Waited time.Duration
+	// Cancel, if set, ends the call once it returns an error.
+	Cancel Canceler
+	Done   Handler
+}
+
+// ReadOptions says how a query is served.
+type ReadOptions struct {
+	Consistency wire.Consistency
+	// Replica is asked first for a causal or snapshot read. Zero leaves the choice open.
+	Replica  uint16
+	Snapshot uint64
+	// Wait is how long a stream read may wait for a record.
+	Wait time.Duration
+}
+
+// Results yields one result per op of a call.
+type Results struct {
+	all   wire.Results
+	left  int
+	plain bool
+	// last is the result of the last op. For a joined call, Next makes its own from that.
+	last   wire.Result
+	joined bool
+	// owned says that the answer has a buffer of its own and only one op, so Keep need not copy it.
+	owned    bool
+	delivery Delivery
+}
+
+// Delivery is how a read's answer came.
+type Delivery struct {
+	Replica uint16
+	// Smooth says that nothing was refused, lost or late.
+	Smooth bool
+}
+
+// Plain reports that every result is a bare success, without decoding them.
+func (r *Results) Plain() bool { return r.plain }
+
+// Next returns the next op's result.
+func (r *Results) Next() wire.Result {
+	if r.left == 0 {
+		return wire.Result{}
+	}
+	r.left--
+	if !r.joined {
+		r.last = r.all.Next()
+	} else if !r.last.Outcome.Failed() {
+		r.last.Number++
+	}
+	return r.last
+}
+
+// Keep is Next, but the result's Data stays valid.
+func (r *Results) Keep() wire.Result {
+	result := r.Next()
+	if !r.owned {
+		result.Data = bytes.Clone(result.Data)
+	}
+	return result
+}
+
+// Delivery is zero for a write.
+func (r *Results) Delivery() Delivery { return r.delivery }
+
+// Len returns the number of results that Next has yet to return.
+func (r *Results) Len() int { return r.left }
+
+// call is a Call on its way. Done is nil once it has been completed.
+type call struct {
+	Call
+	size int
+	read bool
+	// joined says that its record was sent in the previous call's op.
+	joined bool
+	due    moment
+}
+
+func (k *call) cancelled(now moment) error {
+	switch {
+	case k.due != 0 && now >= k.due:
+		return context.DeadlineExceeded
+	case k.Cancel == nil:
+		return nil
+	}
+	return k.Cancel.Err()
+}
+
+func anyCancelled(calls []call, now moment) bool {
+	for i := range calls {
+		if k := &calls[i]; k.Done != nil && k.cancelled(now) != nil {
+			return true
+		}
+	}
+	return false
+}
+
+func allCancelled(calls []call, now moment) bool {
+	for i := range calls {
+		if k := &calls[i]; k.Done != nil && k.cancelled(now) == nil {
+			return false
+		}
+	}
+	return true
+}
+
+// callList is a list of calls, with their encoded ops end to end in one buffer.
+type callList struct {
+	calls []call
+	ops   []byte
+}
+
+// keepBytes is the most memory that an empty callList holds on to.
+const keepBytes = 1 << 20
+
+func (p *callList) add(k *call, ops []byte) {
+	p.calls, p.ops = append(p.calls, *k), append(p.ops, ops...)
+}
+
+func (p *callList) reset() {
+	clear(p.calls)
+	p.calls, p.ops = p.calls[:0], p.ops[:0]
+	if cap(p.ops) > keepBytes {
+		p.ops = nil
+	}
+}
+
+// filter drops the calls for which wanted is false.
+func (p *callList) filter(wanted func(k *call, ops []byte) bool) {
+	calls, size, at := 0, 0, 0
+	for i := range p.calls {
+		k := &p.calls[i]
+		ops := p.ops[at : at+k.size]
+		at += k.size
+		if !wanted(k, ops) {
+			continue
+		}
+		if calls != i {
+			p.calls[calls] = *k
+			copy(p.ops[size:], ops)
+		}
+		calls, size = calls+1, size+len(ops)
+	}
+	clear(p.calls[calls:])
+	p.calls, p.ops = p.calls[:calls], p.ops[:size]
+}
+
+func isPending(k *call, _ []byte) bool { return k.Done != nil }
+
+// complete hands each pending call its share of an answer, or err.
+func (c *Caller) complete(calls []call, answer []byte, err error) {
+	c.release(calls)
+	results := &c.results
+	results.all, results.plain = wire.NewResults(answer), len(answer) == 0
+	for i := range calls {
+		k := &calls[i]
+		results.left, results.joined = k.Count, k.joined
+		switch {
+		case k.Done == nil:
+		case err != nil:
+			k.Done.Complete(nil, err)
+		default:
+			k.Done.Complete(results, nil)
+		}
+		k.Done = nil
+		for (!results.plain || k.Joinable) && results.left > 0 {
+			results.Next()
+		}
+	}
+}
+
+// fail completes the calls that were cancelled or, given a cause, all of them.
+// It returns the number still pending.
+func (c *Caller) fail(calls []call, cause error, sent bool) (pending int) {
+	for i := range calls {
+		k, err := &calls[i], cause
+		if k.Done == nil {
+			continue
+		}
+		if err == nil {
+			err = k.cancelled(c.now)
+		}
+		if err == nil {
+			pending++
+			continue
+		}
+		c.complete(calls[i:i+1], nil, c.explain(err, k, sent))
+	}
+	return pending
+}
+
+// prune removes the cancelled calls from a callList that has not been sent, and
+// reports whether any call is left.
+func (c *Caller) prune(p *callList, cause error) bool {
+	if c.fail(p.calls, cause, false) < len(p.calls) {
+		p.filter(isPending)
+	}
+	return len(p.calls) > 0
+}

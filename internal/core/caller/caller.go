@@ -1,0 +1,335 @@
+// Package caller is the core of a client: it turns calls into datagrams and answers into
+// completions. It starts no goroutine and reads no clock, so the simulator runs it as it is.
+//
+// Any goroutine may submit a call, which goes to the inbox. All else happens inside Poll, under
+// one lock. The router gives each write to a session, of which there is one per log. A session
+// packs writes into requests, numbers them, and resends them as a go-back-N protocol does. A
+// reader packs reads into queries. The cluster type finds the leader.
+//
+// These always hold:
+//
+//   - A call that was accepted completes exactly once.
+//   - A write is resent under the same session and seq, so the cluster runs it at most once. It
+//     moves to a new session only if it provably never ran in the old one.
+//   - An error says that a write was not applied only if it never can be. Otherwise it wraps
+//     ErrUnknownOutcome.
+package caller
+
+import (
+	"math"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/eyewall-io/eyewall/dataplane"
+	"github.com/eyewall-io/eyewall/internal/core/invariant"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/nvm"
+)
+
+// Config describes a cluster and the way to it.
+type Config struct {
+	Cluster   uint64
+	Key       wire.Key
+	Logs, MTU int
+	// Members is where to start looking. The replicas' own list replaces it.
+	Members []wire.Member
+
+	Port dataplane.Port
+	// Arena is the one that Port receives into. It may be nil if packets are on the heap.
+	Arena *nvm.Arena
+
+	// MaxPending bounds the calls that are not complete. Zero means 16,384.
+	MaxPending int
+	// Timeout, if set, fails a call that takes so long, beyond any wait for a record.
+	Timeout time.Duration
+	// Unpacked sends each call in a datagram of its own.
+	Unpacked bool
+	// GroupCommit makes a busy Caller's small calls wait while their log has any in flight, and then
+	// leave together. That costs a call up to one round trip, so it suits a client next to the cluster.
+	GroupCommit bool
+	// Room, if set, is called from Poll when a call refused with ErrFull may now fit.
+	Room func()
+}
+
+// moment is a time, counted from the first Poll. Zero is "not yet".
+type moment = time.Duration
+
+const (
+	never moment = math.MaxInt64
+
+	receiveBatch = 64
+	// answersPerTurn is how many answers are taken before sending again. The leader would idle through a longer run.
+	answersPerTurn = 256
+	// sweepEvery is how soon a cancellation is noticed without a call to Sweep.
+	sweepEvery = 20 * time.Millisecond
+)
+
+// Caller is safe for concurrent use. Handlers run one at a time, inside Poll,
+// Flush or Close, and may call any method but those three.
+type Caller struct {
+	cfg   Config
+	inbox inbox
+	view  view
+
+	sweepWanted atomic.Bool
+	// rounds is odd while a Poll is under way.
+	rounds atomic.Uint64
+
+	mu       sync.Mutex // guards the rest, and the port
+	epoch    time.Time
+	now      moment
+	sweepAt  moment
+	closed   bool
+	sealer   *wire.Sealer
+	opener   *wire.Opener
+	jitter   *rand.Rand
+	packets  [receiveBatch]dataplane.Packet
+	datagram []byte
+	records  []byte
+	results  Results
+
+	// emptyAt is when the port was last found empty. Any packet read later has arrived since then.
+	emptyAt moment
+
+	cluster  cluster
+	router   router
+	sessions []session
+	// Reads that any replica can serve do not queue behind those that need a leader.
+	leaderReads, anyReplicaReads reader
+	pullDepth                    pullDepth
+	lastQuery                    uint64
+	spareRequests                []*request
+	spareBytes                   int
+}
+
+// New returns a Caller. It sends nothing before its first call or Poll.
+func New(cfg Config) *Caller {
+	if cfg.MaxPending == 0 {
+		cfg.MaxPending = defaultMaxPending
+	}
+	c := &Caller{
+		cfg:      cfg,
+		sealer:   wire.NewSealer(cfg.Cluster, cfg.Key, wire.FromClient),
+		opener:   wire.NewClientOpener(cfg.Cluster, cfg.Key),
+		jitter:   rand.New(rand.NewPCG(wire.Random(), 0)),
+		sessions: make([]session, cfg.Logs),
+	}
+	c.cluster.Caller, c.router.Caller = c, c
+	c.cluster.adopt(wire.Members{List: cfg.Members})
+	for log := range c.sessions {
+		c.sessions[log] = session{Caller: c, log: log, window: newWindow(), sequence: sequence{next: 1}}
+	}
+	c.leaderReads, c.anyReplicaReads = newReader(c), newReader(c)
+	return c
+}
+
+// Poll takes what has arrived, completes calls, and sends what is due. Call it
+// again after a submission, when a packet arrives, and at the time it returns.
+func (c *Caller) Poll(now time.Time) (next time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.rounds.Add(1)
+	defer c.rounds.Add(1)
+
+	c.setTime(now)
+	if c.closed {
+		return now.Add(refreshEvery)
+	}
+	more := c.receive()
+	if c.sweepWanted.Swap(false) || c.now >= c.sweepAt {
+		c.sweep(nil)
+	}
+	next = c.transmit()
+	if more || c.Queued() {
+		return now
+	}
+	return next
+}
+
+// Flush sends a lone call at once, and may overlap the port's Wait. If there
+// are other calls it reports false, and leaves them all for Poll to pack.
+func (c *Caller) Flush(now time.Time) (next time.Time, ok bool) {
+	if !c.mu.TryLock() {
+		return now, false
+	}
+	defer c.mu.Unlock()
+	if c.closed || c.working() || c.inbox.queued.Load() != 1 {
+		return now, false
+	}
+	c.setTime(now)
+	return c.transmit(), true
+}
+
+// Sweep makes the next Poll look for cancelled calls.
+func (c *Caller) Sweep() { c.sweepWanted.Store(true) }
+
+// Round identifies the Poll that is under way, if there is one.
+func (c *Caller) Round() (id uint64, running bool) {
+	id = c.rounds.Load()
+	return id, id%2 == 1
+}
+
+// Close fails every call with ErrClosed. It leaves the port open.
+func (c *Caller) Close() {
+	c.inbox.close()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.closed = true
+	c.sweep(ErrClosed)
+}
+
+func (c *Caller) setTime(now time.Time) {
+	if c.now == 0 {
+		c.epoch = now.Add(-1)
+	}
+	c.now = max(c.now, now.Sub(c.epoch))
+}
+
+// working reports whether anything is outstanding but parked reads.
+func (c *Caller) working() bool {
+	for i := range c.sessions {
+		if len(c.sessions[i].queue) > 0 {
+			return true
+		}
+	}
+	return c.leaderReads.working() || c.anyReplicaReads.working()
+}
+
+func (c *Caller) receive() (more bool) {
+	n := c.cfg.Port.Receive(c.packets[:])
+	if n == 0 {
+		c.emptyAt = c.now
+	}
+	answers := 0
+	for _, p := range c.packets[:n] {
+		if answers >= answersPerTurn {
+			c.transmit()
+			answers = 0
+		}
+		if h, body, err := c.opener.Open(p.Data); err == nil && h.Log < c.cfg.Logs {
+			switch h.Kind {
+			case wire.KindNotice:
+				c.cluster.onNotice(h, body)
+			case wire.KindReply:
+				answers += c.onReply(h.From, body)
+			default:
+			}
+		}
+		if p.Buffer != 0 {
+			c.cfg.Arena.Release(p.Buffer)
+		}
+	}
+	return n == receiveBatch
+}
+
+func (c *Caller) onReply(from uint16, body []byte) (answers int) {
+	d := wire.NewDecoder(body)
+	reply := d.Reply()
+	if d.Err() != nil || reply.Client != c.sealer.Sender() {
+		return 0
+	}
+	// The token is merged before any handler runs, so that a handler's next read sees what it was just told.
+	c.Observe(&reply.Token)
+	c.cluster.onReply(from, &reply)
+	for ; d.Len() > 0; answers++ {
+		switch a := d.Answer(); {
+		case d.Err() != nil || a.Log >= c.cfg.Logs:
+			return answers
+		case a.Seq != 0:
+			c.sessions[a.Log].onAnswer(from, &a)
+		default:
+			c.leaderReads.onAnswer(from, &a)
+			c.anyReplicaReads.onAnswer(from, &a)
+		}
+	}
+	return answers
+}
+
+func (c *Caller) transmit() time.Time {
+	c.router.route()
+	next := min(c.leaderReads.send(), c.anyReplicaReads.send())
+	for i := range c.sessions {
+		next = min(next, c.sessions[i].send())
+	}
+	next = min(next, c.cluster.send())
+	if invariant.Thorough() {
+		c.check()
+	}
+	c.cfg.Port.Flush()
+	if c.router.freed {
+		next = c.now
+	}
+	if c.working() {
+		next = min(next, c.sweepAt)
+	}
+	return c.epoch.Add(next)
+}
+
+// check verifies the counts that the sessions and readers keep about their queues.
+func (c *Caller) check() {
+	for i := range c.sessions {
+		c.sessions[i].check()
+	}
+	c.leaderReads.check()
+	c.anyReplicaReads.check()
+}
+
+// sweep fails the calls that were cancelled or, given a cause, all of them.
+func (c *Caller) sweep(cause error) {
+	c.sweepAt = c.now + sweepEvery
+	c.router.collect()
+	c.fail(c.router.backlog.calls, cause, false)
+	c.router.freed = len(c.router.backlog.calls) > 0
+	for i := range c.sessions {
+		c.sessions[i].sweep(cause)
+	}
+	c.leaderReads.sweep(cause)
+	c.anyReplicaReads.sweep(cause)
+}
+
+// begin starts a datagram to a replica, with the cookie that it gave this client.
+func (c *Caller) begin(to *peer) []byte { return wire.AppendCookie(wire.Begin(c.datagram), to.cookie) }
+
+func (c *Caller) post(to *peer, kind wire.Kind, log int, datagram []byte) {
+	c.sealer.Seal(wire.Header{Kind: kind, Log: log, To: to.ID}, datagram, nil)
+	c.cfg.Port.Send(0, to.LogAddr(log), datagram, nil)
+	c.datagram = datagram
+}
+
+// pause returns a time to try again at, by exponential backoff. The jitter keeps a crowd of
+// clients from returning at once.
+func (c *Caller) pause(base time.Duration, refusals int) moment {
+	d := min(max(base, minPause)<<min(refusals, 10), maxPause)
+	return c.now + d/2 + time.Duration(c.jitter.Int64N(int64(d)))
+}
+
+// view is what other goroutines may ask for while a Poll is under way.
+type view struct {
+	sync.Mutex
+	token   wire.Vector
+	members wire.Members
+	leader  uint16
+}
+
+// Token covers everything that the Caller has written, read or observed.
+func (c *Caller) Token() wire.Vector {
+	c.view.Lock()
+	defer c.view.Unlock()
+	return c.view.token
+}
+
+// Observe makes later weak and causal reads cover token.
+func (c *Caller) Observe(token *wire.Vector) {
+	c.view.Lock()
+	defer c.view.Unlock()
+	c.view.token.Merge(token)
+}
+
+// Members returns the membership and the serving replica, or 0, as last heard.
+func (c *Caller) Members() (members wire.Members, leader uint16) {
+	c.view.Lock()
+	defer c.view.Unlock()
+	return c.view.members, c.view.leader
+}

@@ -1,0 +1,226 @@
+package caller
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+)
+
+const (
+	// While there is no word from a leader, every replica is asked at intervals
+	// of a twentieth of the outage so far, within these bounds.
+	minProbe = 2 * time.Millisecond
+	maxProbe = 250 * time.Millisecond
+	// refreshEvery keeps an idle client up with the membership.
+	refreshEvery = time.Second
+	// staleAfter is the age at which a log's known index is too old to send a new
+	// request on: a session evicted since would make its outcome unknown.
+	staleAfter = 250 * time.Millisecond
+)
+
+// peer is what the client knows about one replica.
+type peer struct {
+	wire.Member
+	cookie    uint64
+	hasCookie bool // cookie is set
+	heardAt   moment
+	// Reads that any replica can serve go elsewhere until then, because this one was silent.
+	avoidUntil moment
+	// receipts wait for the next pull on each log.
+	receipts [wire.MaxLogs][]uint64
+}
+
+// cluster tracks the members and finds the leader.
+type cluster struct {
+	*Caller
+	version uint32
+	peers   []*peer
+	// leader is the replica that last said that it serves, unless it has since denied it.
+	leader *peer
+	// hinted is the last replica that was tried because another named it as the leader.
+	hinted uint16
+
+	// known is an index that each log has reached, and knownAt when a leader last confirmed it. A
+	// session starts from that index, and onExpired uses it to prove that a write never ran.
+	known   wire.Vector
+	knownAt [wire.MaxLogs]moment
+
+	// seekingSince is when the search for a leader began, or 0.
+	seekingSince, probeAt moment
+	probeLog              int
+	refreshAt             moment
+	askedMembersAt        moment
+}
+
+func (cl *cluster) find(id uint16) *peer {
+	for _, p := range cl.peers {
+		if p.ID == id {
+			return p
+		}
+	}
+	return nil
+}
+
+func (cl *cluster) adopt(members wire.Members) {
+	peers := make([]*peer, len(members.List))
+	for i, m := range members.List {
+		if peers[i] = cl.find(m.ID); peers[i] == nil {
+			peers[i] = &peer{}
+		}
+		peers[i].Member = m
+	}
+	cl.version, cl.peers = members.Version, peers
+	cl.view.Lock()
+	cl.view.members = members
+	cl.view.Unlock()
+	if cl.leader != nil && !slices.Contains(peers, cl.leader) {
+		cl.follow(nil)
+	}
+}
+
+func (cl *cluster) follow(leader *peer) {
+	cl.leader = leader
+	cl.view.Lock()
+	defer cl.view.Unlock()
+	if cl.view.leader = 0; leader != nil {
+		cl.view.leader = leader.ID
+	}
+}
+
+// seekLeader starts asking every replica who leads, on a log that has gone quiet.
+func (cl *cluster) seekLeader(log int) {
+	cl.probeLog = log
+	if cl.seekingSince == 0 {
+		cl.seekingSince, cl.probeAt, cl.hinted = cl.now, cl.now, 0
+	}
+}
+
+// hello asks a replica for a cookie and for the leader. The nonce is the time, so that the answer
+// can be dated however late it is read.
+func (cl *cluster) hello(to *peer, log int) {
+	cl.post(to, wire.KindHello, log, wire.AppendHello(wire.Begin(cl.datagram), uint64(cl.now)))
+}
+
+// fresh reports whether a log's known index is recent enough to send a new request on.
+func (cl *cluster) fresh(log int) bool {
+	return cl.knownAt[log] != 0 && cl.now-cl.knownAt[log] < staleAfter
+}
+
+func (cl *cluster) send() (next moment) {
+	switch {
+	case cl.seekingSince != 0 && cl.now >= cl.probeAt:
+		if !cl.working() && len(cl.leaderReads.active) == 0 {
+			cl.seekingSince = 0
+			break
+		}
+		cl.probe()
+		cl.probeAt = cl.now + min(max((cl.now-cl.seekingSince)/20, minProbe), maxProbe)
+	case cl.now >= cl.refreshAt:
+		cl.probe()
+	}
+	if cl.seekingSince != 0 {
+		return cl.probeAt
+	}
+	return cl.refreshAt
+}
+
+func (cl *cluster) probe() {
+	for _, p := range cl.peers {
+		cl.hello(p, cl.probeLog)
+	}
+	cl.refreshAt = cl.now + refreshEvery
+}
+
+func (cl *cluster) onNotice(h wire.Header, body []byte) {
+	n, err := wire.ParseNotice(body)
+	if err != nil || n.Client != cl.sealer.Sender() {
+		return
+	}
+	if n.Members.Version > cl.version && len(n.Members.List) > 0 {
+		cl.adopt(n.Members)
+	}
+	from := cl.find(h.From)
+	if from == nil {
+		return
+	}
+	newCookie := !from.hasCookie || from.cookie != n.Cookie
+	from.cookie, from.hasCookie, from.heardAt = n.Cookie, true, cl.now
+	if newCookie {
+		cl.anyReplicaReads.restart(from)
+	}
+	if n.Leader != from.ID {
+		cl.onDenial(from, n.Leader, h.Log)
+		return
+	}
+
+	cl.known[h.Log] = max(cl.known[h.Log], n.Commit)
+	if n.Nonce != 0 {
+		// Date the notice from the earliest that it can have arrived, since it may have waited in
+		// the socket. Time on the network does not count, or on a slow path no notice would ever be fresh.
+		arrived := max(min(moment(n.Nonce), cl.now), cl.emptyAt)
+		cl.knownAt[h.Log] = max(cl.knownAt[h.Log], arrived)
+	}
+	cl.seekingSince = 0
+	if newCookie || from != cl.leader {
+		cl.follow(from)
+		for i := range cl.sessions {
+			cl.sessions[i].restart()
+		}
+		cl.leaderReads.restart(nil)
+	}
+}
+
+// onDenial handles a replica's word that it does not serve, with its hint at who does.
+func (cl *cluster) onDenial(from *peer, hint uint16, log int) {
+	if from == cl.leader {
+		cl.follow(nil)
+		cl.seekLeader(log)
+	}
+	// Each hint is followed once: replicas that name each other must not start a storm.
+	if next := cl.find(hint); next != nil && cl.seekingSince != 0 && hint != cl.hinted {
+		cl.hinted = hint
+		cl.hello(next, log)
+	}
+}
+
+func (cl *cluster) onReply(id uint16, reply *wire.Reply) {
+	cl.known.Merge(&reply.Token)
+	from := cl.find(id)
+	if from == nil {
+		return
+	}
+	from.heardAt = cl.now
+	if reply.Members > cl.version && cl.now-cl.askedMembersAt >= firstTimeout {
+		cl.askedMembersAt = cl.now
+		cl.hello(from, cl.probeLog)
+	}
+}
+
+// onProgress notes that a write was executed, so the token that came with it is current.
+func (cl *cluster) onProgress() {
+	for log := range cl.sessions {
+		if cl.knownAt[log] != 0 {
+			cl.knownAt[log] = cl.now
+		}
+	}
+}
+
+// trouble describes the cluster to someone whose call timed out.
+func (cl *cluster) trouble() string {
+	heard := 0
+	recent := func(p *peer) bool { return p.heardAt != 0 && cl.now-p.heardAt <= 2*maxProbe }
+	for _, p := range cl.peers {
+		if recent(p) {
+			heard++
+		}
+	}
+	switch {
+	case heard == 0:
+		return "no replica answers (are they running, and is this their cluster file and key?)"
+	case cl.leader == nil || !recent(cl.leader):
+		return fmt.Sprintf("no leader, which takes a quorum (%d of %d replicas answer)", heard, len(cl.peers))
+	}
+	return fmt.Sprintf("the leader, replica %d, did not finish in time", cl.leader.ID)
+}

@@ -1,0 +1,228 @@
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/consensus"
+	"github.com/eyewall-io/eyewall/internal/core/apply"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/status"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/flash"
+)
+
+// ErrRemoved reports that the cluster has removed this replica.
+var ErrRemoved = errors.New("this replica has been removed from the cluster")
+
+// Identity says which replica of which cluster this is.
+type Identity struct {
+	Cluster   uint64
+	Self      uint16
+	Logs, MTU int
+	// Members is the membership to assume until a newer one is known. A replica
+	// that joins a running cluster gives version 0.
+	Members               wire.Members
+	ClientKey, ReplicaKey wire.Key
+}
+
+// Config is everything that an Engine runs on.
+type Config struct {
+	Identity
+	Hardware *Hardware
+	FS       host.FS
+	// Dir holds meta/ and flashlog/.
+	Dir    string
+	Runner host.Runner
+	Logger *slog.Logger
+	// Apply configures the applier. The engine sets Logs, Runner, Logger, MaxLevel, Answer, Notify and Raising.
+	Apply apply.Config
+
+	ElectionTimeout time.Duration
+	// FlashlogBytes is the size above which the flashlog is trimmed, and
+	// FileBytes the size of its files (0 for the default).
+	FlashlogBytes, FileBytes int64
+	// ReplayEntries, unless 0, is how many entries are executed before the store is flushed.
+	ReplayEntries uint64
+	// Seeded tells Format that the store starts with another cluster's data.
+	Seeded bool
+	// MaxLevel is the highest level to support, or 0 for wire.MaxLevel. Format makes a folder of that level.
+	MaxLevel wire.Level
+	// StallTimeout is how long a leader's disk or store may hang before it hands over.
+	StallTimeout time.Duration
+	// JoinTimeout is how long a learner may be silent before it is removed.
+	JoinTimeout time.Duration
+}
+
+// Engine is one run of a replica, from Open to Close.
+type Engine struct {
+	cfg     Config
+	meta    *metaWriter
+	flash   flash.Log
+	applier *apply.Applier
+	lanes   []*Lane
+	groups  []*group
+
+	leadership leadership
+	handover   *handover
+	changes    memberChanges
+	cuts       cuts
+	trimmer    *trimmer
+	watchdog   *watchdog
+	announced  announcements
+	// level is the folder's, a wire.Level.
+	level atomic.Uint32
+	// members is the newest membership that any log knows.
+	members atomic.Pointer[wire.Members]
+	// lossReports counts the times that a log has found this replica to have lost state.
+	lossReports atomic.Uint64
+	// stalls counts the lanes whose writes to the disk hang.
+	stalls atomic.Int32
+	// awaitingFlash counts the lanes that have rings, and yet need a flashlog write to go on.
+	awaitingFlash atomic.Int32
+	failure       atomic.Pointer[error]
+	// trimmed is set by Close. It is the last entry of each log that the flashlog no longer has.
+	trimmed wire.Vector
+	// mendedAtOpen counts the headers that recovery mended.
+	mendedAtOpen int
+}
+
+// Lanes returns the lanes. Each must be polled by one thread at a time.
+func (e *Engine) Lanes() []*Lane { return e.lanes }
+
+// Applier returns the state machine's side of the engine.
+func (e *Engine) Applier() *apply.Applier { return e.applier }
+
+// Members returns the newest membership known.
+func (e *Engine) Members() wire.Members { return *e.members.Load() }
+
+// Err returns what has stopped the engine, if anything has. Its lanes then do
+// nothing, and its owner must close it.
+func (e *Engine) Err() error {
+	if err := e.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// fail stops the engine with its first error. It does nothing if err is nil.
+func (e *Engine) fail(err error) {
+	if err != nil && e.failure.CompareAndSwap(nil, &err) {
+		e.leadership.serving.Store(0)
+		e.wake()
+	}
+}
+
+// wake makes every lane run a round soon.
+func (e *Engine) wake() {
+	if !e.cfg.Hardware.portsOpen.Load() {
+		return
+	}
+	for _, port := range e.cfg.Hardware.ports {
+		port.Wake()
+	}
+}
+
+// commits returns every log's commit index.
+func (e *Engine) commits() (v wire.Vector) {
+	for i, g := range e.groups {
+		v[i] = g.commit.Load()
+	}
+	return v
+}
+
+// Wants reports whether the replica needs a checkpoint from a peer, because replaying the logs
+// cannot bring its store up to date. A checkpoint is of use only if it has applied each log through least.
+func (e *Engine) Wants() (least wire.Vector, wanted bool) {
+	for i, g := range e.groups {
+		s := g.lastStatus()
+		least[i], wanted = max(s.Wants, s.First-1), wanted || s.Wants != 0
+	}
+	return least, wanted
+}
+
+// Close ends the run. The lanes must have stopped and the Runner's jobs finished. If it succeeds,
+// everything is in the flashlog, and the NVM may be thrown away.
+func (e *Engine) Close() error {
+	e.applier.Close()
+	err := errors.Join(e.flash.Err(), e.meta.failure())
+	for _, g := range e.groups {
+		if err == nil {
+			err = g.log.Drain()
+		}
+	}
+	if err == nil {
+		if err = e.flash.Sync(); err == nil {
+			err = e.meta.saveClean()
+		}
+	}
+	hw := e.cfg.Hardware
+	for i, g := range e.groups {
+		if first, _ := e.flash.Bounds(i); first != 0 {
+			e.trimmed[i] = first - 1
+		} else {
+			e.trimmed[i] = g.Executed()
+		}
+		hw.pinned = append(hw.pinned, g.close()...)
+	}
+	if err = errors.Join(err, e.flash.Close(), e.meta.file.Close()); err != nil {
+		return fmt.Errorf("closing the log: %w", err)
+	}
+	return nil
+}
+
+// Scrub checks the flashlog and meta/, and blocks while it does. It starts the
+// mending of damaged entries, and returns their number and the bytes read.
+func (e *Engine) Scrub(pace func(bytes int) error) (damaged int, bytes int64, err error) {
+	if err := e.meta.scrub(); err != nil {
+		return 0, 0, err
+	}
+	records, bytes, err := e.flash.Scrub(pace)
+	for _, r := range records {
+		g := e.groups[r.Log]
+		g.mu.Lock()
+		g.damaged = append(g.damaged, r.Index)
+		g.mu.Unlock()
+	}
+	return len(records), bytes, err
+}
+
+// LogStatus is one log's part of a Status.
+type LogStatus struct {
+	consensus.Status
+	Executed uint64
+}
+
+// Status is an engine's state, at most a tick old.
+type Status struct {
+	Logs          []LogStatus
+	Counters      status.Counters
+	FlashlogBytes int64
+	FreeBuffers   int
+	Buffers       int
+	// Mended counts the local metadata that was mended.
+	Mended int
+	// Stall says why the disk is not taking entries, if it is not.
+	Stall error
+}
+
+// Status describes the engine.
+func (e *Engine) Status() Status {
+	s := Status{FlashlogBytes: e.flash.Size(), Stall: e.flash.Stalled(), Mended: e.mendedAtOpen + int(e.meta.mended.Load()) + e.flash.Mended()}
+	if s.Stall == nil && e.stalls.Load() > 0 {
+		s.Stall = fmt.Errorf("a write has taken more than %v", e.cfg.StallTimeout)
+	}
+	s.FreeBuffers, s.Buffers = e.cfg.Hardware.arena.Usage()
+	for i, g := range e.groups {
+		s.Logs = append(s.Logs, LogStatus{Status: g.lastStatus(), Executed: e.applier.Executed(i)})
+	}
+	for _, lane := range e.lanes {
+		lane.mu.Lock()
+		s.Counters.Add(&lane.published)
+		lane.mu.Unlock()
+	}
+	return s
+}

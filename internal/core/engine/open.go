@@ -1,0 +1,376 @@
+package engine
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"slices"
+	"time"
+
+	"github.com/eyewall-io/eyewall/flashlog"
+	"github.com/eyewall-io/eyewall/internal/consensus"
+	"github.com/eyewall-io/eyewall/internal/core/apply"
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/meta"
+	"github.com/eyewall-io/eyewall/internal/core/state"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/flash"
+	"github.com/eyewall-io/eyewall/nvm"
+	"github.com/eyewall-io/eyewall/raftlog"
+)
+
+const (
+	metaDir     = "meta"
+	flashlogDir = "flashlog"
+)
+
+func (cfg *Config) flashlog(notify func()) flash.Config {
+	return flash.Config{
+		FS: cfg.FS, Dir: path.Join(cfg.Dir, flashlogDir), Runner: cfg.Runner, Notify: notify,
+		Cluster: cfg.Cluster, Replica: cfg.Self, Logs: cfg.Logs, FileSize: cfg.FileBytes,
+	}
+}
+
+func (cfg *Config) maxLevel() wire.Level { return cmp.Or(cfg.MaxLevel, wire.MaxLevel) }
+
+func (cfg *Config) emptyState() meta.State {
+	// The logs start in term 1, so the first leader is elected in term 2. Term 1 is kept for the
+	// position of a store that was restored from a backup.
+	logs := slices.Repeat([]meta.LogState{{Term: 1}}, cfg.Logs)
+	return meta.State{Cluster: cfg.Cluster, Replica: cfg.Self, Clean: true, Logs: logs}
+}
+
+// Format makes the meta/ and flashlog/ of a replica that has never run.
+func Format(cfg Config) error {
+	if err := flashlog.Create(cfg.flashlog(nil)); err != nil {
+		return err
+	}
+	fresh := cfg.emptyState()
+	fresh.Level = cfg.maxLevel()
+	if cfg.Seeded {
+		// No log holds the store's data, so only this can show that an empty store is a loss.
+		for i := range fresh.Logs {
+			fresh.Logs[i].Held = 1
+		}
+	}
+	return meta.Create(cfg.FS, path.Join(cfg.Dir, metaDir), fresh)
+}
+
+// Installing records in meta/ that the store of a closed engine is about to be replaced by a
+// checkpoint. Open then does not take logs that end earlier for lost, and a release that is too
+// old for the checkpoint refuses the folder.
+//
+// It refuses a checkpoint that is behind what was trimmed while it was copied. The present store
+// may be this replica's only copy of those entries.
+func (e *Engine) Installing(checkpoint *state.Progress) error {
+	if err := state.CheckLevel(checkpoint.Level(), e.cfg.MaxLevel); err != nil {
+		return fmt.Errorf("the checkpoint's %w", err)
+	}
+	at := checkpoint.Positions()
+	least, _ := e.Wants()
+	least.Merge(&e.trimmed)
+	for log, p := range at {
+		if p.Index < least[log] {
+			return fmt.Errorf("the checkpoint has log %d through index %d, but %d is needed", log, p.Index, least[log])
+		}
+	}
+	file, saved, err := meta.Open(e.cfg.FS, path.Join(e.cfg.Dir, metaDir))
+	if err != nil {
+		return err
+	}
+	for i := range saved.Logs {
+		saved.Logs[i].Installed = max(saved.Logs[i].Installed, at[i].Index)
+	}
+	saved.Level = checkpoint.Level()
+	return errors.Join(file.Save(saved), file.Close())
+}
+
+// ErrStoreDamaged marks a failure to open for damage to the store's own records.
+var ErrStoreDamaged = errors.New("the store's bookkeeping is damaged")
+
+// opening is an engine during recovery, with what has been found on the disk so far.
+type opening struct {
+	*Engine
+	file   *meta.File
+	state  meta.State
+	rings  nvm.Recovered
+	found  flash.Recovery
+	starts []consensus.Start
+	// loss is the first sign that the replica has lost state.
+	loss string
+	// salvaging says that the folder is a copy, from which no replica will serve.
+	salvaging bool
+}
+
+// Open recovers a replica. If it has lost or rolled back any of its log or
+// metadata, the engine opens all the same, and rejoins before it votes. With no
+// other voter to rejoin, it fails with consensus.ErrCannotRejoin.
+func Open(cfg Config, now time.Time) (*Engine, error) {
+	cfg.MaxLevel = cfg.maxLevel()
+	o := &opening{Engine: &Engine{cfg: cfg}}
+	err := o.recover()
+	if err == nil {
+		err = o.resetRings()
+	}
+	if err == nil {
+		err = o.assemble(now)
+	}
+	if err != nil {
+		o.abandon()
+		return nil, err
+	}
+	return o.Engine, nil
+}
+
+// abandon closes whatever has been opened.
+func (o *opening) abandon() {
+	if o.applier != nil {
+		o.applier.Close()
+	}
+	// The error that led here is the one to report.
+	if o.flash != nil {
+		_ = o.flash.Close()
+	}
+	if o.file != nil {
+		_ = o.file.Close()
+	}
+}
+
+// lose notes a sign that the replica has lost state.
+func (o *opening) lose(format string, args ...any) {
+	o.loss = cmp.Or(o.loss, fmt.Sprintf(format, args...))
+}
+
+// recover reads every part before it changes any, so that a newer format or a
+// foreign folder is refused untouched.
+func (o *opening) recover() error {
+	if err := o.openMeta(); err != nil {
+		return err
+	}
+	if err := o.readRings(); err != nil {
+		return err
+	}
+	if err := o.openApplier(); err != nil {
+		return err
+	}
+	o.state.Level = max(o.state.Level, o.applier.Level()) // meta/ may have been lost
+	if err := o.openFlashlog(); err != nil {
+		return err
+	}
+	if o.loss != "" {
+		// The steps below repair the files. After a crash there, only this record would show the loss.
+		if err := o.recordLoss(); err != nil {
+			return err
+		}
+	}
+	if o.flash == nil {
+		if err := flashlog.Create(o.cfg.flashlog(nil)); err != nil {
+			return err
+		}
+		if err := o.openFlashlog(); err != nil {
+			return err
+		}
+	}
+	return o.recoverLogs()
+}
+
+func (o *opening) openMeta() (err error) {
+	cfg := &o.cfg
+	dir := path.Join(cfg.Dir, metaDir)
+	o.file, o.state, err = meta.Open(cfg.FS, dir)
+	switch {
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, host.ErrDamaged):
+		o.lose("%v", err)
+		o.file, o.state = nil, cfg.emptyState()
+		o.state.Clean = false
+	case err != nil:
+		return err
+	case o.state.Cluster != cfg.Cluster || o.state.Replica != cfg.Self:
+		return fmt.Errorf("%s %w: replica %d of cluster %016x, not replica %d of %016x",
+			dir, host.ErrForeign, o.state.Replica, o.state.Cluster, cfg.Self, cfg.Cluster)
+	case len(o.state.Logs) != cfg.Logs:
+		return fmt.Errorf("%s %w: it has %d logs, not %d", dir, host.ErrForeign, len(o.state.Logs), cfg.Logs)
+	}
+	return state.CheckLevel(o.state.Level, cfg.maxLevel())
+}
+
+func (o *opening) readRings() error {
+	rings, err := o.cfg.Hardware.readRings()
+	switch {
+	case errors.Is(err, host.ErrNewerFormat):
+		return err
+	case o.state.Clean || o.state.Epoch == 0:
+		// The last run left everything in the flashlog, or had no rings, or is unknown.
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, host.ErrDamaged):
+		o.lose("the last run did not end cleanly, and its NVM is gone: %v", err)
+	case err != nil:
+		return err
+	case rings.Epoch != o.state.Epoch || len(rings.Logs) != o.cfg.Logs:
+		o.lose("the NVM is not that of the last run")
+	default:
+		o.rings = rings
+		o.mendedAtOpen += rings.Mended
+		return nil
+	}
+	o.rings.Logs = make([]nvm.RecoveredLog, o.cfg.Logs)
+	return nil
+}
+
+func (o *opening) openApplier() (err error) {
+	cfg := o.cfg.Apply
+	cfg.Logs, cfg.Runner, cfg.Logger = o.cfg.Logs, o.cfg.Runner, o.cfg.Logger
+	cfg.MaxLevel, cfg.Answer, cfg.Notify, cfg.Raising = o.cfg.MaxLevel, o.answer, o.wake, o.raiseFolder
+	if o.applier, err = apply.Open(cfg); errors.Is(err, host.ErrDamaged) {
+		return errors.Join(ErrStoreDamaged, err)
+	}
+	return err
+}
+
+func (o *opening) openFlashlog() (err error) {
+	o.flash, o.found, err = flashlog.Open(o.cfg.flashlog(o.drained))
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		o.lose("%v", err)
+	case err != nil:
+		return err
+	case o.found.Lost:
+		o.lose("part of the flashlog is missing or unreadable")
+	}
+	o.mendedAtOpen += o.found.Mended
+	return nil
+}
+
+// recordLoss durably marks every log as having lost state. The logs share their files, so a loss
+// that shows in one may have hit all.
+func (o *opening) recordLoss() (err error) {
+	// Only peers can clear the mark. So a lone replica is left unmarked, and can start again once
+	// its files are put back.
+	if o.alone() && !o.salvaging {
+		return fmt.Errorf("%s: %w", o.loss, consensus.ErrCannotRejoin)
+	}
+	for i := range o.state.Logs {
+		o.state.Logs[i].AskingTerms, o.state.Logs[i].Held = true, 0
+	}
+	if o.file != nil {
+		return o.file.Save(o.state)
+	}
+	dir := path.Join(o.cfg.Dir, metaDir)
+	if err := meta.Create(o.cfg.FS, dir, o.state); err != nil {
+		return err
+	}
+	o.mendedAtOpen++
+	o.file, _, err = meta.Open(o.cfg.FS, dir)
+	return err
+}
+
+// knownMembers returns the latest membership that is known without reading a log.
+func (o *opening) knownMembers(log int) wire.Members {
+	known := o.cfg.Members
+	if hint, err := wire.ParseMembers(o.state.Members); err == nil && hint.Version > known.Version {
+		known = hint
+	}
+	if o.applier == nil {
+		return known
+	}
+	if applied, ok := o.applier.Members(log); ok && applied.Version > known.Version {
+		known = applied
+	}
+	return known
+}
+
+// recoverLogs moves each log's entries from its ring to the flashlog, and checks them against
+// meta/ and the store.
+func (o *opening) recoverLogs() error {
+	lost := o.loss != ""
+	for i, applied := range o.applier.Applied() {
+		found := consensus.Found{
+			Log: i, State: o.state.Logs[i], Applied: applied, Members: o.knownMembers(i),
+			Flash: o.flash, InFlash: o.found, InRing: o.rings.Logs[i], Lost: lost,
+			RecordLoss: func(cause string) error {
+				o.lose("%s", cause)
+				return o.recordLoss()
+			},
+		}
+		start, err := raftlog.Recover(found)
+		if err != nil {
+			return fmt.Errorf("recovering log %d: %w", i, err)
+		}
+		o.starts = append(o.starts, start)
+	}
+	for i := range o.starts {
+		if o.loss != "" {
+			o.starts[i].Rejoin()
+		}
+		o.state.Logs[i] = o.starts[i].State
+	}
+	if o.loss != "" {
+		o.cfg.Logger.Warn("this replica has lost state; it will not vote until it has caught up", "cause", o.loss)
+	}
+	return nil
+}
+
+// resetRings empties the rings, whose entries are now in the flashlog, and records their new
+// epoch. Meanwhile meta/ says that the rings hold nothing. Otherwise a crash halfway would look
+// like the loss of the NVM.
+func (o *opening) resetRings() error {
+	hw := o.cfg.Hardware
+	o.state.Clean = true
+	if err := o.file.Save(o.state); err != nil {
+		return err
+	}
+	if err := hw.reset(o.cfg.Logs, o.cfg.MTU); err != nil {
+		return err
+	}
+	o.state.Clean, o.state.Epoch = false, hw.epoch
+	return o.file.Save(o.state)
+}
+
+// assemble makes the lanes and starts the logs.
+func (o *opening) assemble(now time.Time) error {
+	e, cfg, hw := o.Engine, &o.cfg, o.cfg.Hardware
+	e.meta = &metaWriter{engine: e, file: o.file, state: o.state}
+	e.meta.mended.Store(int64(o.file.Mended()))
+	e.level.Store(uint32(o.state.Level))
+	e.leadership.all = wire.AllLogs(cfg.Logs)
+	e.members.Store(&wire.Members{List: cfg.Members.List})
+	e.watchdog = &watchdog{engine: e}
+	e.trimmer = &trimmer{
+		flash: e.flash, applier: e.applier, runner: cfg.Runner, fail: e.fail,
+		logs: cfg.Logs, budget: cfg.FlashlogBytes, replayEntries: cfg.ReplayEntries,
+		needed: func(log int) uint64 { return e.groups[log].lastStatus().Needed },
+	}
+
+	secret := wire.NewCookieSecret()
+	for _, port := range hw.ports {
+		e.lanes = append(e.lanes, newLane(e, port, secret))
+	}
+	for i, start := range o.starts {
+		lane := e.lanes[i%len(e.lanes)]
+		g := &group{engine: e, lane: lane, index: i, now: now}
+		logCfg := consensus.Config{
+			Log: i, Self: cfg.Self, MTU: cfg.MTU, Lanes: len(e.lanes), ElectionTimeout: cfg.ElectionTimeout, MaxLevel: cfg.MaxLevel,
+			Arena: hw.arena, Share: hw.share(cfg.Logs), Flash: e.flash, MaxFlash: cfg.FlashlogBytes * maxBudgetFactor,
+			Host: g, Runner: cfg.Runner, Logger: cfg.Logger,
+		}
+		if port, ok := lane.port.(interface{ Backlog() int }); ok {
+			logCfg.Backlog = port.Backlog()
+		}
+		if hw.rings != nil {
+			logCfg.Ring = hw.rings[i]
+		}
+		var err error
+		if g.log, err = raftlog.New(logCfg, start, now); err != nil {
+			return err
+		}
+		g.maxBurst = min(wire.MaxSpans-1, logCfg.Share/8)
+		e.groups, lane.groups = append(e.groups, g), append(lane.groups, g)
+	}
+	e.handover = &handover{log: e.groups[0].log, timeout: cfg.ElectionTimeout}
+	for _, g := range e.groups {
+		g.publish()
+		g.publishStatus()
+	}
+	return nil
+}

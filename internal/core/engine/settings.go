@@ -1,0 +1,32 @@
+package engine
+
+import (
+	"fmt"
+
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+)
+
+// Set asks the leader to change a replicated setting. Unless it fails at once, done
+// is called on a lane: with nil once the change has executed here, with ErrRefused
+// if it never entered the log, or with ErrNotNow, after which it may yet take effect.
+func (e *Engine) Set(setting wire.Setting, done func(error)) error {
+	next, definition, err := e.applier.Settings().With(setting)
+	if err != nil {
+		return fmt.Errorf("%w: %w", ErrRefused, err)
+	}
+	known := e.groups[0].commit.Load()
+	return e.requestCut(&cutRequest{item: definition.Of(next).AppendItem, done: done, validate: func(g *group) error {
+		// A new leader may not have executed the upgrade yet.
+		caughtUp := e.applier.Executed(0) >= known
+		if err := max(e.Level(), e.applier.Level()).Require(definition.Level, definition.Name); err != nil {
+			if !caughtUp {
+				return ErrNotNow
+			}
+			return fmt.Errorf("%w: %w", ErrRefused, err)
+		}
+		if id := next.PreferredLeader; id != 0 && id != e.applier.Settings().PreferredLeader && !g.log.Members().Votes(id) {
+			return fmt.Errorf("%w: replica %d is not a voter", ErrRefused, id)
+		}
+		return nil
+	}})
+}

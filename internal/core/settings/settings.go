@@ -1,0 +1,91 @@
+// Package settings is the registry of replicated settings, which `eyewall set` changes. A feature
+// adds a field to Values and a row to the registry.
+//
+// The registry is read-only, so any thread may use it. The current Values belong to the state
+// machine, and change only at a cut. Every replica must parse a logged value alike, so a released
+// setting keeps its name and its spellings.
+package settings
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+)
+
+// Values holds every setting. Its zero value is the defaults.
+type Values struct {
+	// PreferredLeader is the replica that leads whenever it is fit to, or 0.
+	PreferredLeader uint16
+}
+
+// Definition describes one setting.
+type Definition struct {
+	Name string
+	// Accepts describes the valid values and Help the setting, for the command's help and errors.
+	Accepts, Help string
+	// Level is the lowest at which it can be set.
+	Level wire.Level
+	// NamesMembers marks a value that holds a replica's id, and so would mean nothing in a restored cluster.
+	NamesMembers bool
+
+	// Every replica parses what format wrote, so the spelling is part of the format.
+	parse  func(v *Values, text string) (ok bool)
+	format func(v *Values) string
+}
+
+var registry = []Definition{{
+	Name: "preferred-leader", Accepts: "a replica's id, or none", Help: "the replica that leads whenever it is up and in step",
+	Level: wire.Level2, NamesMembers: true,
+	parse: func(v *Values, text string) bool {
+		id, err := strconv.ParseUint(text, 10, 16)
+		v.PreferredLeader = uint16(id)
+		return text == "none" || err == nil && id != 0
+	},
+	format: func(v *Values) string {
+		if v.PreferredLeader == 0 {
+			return "none"
+		}
+		return strconv.Itoa(int(v.PreferredLeader))
+	},
+}}
+
+// All returns the definitions.
+func All() []Definition { return slices.Clone(registry) }
+
+// Find returns the definition with a name.
+func Find(name string) (Definition, error) {
+	var names []string
+	for _, d := range registry {
+		if d.Name == name {
+			return d, nil
+		}
+		names = append(names, d.Name)
+	}
+	return Definition{}, fmt.Errorf("there is no setting %.64q; the settings are: %s", name, strings.Join(names, ", "))
+}
+
+// Of returns the setting as v has it, in its one stored spelling.
+func (d Definition) Of(v Values) wire.Setting { return wire.Setting{Name: d.Name, Value: d.format(&v)} }
+
+// With returns v with one setting changed, and that setting's definition.
+func (v Values) With(s wire.Setting) (Values, Definition, error) {
+	d, err := Find(s.Name)
+	if err != nil {
+		return Values{}, d, err
+	}
+	if !d.parse(&v, s.Value) {
+		return Values{}, d, fmt.Errorf("%s cannot be %.64q: give %s", d.Name, s.Value, d.Accepts)
+	}
+	return v, d, nil
+}
+
+// List returns every setting.
+func (v Values) List() (list []wire.Setting) {
+	for _, d := range registry {
+		list = append(list, d.Of(v))
+	}
+	return list
+}

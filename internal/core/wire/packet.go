@@ -1,0 +1,93 @@
+package wire
+
+import "errors"
+
+// Version is the version of the datagram format.
+const Version = 1
+
+const magic = 0xE7
+
+// Kind says what follows a datagram's header, and which key seals it.
+type Kind uint8
+
+// From a client to a replica.
+const (
+	KindHello Kind = 0x10 + iota
+	KindWrite
+	KindRead
+	KindPull
+)
+
+// From a replica to a client.
+const (
+	KindNotice Kind = 0x20 + iota
+	KindReply
+)
+
+// Between replicas.
+const (
+	KindRaft Kind = 0x30 + iota
+	KindPulse
+	KindFetch
+	KindCopy
+	KindBundle
+)
+
+// Role is the direction in which a kind of datagram travels.
+type Role uint8
+
+// The roles.
+const (
+	FromClient Role = 1 + iota
+	ToClient
+	BetweenReplicas
+)
+
+// Role returns the kind's direction.
+func (k Kind) Role() Role { return Role(k >> 4) }
+
+// Header starts every datagram.
+//
+//	0  magic u8 | version u8 | kind u8 | log u8
+//	4  tag, 16 bytes: AES-GMAC of everything from byte 20 on
+//	20 cluster u64 | sender u64 | counter u64
+//	44 shard u16 (0) | from u16 | to u16
+//
+// The nonce is the first four bytes and the counter, so the tag covers them too.
+type Header struct {
+	Kind Kind
+	Log  int
+	// Sender names the Sealer. Open sets it; Seal ignores it.
+	Sender uint64
+	// From and To are replica ids; a client is 0.
+	From, To uint16
+	// era is the one in which the Opener first met the sender. See CookieSecret.
+	era uint64
+}
+
+// HeaderSize is the size of an encoded Header.
+const HeaderSize = 50
+
+const (
+	tagAt     = 4
+	clusterAt = 20
+	senderAt  = 28
+	counterAt = 36
+	shardAt   = 44
+	fromAt    = 46
+	toAt      = 48
+)
+
+// Why a datagram is dropped, beside ErrMalformed.
+var (
+	ErrVersion  = errors.New("unknown protocol version")
+	ErrForeign  = errors.New("datagram for another cluster, shard or replica")
+	ErrForged   = errors.New("datagram fails authentication")
+	ErrReplayed = errors.New("datagram was seen before")
+)
+
+// IsBundle reports whether a datagram, not yet opened, claims to be a KindBundle.
+func IsBundle(p []byte) bool { return len(p) > 2 && Kind(p[2]) == KindBundle }
+
+// Begin empties buf and leaves room for a header. Append the body, then Seal.
+func Begin(buf []byte) []byte { return append(buf[:0], make([]byte, HeaderSize)...) }

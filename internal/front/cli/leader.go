@@ -1,0 +1,48 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/eyewall-io/eyewall/internal/core/status"
+	"github.com/eyewall-io/eyewall/internal/server/control"
+	"github.com/eyewall-io/eyewall/internal/server/replica"
+)
+
+func leaderCommand() *cobra.Command {
+	return parent("leader", "Move leadership", withReplicaID(&cobra.Command{
+		Use:   "transfer ID",
+		Short: "Make a replica the leader of all logs",
+	}, func(cmd *cobra.Command, op *operator, id uint16) error {
+		if err := op.transfer(cmd.Context(), id); err != nil {
+			return err
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "Replica %d leads.\n", id)
+		return nil
+	}))
+}
+
+func (o *operator) transfer(ctx context.Context, id uint16) error {
+	return o.atLeader(ctx, func(ctx context.Context, leader report) error {
+		successor, _ := leader.Members.Find(id)
+		switch {
+		case leader.ID == id:
+			return nil
+		case !leader.Members.Votes(id):
+			return usagef("replica %d is not a voting member", id)
+		}
+		// A leader takes no writes during a transfer, so first check that the successor can take over.
+		switch s, err := replica.FetchStatus(ctx, o.control, successor); {
+		case err != nil:
+			return err
+		case s.Role != status.Follower:
+			return control.Errorf(control.Unavailable, "replica %d is %s, and cannot take over yet", id, s.Role)
+		}
+		if _, err := control.Post[control.None](ctx, o.control, leader.member, "/v1/transfer", replica.TransferRequest{To: id}); err != nil {
+			return err
+		}
+		return control.Errorf(control.Unavailable, "replica %d still leads", leader.ID)
+	})
+}

@@ -1,0 +1,153 @@
+package cli
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/front/resp"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
+	"github.com/eyewall-io/eyewall/internal/server/monitor"
+	"github.com/eyewall-io/eyewall/internal/server/replica"
+)
+
+const (
+	passwordVariable = "EYEWALL_RESP_PASSWORD"
+	maxPassword      = 1024
+)
+
+// ports are a replica's optional TCP ports, for Redis clients and for HTTP.
+type ports struct {
+	respAddr, httpAddr, passwordFile string
+	respTimeout                      time.Duration
+
+	password   string
+	resp, http net.Listener
+	// closers are closed last to first.
+	closers []io.Closer
+}
+
+func newPorts(cmd *cobra.Command) *ports {
+	p, flags := new(ports), cmd.Flags()
+	flags.StringVar(&p.respAddr, "resp", "", "serve the Redis protocol at this `address`; a bare port is on loopback")
+	flags.StringVar(&p.passwordFile, "resp-password-file", "", "a `file` with the Redis password (default $"+passwordVariable+"); required off loopback")
+	flags.DurationVar(&p.respTimeout, "resp-timeout", defaultTimeout, "how long a Redis command waits for the cluster")
+	flags.StringVar(&p.httpAddr, "http", "", "serve metrics, probes and a status page at this `address`; a bare port is on loopback")
+	return p
+}
+
+// listen checks the flags and binds the ports, so that a mistake shows before the replica joins its cluster.
+func (p *ports) listen() (err error) {
+	switch {
+	case p.respTimeout <= 0:
+		return usagef("--resp-timeout is %v, but must be above zero", p.respTimeout)
+	case p.respAddr == "" && p.passwordFile != "":
+		return usagef("--resp-password-file needs --resp")
+	case p.respAddr != "":
+		if p.password, err = readPassword(p.passwordFile); err != nil {
+			return withExit(exitUsage, err)
+		}
+		if p.resp, err = p.bind("--resp", p.respAddr, p.password == ""); err != nil {
+			return err
+		}
+	}
+	if p.httpAddr != "" {
+		p.http, err = p.bind("--http", p.httpAddr, false)
+	}
+	return err
+}
+
+func (p *ports) bind(flag, text string, needsPassword bool) (net.Listener, error) {
+	full := text
+	if port := strings.TrimPrefix(text, ":"); !strings.Contains(port, ":") {
+		full = "127.0.0.1:" + port
+	}
+	addr, err := net.ResolveTCPAddr("tcp", full)
+	if err != nil || strings.HasSuffix(full, ":") {
+		return nil, usagef("%s is %q, but must be PORT or HOST:PORT", flag, text)
+	}
+	if needsPassword && !addr.IP.IsLoopback() {
+		return nil, usagef("%s %s is not on loopback, so it needs a password: pass --resp-password-file, or set $%s", flag, text, passwordVariable)
+	}
+	network := "tcp"
+	if addr.IP.To4() != nil {
+		network = "tcp4" // or 0.0.0.0 would open IPv6 too
+	}
+	l, err := net.ListenTCP(network, addr)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", flag, err)
+	}
+	p.closers = append(p.closers, l)
+	return l, nil
+}
+
+// readPassword never puts the password in an error.
+func readPassword(path string) (string, error) {
+	password, source := os.Getenv(passwordVariable), "$"+passwordVariable
+	if path != "" {
+		f, err := os.Open(path)
+		if err != nil {
+			return "", fmt.Errorf("--resp-password-file: %w", err)
+		}
+		defer f.Close()
+		text, err := config.ReadSecret(f, 64*maxPassword)
+		if err != nil {
+			return "", fmt.Errorf("--resp-password-file: %w", err)
+		}
+		password, source = strings.Trim(string(text), "\n"), path
+		if password == "" {
+			return "", fmt.Errorf("%s is empty, but must hold the password", path)
+		}
+	}
+	if len(password) > maxPassword || strings.ContainsAny(password, "\r\n\x00") {
+		return "", fmt.Errorf("%s must hold only the password: one line of text, of at most %d bytes", source, maxPassword)
+	}
+	return password, nil
+}
+
+// serve starts to answer on the ports.
+func (p *ports) serve(r *replica.Replica, log *slog.Logger) error {
+	web := monitor.Config{Status: r.Status, Cluster: config.FormatID(r.Cluster().ID), Version: versionName(), Logger: log}
+	if p.resp != nil {
+		local, err := client.Open(inhouse.With(context.Background(), inhouse.Options{Cluster: new(r.Cluster()), GroupCommit: true}), client.Config{})
+		if err != nil {
+			return err
+		}
+		server := resp.Serve(p.resp, resp.Config{Client: local, Password: p.password, Timeout: p.respTimeout, Version: versionName(), Logger: log})
+		p.closers, web.RedisConnections = append(p.closers, local, server), server.Connections
+		log.Info("serving the Redis protocol", "address", p.resp.Addr(), "authenticated", p.password != "")
+	}
+	if p.http != nil {
+		op := (&target{cluster: r.Cluster(), timeout: defaultTimeout}).operator()
+		web.Survey = func(ctx context.Context) ([]byte, error) {
+			if known := r.Cluster().Members; known.Version > op.members.Version {
+				op.members = known
+			}
+			return json.Marshal(summarize(op.cluster, op.survey(ctx)))
+		}
+		p.closers = append(p.closers, monitor.Serve(p.http, web))
+		log.Info("serving HTTP", "address", p.http.Addr())
+	}
+	return nil
+}
+
+func (p *ports) close() (err error) {
+	for i := len(p.closers) - 1; i >= 0; i-- {
+		if failure := p.closers[i].Close(); !errors.Is(failure, net.ErrClosed) {
+			err = errors.Join(err, failure)
+		}
+	}
+	p.closers = nil
+	return err
+}

@@ -1,0 +1,112 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"net/netip"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/core/status"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+)
+
+type clusterStatus struct {
+	Cluster  string         `json:"cluster"`
+	Leader   uint16         `json:"leader"`
+	Level    wire.Level     `json:"level"`
+	Replicas []memberStatus `json:"replicas"`
+}
+
+type memberStatus struct {
+	status.Replica
+	Address netip.AddrPort `json:"address"`
+	// Lag is how many committed entries it has yet to apply, over all logs.
+	Lag uint64 `json:"lag"`
+}
+
+func statusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Show each replica's role, lag and repairs",
+		Long:  "Show each replica's role, lag and repairs. It succeeds while any replica answers.",
+		Args:  cobra.NoArgs,
+	}
+	asJSON := cmd.Flags().Bool("json", false, "print everything that the replicas report, as JSON")
+	return withOperator(cmd, func(cmd *cobra.Command, op *operator) error {
+		s := op.survey(cmd.Context())
+		if err := s.allDown(); err != nil {
+			return err
+		}
+		summary := summarize(op.cluster, s)
+		if *asJSON {
+			return printJSON(cmd.OutOrStdout(), summary)
+		}
+		return summary.print(cmd.OutOrStdout())
+	})
+}
+
+func summarize(c config.Cluster, s survey) clusterStatus {
+	leader, _ := s.leader() // none is 0
+	summary := clusterStatus{Cluster: config.FormatID(c.ID), Leader: leader.ID, Level: s.level()}
+	for _, r := range s {
+		if r.Up = r.err == nil; !r.Up {
+			// Empty lists, not nulls, so that a script can range over every replica's.
+			r.Problem, r.Logs, r.Members.List = r.err.Error(), []status.Log{}, []wire.Member{}
+		} else if r.MaxLevel < summary.Level {
+			r.Problem = fmt.Sprintf("its release supports only level %d, and the cluster is at level %d: restart it with a newer one", r.MaxLevel, summary.Level)
+		}
+		summary.Replicas = append(summary.Replicas, memberStatus{Replica: r.Replica, Address: r.member.Addr, Lag: r.lagBehind(leader)})
+	}
+	return summary
+}
+
+func (r report) lagBehind(leader report) (lag uint64) {
+	for log := range min(len(r.Logs), len(leader.Logs)) {
+		lag += leader.Logs[log].Commit - min(leader.Logs[log].Commit, r.Logs[log].Applied)
+	}
+	return lag
+}
+
+func (s clusterStatus) canUpgrade() bool {
+	return s.Leader != 0 && !slices.ContainsFunc(s.Replicas, func(r memberStatus) bool { return r.MaxLevel <= s.Level })
+}
+
+func (s clusterStatus) print(w io.Writer) error {
+	if s.Leader == 0 {
+		fmt.Fprintf(w, "Cluster %s has no leader, and is not serving.\n\n", s.Cluster)
+	} else {
+		fmt.Fprintf(w, "Cluster %s is served by replica %d.\n\n", s.Cluster, s.Leader)
+	}
+	table := newTable(w)
+	fmt.Fprintln(table, "ID\tADDRESS\tROLE\tDURABILITY\tDATAPLANE\tLAG\tPUTS\tAPPENDS\tFLASHLOG\tREPAIRS\tUPTIME\tLEVEL\tMAX-LEVEL")
+	problems := ""
+	for _, r := range s.Replicas {
+		if !r.Up {
+			fmt.Fprintf(table, "%d\t%s\tdown\t-\t-\t-\t-\t-\t-\t-\t-\t-\t-\n", r.ID, r.Address)
+			problems += "\n" + r.Problem
+			continue
+		}
+		lag := "-"
+		if s.Leader != 0 && len(r.Logs) > 0 {
+			lag = strconv.FormatUint(r.Lag, 10)
+		}
+		repairs := r.Repairs.Blocks + r.Repairs.Entries + r.Repairs.Metadata + r.Repairs.Rebuilds
+		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%s\t%d\t%d\t%s\t%d\t%v\t%d\t%d\n", r.ID, r.Address, r.Role, r.Durability, r.Dataplane,
+			lag, r.Executed.Puts, r.Executed.Appends, roughSize(r.FlashlogBytes), repairs, time.Duration(r.UptimeSeconds)*time.Second, r.Level, r.MaxLevel)
+		if r.Problem != "" {
+			problems += fmt.Sprintf("\nreplica %d: %s", r.ID, r.Problem)
+		}
+	}
+	if s.canUpgrade() {
+		problems += fmt.Sprintf("\nThe cluster is at level %d, and every replica supports a higher one: see \"eyewall upgrade --help\".", s.Level)
+	}
+	if problems != "" {
+		fmt.Fprintln(table, problems)
+	}
+	return table.Flush()
+}

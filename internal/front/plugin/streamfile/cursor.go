@@ -1,0 +1,76 @@
+package streamfile
+
+import (
+	"context"
+	"io"
+	"net"
+
+	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
+)
+
+// readAhead is how much a Cursor fetches before it returns any. Each fetch starts
+// slowly and with a quorum round, so it should be many pages long.
+const readAhead = 8 << 20
+
+// recordOverhead is the memory that a fetched record takes beside its bytes.
+const recordOverhead = 24
+
+// Cursor reads a file's stream from its start. After io.EOF it can go on, if the file has grown.
+type Cursor struct {
+	stream *client.Stream
+	// least is a size that the file is known to have reached.
+	least, fetched uint64
+	next           uint64
+	unread         net.Buffers
+}
+
+// NewCursor starts at the first byte of a file that is known to have at least so many.
+func NewCursor(stream *client.Stream, least uint64) *Cursor {
+	return &Cursor{stream: stream, least: least}
+}
+
+func (c *Cursor) Read(p []byte) (int, error) {
+	if len(c.unread) == 0 {
+		if err := c.fetch(); err != nil {
+			return 0, err
+		}
+	}
+	n, _ := c.unread.Read(p) // the end of these records is not the file's
+	return n, nil
+}
+
+func (c *Cursor) fetch() error {
+	var records net.Buffers
+	next, size := c.next, 0
+	ctx := inhouse.With(context.Background(), inhouse.Options{ReadBytes: readAhead})
+	for record, err := range c.stream.Read(ctx, next) {
+		if err != nil {
+			return err
+		}
+		if next = record.Offset + 1; len(record.Data) > 0 {
+			records, size = append(records, record.Data), size+len(record.Data)
+		}
+		if size+len(records)*recordOverhead >= readAhead {
+			break
+		}
+	}
+	c.unread, c.next = records, next
+	c.fetched += uint64(size)
+	switch {
+	case size > 0:
+		return nil
+	case c.fetched < c.least:
+		return client.ErrTrimmed
+	}
+	return io.EOF
+}
+
+// Fill reads len(p) bytes, or fewer only where the cluster has said that the file ends.
+func (c *Cursor) Fill(p []byte) (int, error) {
+	n, err := io.ReadFull(c, p)
+	if err == io.EOF || err == io.ErrUnexpectedEOF { // a wrapped one is a failure, not the end
+		err = nil
+	}
+	return n, err
+}

@@ -1,9 +1,0 @@
-//go:build !linux
-
-package host
-
-import "errors"
-
-const directFlag = 0
-
-func (osFile) Reserve(int64) error { return errors.ErrUnsupported }

@@ -1,0 +1,93 @@
+package backup
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/server/control"
+	"github.com/eyewall-io/eyewall/internal/sys/durable"
+)
+
+const (
+	manifestFile    = "backup.json"
+	manifestVersion = 1
+	maxManifest     = 64 << 20
+)
+
+// Manifest describes a whole backup.
+type Manifest struct {
+	Version int    `json:"version"`
+	Cluster string `json:"cluster"`
+	Logs    int    `json:"logs"`
+	// Started is a time before the cut: the backup holds every write acknowledged by then.
+	Started time.Time      `json:"started"`
+	Files   []control.File `json:"files"`
+	// Sum is the CRC32C of the manifest as compact JSON, with a Sum of 0.
+	Sum uint32 `json:"crc32c"`
+}
+
+// Size returns the bytes in the backup's files.
+func (m Manifest) Size() (size int64) {
+	for _, f := range m.Files {
+		size += f.Size
+	}
+	return size
+}
+
+func (m Manifest) sum() (uint32, error) {
+	m.Sum = 0
+	text, err := json.Marshal(m)
+	return host.Checksum(0, text), err
+}
+
+func (m Manifest) write(dir string) (err error) {
+	m.Version = manifestVersion
+	if m.Sum, err = m.sum(); err != nil {
+		return err
+	}
+	text, err := json.MarshalIndent(m, "", "  ")
+	if err != nil {
+		return err
+	}
+	return durable.WriteFile(filepath.Join(dir, manifestFile), append(text, '\n'))
+}
+
+func readManifest(dir string) (Manifest, error) {
+	f, err := os.Open(filepath.Join(dir, manifestFile))
+	if err != nil {
+		return Manifest{}, err
+	}
+	defer f.Close()
+	text, err := io.ReadAll(io.LimitReader(f, maxManifest))
+	if err != nil {
+		return Manifest{}, err
+	}
+	m, err := parseManifest(text)
+	if err != nil {
+		return Manifest{}, fmt.Errorf("%s: %w", f.Name(), err)
+	}
+	return m, nil
+}
+
+func parseManifest(text []byte) (m Manifest, err error) {
+	err = json.Unmarshal(text, &m)
+	if m.Version > manifestVersion {
+		return Manifest{}, host.ErrNewerFormat
+	}
+	sum, sumErr := m.sum()
+	if errors.Join(err, sumErr) != nil || sum != m.Sum || len(m.Files) == 0 {
+		return Manifest{}, host.ErrDamaged
+	}
+	for _, f := range m.Files {
+		if !control.ValidName(f.Name) {
+			return Manifest{}, host.ErrDamaged
+		}
+	}
+	return m, nil
+}

@@ -1,0 +1,125 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/core/engine"
+	"github.com/eyewall-io/eyewall/internal/core/status"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/server/control"
+	"github.com/eyewall-io/eyewall/internal/sys/wait"
+)
+
+// TransferRequest is the body of POST /v1/transfer.
+type TransferRequest struct {
+	To uint16 `json:"to"`
+}
+
+// MembersRequest is the body of POST /v1/members, whose reply is the new wire.Members.
+type MembersRequest struct {
+	Add    *wire.Member `json:"add,omitempty"`
+	Remove uint16       `json:"remove,omitempty"`
+}
+
+func (r *Replica) route() {
+	s := r.server
+	control.Handle(s, "GET /v1/status", control.Anyone, func(context.Context, control.None) (status.Replica, error) {
+		return r.Status(), nil
+	})
+	control.Handle(s, "POST /v1/flush", control.Anyone, withRun(r, r.flush))
+	control.Handle(s, "POST /v1/digest", control.Anyone, withRun(r, r.digest))
+	control.Handle(s, "POST /v1/transfer", control.AdminOnly, withRun(r, r.transfer))
+	control.Handle(s, "POST /v1/members", control.AdminOnly, withRun(r, r.changeMembers))
+	control.Handle(s, "POST /v1/upgrade", control.AdminOnly, withRun(r, upgrade))
+	control.Handle(s, "POST /v1/set", control.AdminOnly, withRun(r, set))
+	control.HandleFolder(s, checkpointRoute, control.ReplicaOrAdmin, r.serveCheckpoint)
+	r.routeRepair()
+}
+
+// FetchStatus asks a replica for its status.
+func FetchStatus(ctx context.Context, c *control.Client, from wire.Member) (status.Replica, error) {
+	s, err := control.Get[status.Replica](ctx, c, from, "/v1/status")
+	if err == nil && s.MaxLevel == 0 { // the first release reports no levels
+		s.Level, s.MaxLevel = wire.Level1, wire.Level1
+	}
+	return s, err
+}
+
+func (r *Replica) flush(ctx context.Context, open *run, _ control.None) (control.None, error) {
+	e := open.engine
+	// A follower hears of the last commits a moment after the client does.
+	before := e.Status()
+	wait.Until(ctx, r.cfg.ElectionTimeout, func() bool {
+		for i, log := range e.Status().Logs {
+			if log.Executed < min(before.Logs[i].Last, log.Last) {
+				return false
+			}
+		}
+		return true
+	})
+	return control.None{}, e.Flush()
+}
+
+func (r *Replica) transfer(ctx context.Context, open *run, req TransferRequest) (none control.None, _ error) {
+	e := open.engine
+	switch {
+	case !e.Members().Votes(req.To):
+		return none, control.Errorf(control.Refused, "replica %d is not a voter", req.To)
+	case !e.Serving():
+		return none, control.Errorf(control.Unavailable, "replica %d is not the leader", r.file.ID)
+	case req.To == r.file.ID:
+		return none, nil
+	case e.Applier().Settings().PreferredLeader == r.file.ID:
+		return none, control.Errorf(control.Refused, "it is the preferred leader, and would take over again: run `eyewall set preferred-leader %d`, or set that to none first", req.To)
+	}
+	e.Handover(req.To)
+	if !wait.Until(ctx, 3*r.cfg.ElectionTimeout, func() bool { return e.Leader() == req.To && !e.LeadsAny() }) {
+		return none, control.Errorf(control.Unavailable, "replica %d did not take over; it may be down, behind or rejoining", req.To)
+	}
+	return none, nil
+}
+
+func (r *Replica) changeMembers(ctx context.Context, open *run, req MembersRequest) (wire.Members, error) {
+	if (req.Add == nil) == (req.Remove == 0) {
+		return wire.Members{}, control.Errorf(control.Invalid, "give either add or remove")
+	}
+	type outcome struct {
+		version uint32
+		err     error
+	}
+	e, done := open.engine, make(chan outcome, 1)
+	result := outcome{err: e.ChangeMembers(engine.Change{Add: req.Add, Remove: req.Remove, Done: func(version uint32, err error) {
+		done <- outcome{version, err}
+	}})}
+	if result.err == nil {
+		select {
+		case result = <-done:
+		case <-ctx.Done():
+			result.err = engine.ErrNotNow
+		}
+	}
+	committed := func() bool {
+		members := e.Members()
+		if members.Version < result.version || !e.Settled() {
+			return false
+		}
+		// Another leader may have made another change under that version.
+		if req.Add != nil {
+			_, added := members.Find(req.Add.ID)
+			return added
+		}
+		_, remains := members.Find(req.Remove)
+		return !remains
+	}
+	switch {
+	case errors.Is(result.err, engine.ErrRefused):
+		return wire.Members{}, control.Errorf(control.Refused, "%v", result.err)
+	case result.err != nil:
+		return wire.Members{}, control.Errorf(control.Unavailable, "%v", result.err)
+	case !wait.Until(ctx, time.Second+4*r.cfg.ElectionTimeout, committed):
+		return wire.Members{}, control.Errorf(control.Unavailable, "the change has not committed yet")
+	}
+	return e.Members(), nil
+}

@@ -1,0 +1,198 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/core/apply"
+	"github.com/eyewall-io/eyewall/internal/core/engine"
+	"github.com/eyewall-io/eyewall/internal/core/invariant"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/rocks"
+	"github.com/eyewall-io/eyewall/internal/server/control"
+	"github.com/eyewall-io/eyewall/internal/sys/oshost"
+)
+
+const (
+	minStallTimeout = 2 * time.Second
+	joinTimeout     = 10 * time.Minute
+)
+
+// run is one open engine, with its store and threads.
+type run struct {
+	engine *engine.Engine
+	store  store.Store
+	jobs   oshost.Jobs
+
+	// ctx ends when the run is about to close, which then waits for its users.
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	users  sync.WaitGroup
+
+	lanes *threads
+	// resumed is each log's commit index at the start.
+	resumed []uint64
+
+	// rocks is the store, unless that is a custom state machine's.
+	rocks      rocks.Mender
+	repairing  sync.Mutex
+	scrubs     scrubs
+	trimTarget trimTarget
+}
+
+// errRebuild, as the cause of a run's end, asks for the store to be replaced by a peer's.
+var errRebuild = errors.New("the store must be rebuilt")
+
+// replayEntries is how many entries may pass between flushes of the store. It keeps the replay after
+// a crash to seconds.
+const replayEntries = 512 << 10
+
+func engineConfig(dir string, file *config.Replica) engine.Config {
+	id := engine.Identity{
+		Cluster: file.Cluster.ID, Self: file.ID, Logs: file.Cluster.Logs, MTU: file.Cluster.MTU,
+		Members: file.Cluster.Members, ClientKey: file.Cluster.ClientKey, ReplicaKey: file.ReplicaKey,
+	}
+	if file.Joined {
+		id.Members.Version = 0 // it was written before the change committed
+	}
+	return engine.Config{Identity: id, FS: oshost.FS, Dir: dir, Runner: &oshost.Jobs{}, FlashlogBytes: file.FlashlogBytes}
+}
+
+// open starts a run. A store that is missing or cannot be opened for damage is
+// replaced by an empty one, if the log or a peer can fill that.
+func (r *Replica) open() (*run, error) {
+	next, err := r.openEngine()
+	if errors.Is(err, errStoreUnusable) {
+		if cannotRefill := engine.CheckRefill(engineConfig(r.cfg.Dir, &r.file)); cannotRefill != nil {
+			return nil, fmt.Errorf("%w; %w", err, cannotRefill)
+		}
+		if err = r.stores.replaceWithEmpty(err); err == nil {
+			next, err = r.openEngine()
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	for _, log := range next.engine.Status().Logs {
+		next.resumed = append(next.resumed, log.Commit)
+	}
+	r.recalls.begin(next.engine)
+	r.failed.applyTo(next)
+	// This comes before the lanes start, because execution may ask the current run's members to recall a
+	// read.
+	r.mu.Lock()
+	invariant.Assert(r.current == nil, "at most one run is open")
+	r.current, r.problem = next, ""
+	r.mu.Unlock()
+	next.lanes = r.startLanes(next)
+	next.users.Go(func() { r.trimPastFailures(next) })
+	r.startRepair(next)
+	return next, nil
+}
+
+func (r *Replica) openEngine() (_ *run, err error) {
+	if err := checkVolumes(r.cfg.Dir); err != nil {
+		return nil, err
+	}
+	cfg := engineConfig(r.cfg.Dir, &r.file)
+	// Another cluster's folder, or a later release's, is refused before the store is touched.
+	folder, err := engine.CheckFolder(cfg)
+	if err != nil {
+		return nil, err
+	}
+	r.repairs.metadata.Add(uint64(folder.Mended))
+	r.mu.Lock()
+	r.level = folder.Level
+	r.mu.Unlock()
+	next := &run{trimTarget: trimTarget{raised: make(chan struct{}, 1)}}
+	if next.store, err = r.stores.open(); err != nil {
+		return nil, err
+	}
+	next.rocks, _ = next.store.(rocks.Mender)
+	next.ctx, next.cancel = context.WithCancelCause(context.Background())
+	if next.rocks != nil {
+		context.AfterFunc(next.ctx, next.rocks.AbortCheckpoints)
+	}
+	cfg.Hardware, cfg.Runner, cfg.Logger = r.hardware, &next.jobs, r.log
+	cfg.ElectionTimeout, cfg.JoinTimeout = r.cfg.ElectionTimeout, joinTimeout
+	cfg.StallTimeout = max(minStallTimeout, 2*r.cfg.ElectionTimeout)
+	if r.cfg.Machine == nil { // a Machine's flush pauses it and saves its whole state, which is too costly to do often
+		cfg.ReplayEntries = replayEntries
+	}
+	cfg.Apply = apply.Config{Store: next.store, Machine: r.cfg.Machine}
+	cfg.Apply.Recall = func(log int, index uint64, ordinal int) ([]byte, bool, error) {
+		return r.recall(next, recallRequest{log, index, ordinal})
+	}
+	if next.engine, err = engine.Open(cfg, time.Now()); err != nil {
+		if errors.Is(err, engine.ErrStoreDamaged) {
+			err = errors.Join(errStoreUnusable, err)
+		}
+		next.cancel(err)
+		next.jobs.Wait()
+		return nil, errors.Join(err, next.store.Close())
+	}
+	return next, nil
+}
+
+// close ends the current run. Users stop first, because they may wait for the lanes, and the lanes
+// stop before the jobs that they start.
+func (r *Replica) close(old *run) error {
+	r.mu.Lock()
+	invariant.Assert(r.current == old, "only the open run is closed")
+	r.current, r.members, r.level = nil, old.engine.Members(), old.engine.Level()
+	r.mu.Unlock()
+	old.cancel(nil)
+	old.users.Wait()
+	old.lanes.halt()
+	old.jobs.Wait()
+
+	last := old.engine.Status()
+	r.recalls.end(&last)
+	r.mu.Lock()
+	last.Counters.Drops.Device = 0 // the ports go on counting
+	r.counted.Add(&last.Counters)
+	r.mu.Unlock()
+	r.repairs.metadata.Add(uint64(last.Mended))
+	for _, log := range last.Logs {
+		r.repairs.entries.Add(log.Mended)
+		r.repairs.bytes.Add(log.Fetched)
+	}
+
+	var err error
+	if old.engine.Err() == nil && r.ctx.Err() != nil {
+		_, err = old.engine.Applier().Flush() // so that the next start has nothing to replay
+	}
+	closed := old.engine.Close()
+	old.jobs.Wait()
+	return errors.Join(err, closed, old.store.Close())
+}
+
+// acquire returns the open run, which stays open until the caller calls users.Done.
+func (r *Replica) acquire() (*run, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.current == nil {
+		return nil, control.Errorf(control.Unavailable, "replica %d is recovering", r.file.ID)
+	}
+	r.current.users.Add(1)
+	return r.current, nil
+}
+
+// withRun adapts a control handler that needs the engine. Its context also ends when the run does.
+func withRun[In, Out any](r *Replica, handler func(context.Context, *run, In) (Out, error)) func(context.Context, In) (Out, error) {
+	return func(ctx context.Context, in In) (out Out, err error) {
+		open, err := r.acquire()
+		if err != nil {
+			return out, err
+		}
+		defer open.users.Done()
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(open.ctx, cancel)()
+		return handler(ctx, open, in)
+	}
+}

@@ -1,0 +1,79 @@
+package replica
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/consensus"
+	"github.com/eyewall-io/eyewall/internal/core/engine"
+	"github.com/eyewall-io/eyewall/internal/core/status"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+)
+
+// Status describes the replica.
+func (r *Replica) Status() status.Replica {
+	r.mu.Lock()
+	s := status.Replica{
+		ID: r.file.ID, Up: true, Durability: string(r.nvm.mode), Dataplane: r.dataplane, Role: status.Recovering,
+		Problem: r.problem, Members: r.members, Logs: []status.Log{}, Lanes: r.hardware.Lanes,
+		UptimeSeconds: time.Since(r.started).Seconds(), Counters: r.counted, Level: r.level, MaxLevel: wire.MaxLevel,
+	}
+	r.mu.Unlock()
+	s.Repairs = status.Repairs{
+		Blocks: r.stores.repairs.Blocks.Load(), Entries: r.repairs.entries.Load(), Rebuilds: r.repairs.rebuilds.Load(),
+		Metadata:     r.repairs.metadata.Load() + r.stores.repairs.Metadata.Load(),
+		BytesFetched: r.repairs.bytes.Load() + r.stores.repairs.BytesFetched.Load(),
+	}
+	if open, err := r.acquire(); err == nil {
+		defer open.users.Done()
+		describe(&s, open.engine)
+		s.Problem = cmp.Or(s.Problem, describeDamage(open.rocks))
+	}
+	if r.rebuilding.Load() {
+		s.Role = status.Rebuilding
+	}
+	return s
+}
+
+func describe(s *status.Replica, e *engine.Engine) {
+	now := e.Status()
+	s.Leader, s.Serving, s.Members, s.Level = e.Leader(), e.Serving(), e.Members(), e.Level()
+	s.FlashlogBytes, s.ArenaBuffers, s.ArenaFree = now.FlashlogBytes, now.Buffers, now.FreeBuffers
+	s.Counters.Add(&now.Counters)
+	s.Repairs.Metadata += uint64(now.Mended)
+	counts := e.Applier().Stats().Counts
+	s.Executed = status.Executed{Puts: counts.Puts, Appends: counts.Appends, Replicates: counts.Replicates}
+
+	rejoining := false
+	for _, log := range now.Logs {
+		report := status.Log{
+			Term: log.Term, Leader: log.Leader, First: log.First, Last: log.Last, Commit: log.Commit,
+			Applied: log.Executed, Undrained: log.Undrained, Damaged: log.Damaged,
+		}
+		for _, f := range log.Followers {
+			report.Followers = append(report.Followers, status.Progress{ID: f.ID, Lag: log.Last - min(f.Match, log.Last)})
+		}
+		s.Logs = append(s.Logs, report)
+		s.Repairs.Entries += log.Mended
+		s.Repairs.BytesFetched += log.Fetched
+		rejoining = rejoining || log.Rejoining
+	}
+	switch {
+	case s.Serving:
+		s.Role = status.Leader
+	case rejoining:
+		s.Role = status.Rejoining
+	case !s.Members.Votes(s.ID):
+		s.Role = status.Learner
+	default:
+		s.Role = status.Follower
+	}
+	switch {
+	case cannotRejoin(&now):
+		s.Problem = consensus.ErrCannotRejoin.Error() + "; " + cannotRejoinAdvice
+	case now.Stall != nil:
+		s.Problem = "the disk is not taking the log: " + now.Stall.Error()
+	case rejoining && s.Problem == "":
+		s.Problem = "it has lost state, and will vote again once every other voter has answered and it has caught up"
+	}
+}
