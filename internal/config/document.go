@@ -43,7 +43,25 @@ func (d document) blame(key string, err error) error {
 	for d.lines[key] == 0 && strings.Contains(key, ".") {
 		key = key[:strings.LastIndex(key, ".")]
 	}
-	return &textfile.Error{Name: d.path, Line: d.lines[key], Err: err}
+	return d.blameLine(d.lines[key], err)
+}
+
+// blameLine also points out a character that is not what it looks like, if the line has one
+// before its comment.
+func (d document) blameLine(number int, err error) error {
+	line, _, _ := bytes.Cut(d.line(number), []byte("#"))
+	if i := bytes.IndexFunc(line, textfile.Unusual); i >= 0 {
+		err = fmt.Errorf("%w; %s", err, textfile.At(line, i))
+	}
+	return &textfile.Error{Name: d.path, Line: number, Err: err}
+}
+
+// line returns a line by its number, from 1, or nil.
+func (d document) line(number int) []byte {
+	if lines := bytes.Split(d.text, []byte("\n")); number > 0 && number <= len(lines) {
+		return lines[number-1]
+	}
+	return nil
 }
 
 func decodeFile[T clusterFile | replicaFile](path string, into *T) (document, error) {
@@ -88,21 +106,22 @@ func (d document) explain(err error) error {
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok && len(unknown.Errors) > 0 {
 		first := &unknown.Errors[0]
 		line, _ := first.Position()
-		return &textfile.Error{Name: d.path, Line: line, Err: fmt.Errorf("unknown key %q", strings.Join(first.Key(), "."))}
+		return d.blameLine(line, fmt.Errorf("unknown key %q", strings.Join(first.Key(), ".")))
 	}
-	line := 0
+	line, column := 0, 0
 	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, _ = bad.Position()
+		line, column = bad.Position()
 	}
 	message := strings.TrimPrefix(err.Error(), "toml: ")
-	if lines := bytes.Split(d.text, []byte("\n")); line > 0 && line <= len(lines) && bytes.ContainsAny(lines[line-1], "\u00a0“”‘’") {
-		message = "the line has a no-break space or a curly quote, as text pasted from a document may; type it again"
+	// The parser takes the first byte of a character for the whole.
+	if text := d.line(line); column > 0 && column <= len(text) && textfile.Unusual(rune(text[column-1])) {
+		return &textfile.Error{Name: d.path, Line: line, Err: fmt.Errorf("%s, which cannot stand there; type it again", textfile.At(text, column-1))}
 	}
 	if m := wrongType.FindStringSubmatch(message); m != nil {
 		want := map[string]string{"string": "a string in quotes", "bool": "true or false", "int": "a whole number", "uint": "a whole number"}
 		message = fmt.Sprintf("expected %s, found a TOML %s", want[m[2]], m[1])
 	}
-	return &textfile.Error{Name: d.path, Line: line, Err: errors.New(message)}
+	return d.blameLine(line, errors.New(message))
 }
 
 func keyLines(text []byte) map[string]int {

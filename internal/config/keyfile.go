@@ -126,6 +126,9 @@ func readKeyFile(path string, cluster uint64, want Identity) (keyFile, error) {
 	}
 	defer f.Close()
 	text, err := ReadSecret(f, maxFileSize)
+	if err == nil {
+		text, err = textfile.PEM(path, text)
+	}
 	if err != nil {
 		return keyFile{}, err
 	}

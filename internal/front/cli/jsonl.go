@@ -11,10 +11,12 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 	"unicode/utf16"
 	"unicode/utf8"
 
 	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/sys/textfile"
 )
 
 // maxJSONLine holds a key and two values in which every byte is escaped.
@@ -40,10 +42,16 @@ var errNotAnObject = errors.New(`each line must be one JSON object, such as {"ke
 // parseChange is strict, since a field that it passed over would be data lost.
 func parseChange(line []byte) (c change, err error) {
 	var fields map[string]json.RawMessage
-	if line = bytes.TrimSpace(line); !bytes.HasPrefix(line, []byte("{")) {
-		return c, errNotAnObject
+	indent := len(line) - len(bytes.TrimLeftFunc(line, unicode.IsSpace))
+	object := bytes.TrimSpace(line)
+	if !bytes.HasPrefix(object, []byte("{")) {
+		return c, notAnObject(line, indent, nil)
 	}
-	if err := json.Unmarshal(line, &fields); err != nil {
+	if err := json.Unmarshal(object, &fields); err != nil {
+		// The parser has read the byte at fault, unless the line ended early.
+		if bad, ok := errors.AsType[*json.SyntaxError](err); ok && strings.HasPrefix(bad.Error(), "invalid character") {
+			return c, notAnObject(line, indent+int(bad.Offset)-1, err)
+		}
 		return c, fmt.Errorf("%w: %w", err, errNotAnObject)
 	}
 	for name, raw := range fields {
@@ -58,13 +66,24 @@ func parseChange(line []byte) (c change, err error) {
 	return c, c.check()
 }
 
+// notAnObject explains a line that stops being JSON at offset. cause is the parser's error, or nil.
+func notAnObject(line []byte, offset int, cause error) error {
+	switch {
+	case offset < len(line) && (line[offset] < ' ' || line[offset] > '~'):
+		return fmt.Errorf("%s: %w", textfile.At(line, offset), errNotAnObject)
+	case cause != nil:
+		return fmt.Errorf("%w: %w", cause, errNotAnObject)
+	}
+	return errNotAnObject
+}
+
 // firstFault reports the first bad field in a fixed order, so that the message is the same on every
 // run.
 func firstFault(fields map[string]json.RawMessage) error {
 	var c change
 	for _, name := range slices.Sorted(maps.Keys(fields)) {
 		if err := c.set(name, fields[name]); err != nil {
-			return fmt.Errorf("the field %.64q %w", name, err)
+			return fmt.Errorf("the field %.64q %w%s", name, err, textfile.Hint([]byte(name)))
 		}
 	}
 	return errNotAnObject
@@ -142,7 +161,7 @@ func setBytes(field *[]byte, raw json.RawMessage, encoded bool) (err error) {
 	}
 	if *field = text; encoded {
 		if *field, err = base64.StdEncoding.AppendDecode([]byte{}, text); err != nil {
-			return fmt.Errorf("is not standard base64 with padding: %w", err)
+			return fmt.Errorf("is not standard base64 with padding: %w%s", err, textfile.Hint(text))
 		}
 	}
 	return nil

@@ -27,6 +27,14 @@ func TestBadJSONLinesNameTheirFault(t *testing.T) {
 		`{"key":"a","value":"\ude00\ud83d"}`:         "not valid Unicode",
 		`{"key":"a","increment":1.5}`:                "64-bit integer",
 		`{"from":"a","delete":true}`:                 "a range has",
+
+		`{“key”:“a”}`:                       "column 2 holds U+201C “ (a curly quote)",
+		"{\"key\":\"é\",\u00a0\"value\":1}": "column 12 holds U+00A0 (a no-break space)",
+		"\u200b{}":                          "column 1 holds U+200B (a zero-width space)",
+		"{\"key\":\"a\tb\"}":                "column 10 holds U+0009 (a tab)",
+		`{"key":"é`:                         "unexpected end",
+		"{\"k\u0435y\":\"a\"}":              "U+0435 \u0435 (Cyrillic)",
+		"{\"key_base64\":\"YQ\u00ad==\"}":   "U+00AD (a soft hyphen)",
 	} {
 		if _, err := parseChange([]byte(line)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", line, err, want)

@@ -2,17 +2,13 @@ package cli
 
 import (
 	"bufio"
-	"bytes"
 	"cmp"
-	"errors"
 	"fmt"
-	"io"
 
 	"github.com/spf13/cobra"
 
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/inhouse"
-	"github.com/eyewall-io/eyewall/internal/sys/textfile"
 )
 
 func logCommand() *cobra.Command {
@@ -28,59 +24,6 @@ func withStream(cmd *cobra.Command, run func(cmd *cobra.Command, s *client.Strea
 		}
 		return nil
 	})
-}
-
-func logAppendCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "append NAME [FILE|-]", Short: "Append a record per line", Args: cobra.RangeArgs(1, 2),
-		Long: `Append a record per line, in order and each exactly once. A record is the
-line's bytes without the final newline: carriage returns, empty lines and any
-encoding are kept. "log read" ends every record with a newline, so to get back a
-file whose last line has none, use --raw on both commands.`,
-	}
-	raw := cmd.Flags().Bool("raw", false, "keep each line's newline in its record")
-	fence := cmd.Flags().Bool("fence", false, "take the stream over first, so that other writers' appends fail")
-	return withStream(cmd, func(cmd *cobra.Command, s *client.Stream, args []string) error {
-		path := "-"
-		if len(args) > 0 {
-			path = args[0]
-		}
-		l := startLoad(cmd, "appended", "records")
-		return l.finish(readInput(l.ctx, cmd, path, func(name string, r io.Reader) error {
-			if *fence {
-				w, err := s.Fence(l.ctx)
-				if err != nil {
-					return err
-				}
-				s = w.Stream
-			}
-			return appendLines(l, s, name, r, *raw)
-		}))
-	})
-}
-
-func appendLines(l *load, s *client.Stream, name string, r io.Reader, raw bool) error {
-	done := func(_ uint64, err error) { l.done(err) }
-	lines := bufio.NewReaderSize(r, client.MaxValue+1)
-	for number := 1; ; number++ {
-		record, readErr := lines.ReadSlice('\n')
-		ended := errors.Is(readErr, io.EOF)
-		if ended && len(record) == 0 {
-			return nil
-		}
-		if !raw {
-			record = bytes.TrimSuffix(record, []byte("\n"))
-		}
-		switch {
-		case len(record) > client.MaxValue:
-			return &textfile.Error{Name: name, Line: number, Err: errors.New("the record is over the limit of 4 MiB")}
-		case readErr != nil && !ended:
-			return &textfile.Error{Name: name, Err: readErr}
-		}
-		if err := l.submit(len(record), func() error { return s.AppendAsync(l.ctx, record, done) }); err != nil || ended {
-			return err
-		}
-	}
 }
 
 func logReadCommand() *cobra.Command {

@@ -1,6 +1,7 @@
 // Package textfile decodes text as people save it: UTF-8 with or without a
 // byte-order mark, or UTF-16, with any line ending. It never guesses a code page
-// and never substitutes a character.
+// and never substitutes a character. It also words the messages about such text, so
+// that they show the characters that are really there.
 package textfile
 
 import (
@@ -28,10 +29,7 @@ func (e *Error) Error() string {
 
 func (e *Error) Unwrap() error { return e.Err }
 
-var (
-	errNotUTF8 = errors.New("not valid UTF-8; save the file as UTF-8 or UTF-16")
-	errTooLong = errors.New("line too long")
-)
+var errTooLong = errors.New("line too long")
 
 var byteOrderMark = []byte("\ufeff")
 
@@ -89,7 +87,7 @@ func (l *Lines) split(data []byte, atEOF bool) (int, []byte, error) {
 
 // Next advances to the next line that is not blank. When it returns false, see Err.
 func (l *Lines) Next() bool {
-	for l.nextAny() {
+	for l.NextAny() {
 		if len(bytes.TrimSpace(l.line)) > 0 {
 			return true
 		}
@@ -97,8 +95,8 @@ func (l *Lines) Next() bool {
 	return false
 }
 
-// nextAny advances to the next line, blank or not.
-func (l *Lines) nextAny() bool {
+// NextAny advances to the next line, blank or not.
+func (l *Lines) NextAny() bool {
 	if l.err != nil {
 		return false
 	}
@@ -115,7 +113,7 @@ func (l *Lines) nextAny() bool {
 	case err != nil:
 		l.err = l.Errorf("%w", err)
 	case !utf8.Valid(l.line):
-		l.err = l.Errorf("%w", errNotUTF8)
+		l.err = l.Errorf("%w", notUTF8(l.line))
 	}
 	return more && l.err == nil
 }
@@ -138,7 +136,7 @@ func (l *Lines) Errorf(format string, args ...any) error {
 func ReadAll(name string, r io.Reader, limit int) ([]byte, error) {
 	var text []byte
 	lines := NewLines(name, r, limit)
-	for lines.nextAny() {
+	for lines.NextAny() {
 		text = append(append(text, lines.Bytes()...), '\n')
 		if len(text) > limit {
 			return nil, &Error{Name: name, Err: fmt.Errorf("the file is larger than the limit of %d bytes", limit)}
