@@ -86,7 +86,7 @@ func (s *Sealer) Seal(h Header, head []byte, spans []nvm.Span) {
 	le.PutUint64(head[clusterAt:], s.cluster)
 	le.PutUint64(head[senderAt:], s.sender)
 	le.PutUint64(head[counterAt:], s.counter)
-	le.PutUint16(head[shardAt:], 0)
+	le.PutUint16(head[shardAt:], h.Shard)
 	le.PutUint16(head[fromAt:], h.From)
 	le.PutUint16(head[toAt:], h.To)
 
@@ -106,7 +106,9 @@ func (s *Sealer) Seal(h Header, head []byte, spans []nvm.Span) {
 type Opener struct {
 	cluster uint64
 	self    uint16
-	keys    [BetweenReplicas + 1]*Key
+	// anyMember leaves it to the caller to check whom a datagram is for.
+	anyMember bool
+	keys      [BetweenReplicas + 1]*Key
 	// Clients and replicas are remembered apart, so that a crowd of the one cannot evict the other.
 	senders [BetweenReplicas + 1]senderCache
 	nonce   [12]byte
@@ -126,6 +128,14 @@ func NewReplicaOpener(cluster uint64, self uint16, client, replica Key) *Opener 
 	return o
 }
 
+// NewHostOpener returns an Opener for a host. Its member id differs from shard to shard, so the
+// caller must check Header.To.
+func NewHostOpener(cluster uint64, client, replica Key) *Opener {
+	o := NewReplicaOpener(cluster, 0, client, replica)
+	o.anyMember = true
+	return o
+}
+
 // Open authenticates a datagram and returns its header and body.
 func (o *Opener) Open(p []byte) (Header, []byte, error) {
 	switch {
@@ -134,12 +144,15 @@ func (o *Opener) Open(p []byte) (Header, []byte, error) {
 	case p[1] != Version:
 		return Header{}, nil, ErrVersion
 	}
-	h := Header{Kind: Kind(p[2]), Log: int(p[3]), Sender: le.Uint64(p[senderAt:]), From: le.Uint16(p[fromAt:]), To: le.Uint16(p[toAt:])}
+	h := Header{
+		Kind: Kind(p[2]), Shard: le.Uint16(p[shardAt:]), Log: int(p[3]),
+		Sender: le.Uint64(p[senderAt:]), From: le.Uint16(p[fromAt:]), To: le.Uint16(p[toAt:]),
+	}
 	role := h.Kind.Role()
 	switch {
 	case role > BetweenReplicas || o.keys[role] == nil || h.Log >= MaxLogs:
 		return Header{}, nil, ErrMalformed
-	case le.Uint64(p[clusterAt:]) != o.cluster || le.Uint16(p[shardAt:]) != 0 || h.To != o.self:
+	case le.Uint64(p[clusterAt:]) != o.cluster || h.To != o.self && !o.anyMember:
 		return Header{}, nil, ErrForeign
 	}
 	s, young := o.senders[role].find(h.Sender)

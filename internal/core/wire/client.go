@@ -25,7 +25,10 @@ func AppendCookie(dst []byte, cookie uint64) []byte { return le.AppendUint64(dst
 // Notice answers a hello, a wrong cookie, or a request that only the leader can
 // serve. The header names the replica and the log.
 //
-//	client u64 | nonce u64 | cookie u64 | leader u16 | commit u64 | Members
+//	client u64 | nonce u64 | cookie u64 | leader u16 | commit u64 | Members | 0x80 | host u16...
+//
+// The hosts are there only if a member has one. They trail Members, where the first release's
+// clients ignore them.
 type Notice struct {
 	// Client is the Sender of the datagram answered. Nonce is the hello's, or 0.
 	Client, Nonce uint64
@@ -41,13 +44,20 @@ type Notice struct {
 // Append encodes n.
 func (n *Notice) Append(dst []byte) []byte {
 	dst = le.AppendUint64(le.AppendUint64(le.AppendUint64(dst, n.Client), n.Nonce), n.Cookie)
-	return n.Members.Append(le.AppendUint64(le.AppendUint16(dst, n.Leader), n.Commit))
+	dst = le.AppendUint64(le.AppendUint16(dst, n.Leader), n.Commit)
+	if dst = n.Members.appendList(dst, 0); n.Members.hasHosts() {
+		dst = n.Members.appendHosts(append(dst, withHosts))
+	}
+	return dst
 }
 
 // ParseNotice decodes a notice.
 func ParseNotice(body []byte) (Notice, error) {
 	d := NewDecoder(body)
 	n := Notice{Client: d.U64(), Nonce: d.U64(), Cookie: d.U64(), Leader: d.U16(), Commit: d.U64(), Members: d.Members()}
+	if d.Len() > 0 && d.U8() == withHosts {
+		d.hosts(n.Members.List)
+	}
 	return n, d.Err()
 }
 

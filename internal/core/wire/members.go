@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 )
@@ -16,9 +17,15 @@ type Member struct {
 	Learner bool           `json:"learner,omitempty"`
 	// Replaces names a replica to remove once this one votes.
 	Replaces uint16 `json:"replaces,omitempty"`
+	// Host is the id of the process that holds the replica, or 0 if that is ID. Only a cluster at
+	// level 2 sets it. Read it with HostID.
+	Host uint16 `json:"host,omitempty"`
 }
 
-// LogAddr returns the address of one of the member's logs.
+// HostID returns the id of the member's host.
+func (m Member) HostID() uint16 { return cmp.Or(m.Host, m.ID) }
+
+// LogAddr returns the address of one of the member's logs in shard 0. For another shard, pass QueueOf.
 func (m Member) LogAddr(log int) netip.AddrPort {
 	return netip.AddrPortFrom(m.Addr.Addr(), m.Addr.Port()+uint16(log))
 }
@@ -27,7 +34,9 @@ func (m Member) LogAddr(log int) netip.AddrPort {
 // version changes one member. A List is never modified in place.
 //
 //	version u32 | highest id u16 | count u8 |
-//	{ id u16 | address 6 | control 6 | learner u8 | replaces u16 }...
+//	{ id u16 | address 6 | control 6 | learner u8 | replaces u16 }... | host u16...
+//
+// The hosts are there only if a member has one, which the top bit of count then says.
 type Members struct {
 	Version uint32 `json:"version"`
 	// Highest is the highest id ever used. Ids are not used twice.
@@ -39,6 +48,16 @@ type Members struct {
 func (ms Members) Find(id uint16) (Member, bool) {
 	for _, m := range ms.List {
 		if m.ID == id {
+			return m, true
+		}
+	}
+	return Member{}, false
+}
+
+// OnHost returns the member that a host holds.
+func (ms Members) OnHost(host uint16) (Member, bool) {
+	for _, m := range ms.List {
+		if m.HostID() == host {
 			return m, true
 		}
 	}
@@ -77,10 +96,29 @@ func (ms Members) With(m Member) Members {
 	return next
 }
 
+const withHosts = 0x80
+
+func (ms Members) hasHosts() bool {
+	return slices.ContainsFunc(ms.List, func(m Member) bool { return m.Host != 0 })
+}
+
 // Append encodes the membership.
 func (ms Members) Append(dst []byte) []byte {
+	return ms.appendHosts(ms.appendList(dst, flag(ms.hasHosts(), withHosts)))
+}
+
+func (ms Members) appendHosts(dst []byte) []byte {
+	if ms.hasHosts() {
+		for _, m := range ms.List {
+			dst = le.AppendUint16(dst, m.Host)
+		}
+	}
+	return dst
+}
+
+func (ms Members) appendList(dst []byte, flags uint8) []byte {
 	dst = le.AppendUint16(le.AppendUint32(dst, ms.Version), ms.Highest)
-	dst = append(dst, byte(len(ms.List)))
+	dst = append(dst, byte(len(ms.List))|flags)
 	for _, m := range ms.List {
 		dst = appendAddr(appendAddr(le.AppendUint16(dst, m.ID), m.Addr), m.Control)
 		dst = le.AppendUint16(append(dst, flag(m.Learner, 1)), m.Replaces)
@@ -91,7 +129,8 @@ func (ms Members) Append(dst []byte) []byte {
 // Members reads a membership.
 func (d *Decoder) Members() Members {
 	ms := Members{Version: d.U32(), Highest: d.U16()}
-	n := int(d.U8())
+	count := d.U8()
+	n := int(count &^ withHosts)
 	if n > MaxMembers {
 		d.Fail()
 		return Members{}
@@ -99,7 +138,16 @@ func (d *Decoder) Members() Members {
 	for range n {
 		ms.List = append(ms.List, Member{ID: d.U16(), Addr: d.addr(), Control: d.addr(), Learner: d.U8() != 0, Replaces: d.U16()})
 	}
+	if count&withHosts != 0 {
+		d.hosts(ms.List)
+	}
 	return ms
+}
+
+func (d *Decoder) hosts(of []Member) {
+	for i := range of {
+		of[i].Host = d.U16()
+	}
 }
 
 func flag(set bool, bit uint8) uint8 {

@@ -51,15 +51,17 @@ func (k Kind) Role() Role { return Role(k >> 4) }
 //	0  magic u8 | version u8 | kind u8 | log u8
 //	4  tag, 16 bytes: AES-GMAC of everything from byte 20 on
 //	20 cluster u64 | sender u64 | counter u64
-//	44 shard u16 (0) | from u16 | to u16
+//	44 shard u16 | from u16 | to u16
 //
 // The nonce is the first four bytes and the counter, so the tag covers them too.
 type Header struct {
 	Kind Kind
-	Log  int
+	// Log is one of Shard's logs. The first release knows only shard 0, and drops the others' datagrams.
+	Shard uint16
+	Log   int
 	// Sender names the Sealer. Open sets it; Seal ignores it.
 	Sender uint64
-	// From and To are replica ids; a client is 0.
+	// From and To are ids of the shard's members; a client is 0.
 	From, To uint16
 	// era is the one in which the Opener first met the sender. See CookieSecret.
 	era uint64
@@ -85,6 +87,10 @@ var (
 	ErrForged   = errors.New("datagram fails authentication")
 	ErrReplayed = errors.New("datagram was seen before")
 )
+
+// QueueOf returns which of a host's queues, and so which of its ports, serves a log of a shard.
+// A host has as many queues as shard 0 has logs.
+func QueueOf(shard uint16, log, queues int) int { return (int(shard) + log) % queues }
 
 // IsBundle reports whether a datagram, not yet opened, claims to be a KindBundle.
 func IsBundle(p []byte) bool { return len(p) > 2 && Kind(p[2]) == KindBundle }
