@@ -55,7 +55,7 @@ type Config struct {
 }
 
 // Node is a running replica.
-type Node struct{ replica *replica.Replica }
+type Node struct{ replica *replica.Host }
 
 // Open locks a replica's folder, recovers it and starts to serve. It does not wait for a leader.
 func Open(cfg Config) (*Node, error) {

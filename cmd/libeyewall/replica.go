@@ -10,7 +10,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/server/replica"
 )
 
-var replicas = newTable[*replica.Replica]("replica")
+var replicas = newTable[*replica.Host]("replica")
 
 //export eyewall_replica_open
 func eyewall_replica_open(dir *C.const_char, out *C.eyewall_replica) C.eyewall_code {
@@ -35,7 +35,7 @@ func eyewall_replica_client(handle C.eyewall_replica, timeoutMillis C.uint32_t, 
 	var a arguments
 	reset(out)
 	a.need("client", out != nil)
-	return replicas.with(handle.id, &a, func(r *replica.Replica) error {
+	return replicas.with(handle.id, &a, func(r *replica.Host) error {
 		cluster := r.Cluster()
 		return openClient(inhouse.With(context.Background(), inhouse.Options{Cluster: &cluster}), "", timeoutMillis, out)
 	})
@@ -43,10 +43,10 @@ func eyewall_replica_client(handle C.eyewall_replica, timeoutMillis C.uint32_t, 
 
 //export eyewall_replica_check
 func eyewall_replica_check(handle C.eyewall_replica) C.eyewall_code {
-	return replicas.with(handle.id, nil, (*replica.Replica).Err)
+	return replicas.with(handle.id, nil, (*replica.Host).Err)
 }
 
 //export eyewall_replica_close
 func eyewall_replica_close(handle C.eyewall_replica) C.eyewall_code {
-	return replicas.close(handle.id, (*replica.Replica).Close)
+	return replicas.close(handle.id, (*replica.Host).Close)
 }

@@ -117,7 +117,7 @@ func readPassword(path string) (string, error) {
 }
 
 // serve starts to answer on the ports.
-func (p *ports) serve(r *replica.Replica, log *slog.Logger) error {
+func (p *ports) serve(r *replica.Host, log *slog.Logger) error {
 	web := monitor.Config{Status: r.Status, Cluster: config.FormatID(r.Cluster().ID), Version: versionName(), Logger: log}
 	if p.resp != nil {
 		local, err := client.Open(inhouse.With(context.Background(), inhouse.Options{Cluster: new(r.Cluster()), GroupCommit: true}), client.Config{})

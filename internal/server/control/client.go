@@ -38,7 +38,7 @@ func (c *Client) Close() {
 	}
 }
 
-// transport is per replica, because each must show its own certificate.
+// transport is per host, because each must show its own certificate.
 func (c *Client) transport(replica uint16) *http.Transport {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -95,7 +95,7 @@ func (c *Client) open(ctx context.Context, to wire.Member, method, path string, 
 	if err != nil {
 		return nil, err
 	}
-	response, err := c.transport(to.ID).RoundTrip(request)
+	response, err := c.transport(to.HostID()).RoundTrip(request)
 	if err != nil {
 		return nil, unreachable(to, err)
 	}

@@ -125,8 +125,12 @@ func route[In any](s *Server, pattern string, access Access, serve func(context.
 		if err == nil {
 			err = readRequest(w, r, caller, &in)
 		}
+		ctx := r.Context()
 		if err == nil {
-			err = serve(r.Context(), w, in)
+			ctx, err = withShard(ctx, r.URL)
+		}
+		if err == nil {
+			err = serve(ctx, w, in)
 		}
 		if err != nil {
 			e := asError(err)

@@ -21,27 +21,27 @@ const (
 	yieldFor = 200 * time.Microsecond
 )
 
-// cores returns this replica's share of the machine.
-func (r *Replica) cores() int { return max(usableCores()/r.file.Sharing(), 1) }
+// cores returns this host's share of the machine.
+func (h *Host) cores() int { return max(usableCores()/h.file.Sharing(), 1) }
 
 func usableCores() int { return min(runtime.GOMAXPROCS(0), runtime.NumCPU()) }
 
-func (r *Replica) planHardware() (*engine.Hardware, error) {
-	cluster := &r.file.Cluster
-	hw := &engine.Hardware{MapNVM: r.nvm.Map, Driver: r.cfg.Dataplane, Addr: r.file.Self().Addr, Lanes: r.cfg.Lanes}
+func (h *Host) planHardware() (*engine.Hardware, error) {
+	cluster := &h.file.Cluster
+	hw := &engine.Hardware{MapNVM: h.nvm.Map, Driver: h.cfg.Dataplane, Addr: h.file.Self().Addr, Lanes: h.cfg.Lanes}
 	if hw.Lanes == 0 {
-		hw.Lanes = max(r.cores()-1, 1) // one is left for the store
+		hw.Lanes = max(h.cores()-1, 1) // one is left for the store
 	}
 	hw.Lanes = min(hw.Lanes, cluster.Logs)
-	if r.nvm.mode != config.Disk {
+	if h.nvm.mode != config.Disk {
 		hw.Persister = nvm.CPU()
 	}
 	_, stride := nvm.NewArena(0, cluster.MTU).Memory()
-	hw.Buffers = int(r.file.ArenaBytes) / stride
+	hw.Buffers = int(h.file.ArenaBytes) / stride
 	if least := engine.MinBuffers(cluster.Logs); hw.Buffers < least {
 		const mib = 1 << 20
 		return nil, fmt.Errorf("%s: an arena of %s is too small for %d logs at an MTU of %d; it needs %d MiB",
-			config.ReplicaFile, config.FormatSize(r.file.ArenaBytes), cluster.Logs, cluster.MTU, (least*stride+mib-1)/mib)
+			config.ReplicaFile, config.FormatSize(h.file.ArenaBytes), cluster.Logs, cluster.MTU, (least*stride+mib-1)/mib)
 	}
 	return hw, nil
 }
@@ -58,16 +58,16 @@ func (r *Replica) startLanes(current *run) *threads {
 	t := &threads{engine: current.engine, jobs: &current.jobs}
 	lanes := current.engine.Lanes()
 	// Spinning or pinning on a shared core only delays the thread that the lane is waiting for.
-	dedicated := r.cfg.BusyPoll || r.cores() > len(lanes)+1
+	dedicated := r.host.cfg.BusyPoll || r.host.cores() > len(lanes)+1
 	for i, lane := range lanes {
 		t.running.Go(func() {
-			if dedicated && r.cores() == usableCores() {
+			if dedicated && r.host.cores() == usableCores() {
 				runtime.LockOSThread() // never undone, so that the pinned thread ends with its lane
 				if err := pin(i); err != nil {
 					r.log.Warn("cannot pin a lane to a core", "error", err)
 				}
 			}
-			t.drive(lane, dedicated, r.cfg.BusyPoll)
+			t.drive(lane, dedicated, r.host.cfg.BusyPoll)
 		})
 	}
 	return t

@@ -14,7 +14,7 @@ type UpgradeRequest struct {
 	Level wire.Level `json:"level"`
 }
 
-func upgrade(ctx context.Context, open *run, req UpgradeRequest) (control.None, error) {
+func (*Replica) upgrade(ctx context.Context, open *run, req UpgradeRequest) (control.None, error) {
 	if req.Level < wire.Level1 || req.Level > wire.MaxLevel {
 		return control.None{}, control.Errorf(control.Refused, "it supports levels 1 to %d, not %d", wire.MaxLevel, req.Level)
 	}
@@ -26,7 +26,7 @@ func upgrade(ctx context.Context, open *run, req UpgradeRequest) (control.None, 
 	return awaitCut(ctx, func(done func(error)) error { return open.engine.Upgrade(req.Level, done) })
 }
 
-func set(ctx context.Context, open *run, setting wire.Setting) (control.None, error) {
+func (*Replica) set(ctx context.Context, open *run, setting wire.Setting) (control.None, error) {
 	return awaitCut(ctx, func(done func(error)) error { return open.engine.Set(setting, done) })
 }
 

@@ -55,7 +55,7 @@ func format(dir string, level wire.Level, seeded bool, createStore func(dir stri
 	if err := createStore(filepath.Join(dir, rocksDir)); err != nil {
 		return err
 	}
-	cfg := engineConfig(dir, &file)
+	cfg := engineConfig(dir, &file, firstIdentity(&file))
 	cfg.Seeded, cfg.MaxLevel = seeded, level
 	return engine.Format(cfg)
 }
@@ -112,7 +112,7 @@ func Salvage(dir, out string) (report Salvaged, err error) {
 	if report.FailedUnknown = failed.load(file.Cluster.Logs); fatal(report.FailedUnknown) {
 		return report, report.FailedUnknown
 	}
-	cfg := engineConfig(scratch, &file)
+	cfg := engineConfig(scratch, &file, firstIdentity(&file))
 	cfg.Logger, cfg.Apply = quiet, apply.Config{Store: s, Recall: failed.recall}
 	rings, err := nameNVM(dir, &file)
 	if err != nil {

@@ -24,7 +24,7 @@ const (
 )
 
 // serveCheckpoint makes a checkpoint for a peer or a backup.
-func (r *Replica) serveCheckpoint(_ context.Context, cut uint64) (dir string, release func(), err error) {
+func (r *Replica) serveCheckpoint(cut uint64) (dir string, release func(), err error) {
 	open, err := r.acquire()
 	if err != nil {
 		return "", nil, err
@@ -32,7 +32,7 @@ func (r *Replica) serveCheckpoint(_ context.Context, cut uint64) (dir string, re
 	defer open.users.Done()
 	// It may have restarted since the caller saw it at the cut.
 	if open.engine.Applier().Executed(0) < cut {
-		return "", nil, control.Errorf(control.Unavailable, "replica %d has not reached the cut", r.file.ID)
+		return "", nil, control.Errorf(control.Unavailable, "replica %d has not reached the cut", r.id)
 	}
 	unpin := open.engine.Pin()
 	dir = r.stores.outgoing()
@@ -44,7 +44,7 @@ func (r *Replica) serveCheckpoint(_ context.Context, cut uint64) (dir string, re
 	}
 	if err := open.engine.Applier().Checkpoint(dir); err != nil {
 		release()
-		return "", nil, control.Errorf(control.Unavailable, "replica %d cannot make a checkpoint now: %v", r.file.ID, err)
+		return "", nil, control.Errorf(control.Unavailable, "replica %d cannot make a checkpoint now: %v", r.id, err)
 	}
 	return dir, release, nil
 }
@@ -75,7 +75,7 @@ func (r *Replica) fetchFrom(ctx context.Context, source wire.Member, least *wire
 		return nil, err
 	}
 	r.log.Info("rebuilding the store from a checkpoint", "from", source.ID)
-	fetched, err := control.FetchFolder(ctx, r.peers, source, checkpointRoute, control.Fetch{Dir: r.stores.incoming()})
+	fetched, err := control.FetchFolder(ctx, r.host.peers, source, r.path(checkpointRoute), control.Fetch{Dir: r.stores.incoming()})
 	r.repairs.bytes.Add(uint64(fetched.Received))
 	if err != nil {
 		return nil, err
@@ -86,7 +86,7 @@ func (r *Replica) fetchFrom(ctx context.Context, source wire.Member, least *wire
 func (r *Replica) checkSource(ctx context.Context, source wire.Member, least *wire.Vector) error {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
-	s, err := FetchStatus(ctx, r.peers, source)
+	s, err := FetchShardStatus(ctx, r.host.peers, source, r.shard)
 	if err != nil {
 		return err
 	}

@@ -34,21 +34,21 @@ type patchRequest struct {
 	To     []byte       `json:"to"`
 }
 
-func (r *Replica) routeRepair() {
-	control.Handle(r.server, "POST "+patchRoute, control.ReplicaOnly, withRun(r, supplyPatch))
-	control.Handle(r.server, "POST "+recallRoute, control.ReplicaOnly, withRun(r, r.supplyRecalled))
-	control.Handle(r.server, "POST "+ScrubRoute, control.Anyone, withRun(r, r.serveScrub))
+func (h *Host) routeRepair() {
+	control.Handle(h.server, "POST "+patchRoute, control.ReplicaOnly, withRun(h, (*Replica).supplyPatch))
+	control.Handle(h.server, "POST "+recallRoute, control.ReplicaOnly, withRun(h, (*Replica).supplyRecalled))
+	control.Handle(h.server, "POST "+ScrubRoute, control.Anyone, withRun(h, (*Replica).serveScrub))
 }
 
 // startRepair starts a run's background repair and scrubbing.
 func (r *Replica) startRepair(open *run) {
-	if !r.file.Repair {
+	if !r.host.file.Repair {
 		return
 	}
 	if open.rocks != nil {
 		open.users.Go(func() { r.repairAsNeeded(open) })
 	}
-	if r.file.ScrubRate > 0 {
+	if r.host.file.ScrubRate > 0 {
 		open.users.Go(func() { r.scrubSlowly(open) })
 	}
 }
@@ -95,19 +95,11 @@ func repairable(s rocks.Mender) bool {
 }
 
 // others returns the other members, in the order in which to ask them.
-func (r *Replica) others() []wire.Member {
-	r.mu.Lock()
-	members, leader := r.members, uint16(0)
-	if r.current != nil {
-		members, leader = r.current.engine.Members(), r.current.engine.Leader()
-	}
-	r.mu.Unlock()
-	return r.peersAmong(members, leader)
-}
+func (r *Replica) others() []wire.Member { return r.peersAmong(r.membership()) }
 
 // peersAmong puts the leader first, because it is never behind.
 func (r *Replica) peersAmong(members wire.Members, leader uint16) []wire.Member {
-	list := members.Without(r.file.ID).List
+	list := members.Without(r.id).List
 	if i := slices.IndexFunc(list, func(m wire.Member) bool { return m.ID == leader }); i > 0 {
 		list[0], list[i] = list[i], list[0]
 	}
@@ -125,9 +117,9 @@ func (r *Replica) holdAtCut(ctx context.Context, open *run) (rocks.Cut, error) {
 	// Hand over first: another leader can answer the reads that fail here, and need not pause.
 	if e := open.engine; e.Serving() && e.HasSuccessor() && repairable(open.rocks) {
 		e.Handover(0)
-		wait.Until(ctx, r.cfg.ElectionTimeout, func() bool { return !e.LeadsAny() })
+		wait.Until(ctx, r.host.cfg.ElectionTimeout, func() bool { return !e.LeadsAny() })
 	}
-	c, err := r.connect(&r.repairClient)
+	c, err := r.host.connect(&r.host.ownClient)
 	if err != nil {
 		return rocks.Cut{}, err
 	}
@@ -160,7 +152,7 @@ func (r *Replica) holdAtCut(ctx context.Context, open *run) (rocks.Cut, error) {
 		err = context.Cause(leased)
 	case <-time.After(cutTimeout):
 		err = fmt.Errorf("it was not applied within %v", cutTimeout)
-		if r.dataplane == "dpdk" {
+		if r.host.dataplane == "dpdk" {
 			err = fmt.Errorf("%w; it is asked for over kernel UDP, so check that this host's kernel has a route to the other members' addresses", err)
 		}
 	}
@@ -172,11 +164,11 @@ func (r *Replica) supplier(peer wire.Member, cut uint64) rocks.Supplier {
 	return func(ctx context.Context, in store.Range) (rocks.Patch, error) {
 		ctx, cancel := context.WithTimeout(ctx, askTimeout)
 		defer cancel()
-		return control.Post[rocks.Patch](ctx, r.peers, peer, patchRoute, patchRequest{cut, in.Family, in.From, in.To})
+		return control.Post[rocks.Patch](ctx, r.host.peers, peer, r.path(patchRoute), patchRequest{cut, in.Family, in.From, in.To})
 	}
 }
 
-func supplyPatch(ctx context.Context, open *run, req patchRequest) (rocks.Patch, error) {
+func (*Replica) supplyPatch(ctx context.Context, open *run, req patchRequest) (rocks.Patch, error) {
 	if req.Family >= store.Families {
 		return rocks.Patch{}, control.Errorf(control.Invalid, "there is no column family %d", req.Family)
 	}

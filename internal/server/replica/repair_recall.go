@@ -184,7 +184,7 @@ func (r *Replica) recall(open *run, req recallRequest) (value []byte, found bool
 func (r *Replica) askRecalled(ctx context.Context, peer wire.Member, req recallRequest) recalled {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
-	answer, err := control.Post[recalled](ctx, r.peers, peer, recallRoute, req)
+	answer, err := control.Post[recalled](ctx, r.host.peers, peer, r.path(recallRoute), req)
 	if err != nil {
 		return recalled{Outcome: recallPending}
 	}

@@ -23,24 +23,33 @@ type MembersRequest struct {
 	Remove uint16       `json:"remove,omitempty"`
 }
 
-func (r *Replica) route() {
-	s := r.server
-	control.Handle(s, "GET /v1/status", control.Anyone, func(context.Context, control.None) (status.Replica, error) {
-		return r.Status(), nil
+func (h *Host) route() {
+	s := h.server
+	control.Handle(s, "GET /v1/status", control.Anyone, h.serveStatus)
+	control.Handle(s, "POST /v1/flush", control.Anyone, withRun(h, (*Replica).flush))
+	control.Handle(s, "POST /v1/digest", control.Anyone, withRun(h, (*Replica).digest))
+	control.Handle(s, "POST /v1/transfer", control.AdminOnly, withRun(h, (*Replica).transfer))
+	control.Handle(s, "POST /v1/members", control.AdminOnly, withRun(h, (*Replica).changeMembers))
+	control.Handle(s, "POST /v1/upgrade", control.AdminOnly, withRun(h, (*Replica).upgrade))
+	control.Handle(s, "POST /v1/set", control.AdminOnly, withRun(h, (*Replica).set))
+	control.HandleFolder(s, checkpointRoute, control.ReplicaOrAdmin, func(ctx context.Context, cut uint64) (string, func(), error) {
+		r, err := h.replica(control.ShardOf(ctx))
+		if err != nil {
+			return "", nil, err
+		}
+		return r.serveCheckpoint(cut)
 	})
-	control.Handle(s, "POST /v1/flush", control.Anyone, withRun(r, r.flush))
-	control.Handle(s, "POST /v1/digest", control.Anyone, withRun(r, r.digest))
-	control.Handle(s, "POST /v1/transfer", control.AdminOnly, withRun(r, r.transfer))
-	control.Handle(s, "POST /v1/members", control.AdminOnly, withRun(r, r.changeMembers))
-	control.Handle(s, "POST /v1/upgrade", control.AdminOnly, withRun(r, upgrade))
-	control.Handle(s, "POST /v1/set", control.AdminOnly, withRun(r, set))
-	control.HandleFolder(s, checkpointRoute, control.ReplicaOrAdmin, r.serveCheckpoint)
-	r.routeRepair()
+	h.routeRepair()
 }
 
-// FetchStatus asks a replica for its status.
+// FetchStatus asks a replica of shard 0 for its status.
 func FetchStatus(ctx context.Context, c *control.Client, from wire.Member) (status.Replica, error) {
-	s, err := control.Get[status.Replica](ctx, c, from, "/v1/status")
+	return FetchShardStatus(ctx, c, from, 0)
+}
+
+// FetchShardStatus asks a replica of any shard for its status.
+func FetchShardStatus(ctx context.Context, c *control.Client, from wire.Member, shard uint16) (status.Replica, error) {
+	s, err := control.Get[status.Replica](ctx, c, from, control.InShard("/v1/status", shard))
 	if err == nil && s.MaxLevel == 0 { // the first release reports no levels
 		s.Level, s.MaxLevel = wire.Level1, wire.Level1
 	}
@@ -51,7 +60,7 @@ func (r *Replica) flush(ctx context.Context, open *run, _ control.None) (control
 	e := open.engine
 	// A follower hears of the last commits a moment after the client does.
 	before := e.Status()
-	wait.Until(ctx, r.cfg.ElectionTimeout, func() bool {
+	wait.Until(ctx, r.host.cfg.ElectionTimeout, func() bool {
 		for i, log := range e.Status().Logs {
 			if log.Executed < min(before.Logs[i].Last, log.Last) {
 				return false
@@ -68,14 +77,14 @@ func (r *Replica) transfer(ctx context.Context, open *run, req TransferRequest) 
 	case !e.Members().Votes(req.To):
 		return none, control.Errorf(control.Refused, "replica %d is not a voter", req.To)
 	case !e.Serving():
-		return none, control.Errorf(control.Unavailable, "replica %d is not the leader", r.file.ID)
-	case req.To == r.file.ID:
+		return none, control.Errorf(control.Unavailable, "replica %d is not the leader", r.id)
+	case req.To == r.id:
 		return none, nil
-	case e.Applier().Settings().PreferredLeader == r.file.ID:
+	case e.Applier().Settings().PreferredLeader == r.id:
 		return none, control.Errorf(control.Refused, "it is the preferred leader, and would take over again: run `eyewall set preferred-leader %d`, or set that to none first", req.To)
 	}
 	e.Handover(req.To)
-	if !wait.Until(ctx, 3*r.cfg.ElectionTimeout, func() bool { return e.Leader() == req.To && !e.LeadsAny() }) {
+	if !wait.Until(ctx, 3*r.host.cfg.ElectionTimeout, func() bool { return e.Leader() == req.To && !e.LeadsAny() }) {
 		return none, control.Errorf(control.Unavailable, "replica %d did not take over; it may be down, behind or rejoining", req.To)
 	}
 	return none, nil
@@ -118,7 +127,7 @@ func (r *Replica) changeMembers(ctx context.Context, open *run, req MembersReque
 		return wire.Members{}, control.Errorf(control.Refused, "%v", result.err)
 	case result.err != nil:
 		return wire.Members{}, control.Errorf(control.Unavailable, "%v", result.err)
-	case !wait.Until(ctx, time.Second+4*r.cfg.ElectionTimeout, committed):
+	case !wait.Until(ctx, time.Second+4*r.host.cfg.ElectionTimeout, committed):
 		return wire.Members{}, control.Errorf(control.Unavailable, "the change has not committed yet")
 	}
 	return e.Members(), nil

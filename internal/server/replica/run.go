@@ -51,14 +51,7 @@ var errRebuild = errors.New("the store must be rebuilt")
 // a crash to seconds.
 const replayEntries = 512 << 10
 
-func engineConfig(dir string, file *config.Replica) engine.Config {
-	id := engine.Identity{
-		Cluster: file.Cluster.ID, Self: file.ID, Logs: file.Cluster.Logs, MTU: file.Cluster.MTU,
-		Members: file.Cluster.Members, ClientKey: file.Cluster.ClientKey, ReplicaKey: file.ReplicaKey,
-	}
-	if file.Joined {
-		id.Members.Version = 0 // it was written before the change committed
-	}
+func engineConfig(dir string, file *config.Replica, id engine.Identity) engine.Config {
 	return engine.Config{Identity: id, FS: oshost.FS, Dir: dir, Runner: &oshost.Jobs{}, FlashlogBytes: file.FlashlogBytes}
 }
 
@@ -67,7 +60,7 @@ func engineConfig(dir string, file *config.Replica) engine.Config {
 func (r *Replica) open() (*run, error) {
 	next, err := r.openEngine()
 	if errors.Is(err, errStoreUnusable) {
-		if cannotRefill := engine.CheckRefill(engineConfig(r.cfg.Dir, &r.file)); cannotRefill != nil {
+		if cannotRefill := engine.CheckRefill(engineConfig(r.dir, &r.host.file, r.identity)); cannotRefill != nil {
 			return nil, fmt.Errorf("%w; %w", err, cannotRefill)
 		}
 		if err = r.stores.replaceWithEmpty(err); err == nil {
@@ -95,10 +88,10 @@ func (r *Replica) open() (*run, error) {
 }
 
 func (r *Replica) openEngine() (_ *run, err error) {
-	if err := checkVolumes(r.cfg.Dir); err != nil {
+	if err := checkVolumes(r.dir); err != nil {
 		return nil, err
 	}
-	cfg := engineConfig(r.cfg.Dir, &r.file)
+	cfg := engineConfig(r.dir, &r.host.file, r.identity)
 	// Another cluster's folder, or a later release's, is refused before the store is touched.
 	folder, err := engine.CheckFolder(cfg)
 	if err != nil {
@@ -117,13 +110,13 @@ func (r *Replica) openEngine() (_ *run, err error) {
 	if next.rocks != nil {
 		context.AfterFunc(next.ctx, next.rocks.AbortCheckpoints)
 	}
-	cfg.Hardware, cfg.Runner, cfg.Logger = r.hardware, &next.jobs, r.log
-	cfg.ElectionTimeout, cfg.JoinTimeout = r.cfg.ElectionTimeout, joinTimeout
-	cfg.StallTimeout = max(minStallTimeout, 2*r.cfg.ElectionTimeout)
-	if r.cfg.Machine == nil { // a Machine's flush pauses it and saves its whole state, which is too costly to do often
+	cfg.Hardware, cfg.Runner, cfg.Logger = r.host.hardware, &next.jobs, r.log
+	cfg.ElectionTimeout, cfg.JoinTimeout = r.host.cfg.ElectionTimeout, joinTimeout
+	cfg.StallTimeout = max(minStallTimeout, 2*r.host.cfg.ElectionTimeout)
+	if r.host.cfg.Machine == nil { // a Machine's flush pauses it and saves its whole state, which is too costly to do often
 		cfg.ReplayEntries = replayEntries
 	}
-	cfg.Apply = apply.Config{Store: next.store, Machine: r.cfg.Machine}
+	cfg.Apply = apply.Config{Store: next.store, Machine: r.host.cfg.Machine}
 	cfg.Apply.Recall = func(log int, index uint64, ordinal int) ([]byte, bool, error) {
 		return r.recall(next, recallRequest{log, index, ordinal})
 	}
@@ -176,15 +169,20 @@ func (r *Replica) acquire() (*run, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.current == nil {
-		return nil, control.Errorf(control.Unavailable, "replica %d is recovering", r.file.ID)
+		return nil, control.Errorf(control.Unavailable, "replica %d is recovering", r.id)
 	}
 	r.current.users.Add(1)
 	return r.current, nil
 }
 
-// withRun adapts a control handler that needs the engine. Its context also ends when the run does.
-func withRun[In, Out any](r *Replica, handler func(context.Context, *run, In) (Out, error)) func(context.Context, In) (Out, error) {
+// withRun adapts a control handler that needs the engine of the shard that the request names. Its
+// context also ends when the run does.
+func withRun[In, Out any](h *Host, handler func(*Replica, context.Context, *run, In) (Out, error)) func(context.Context, In) (Out, error) {
 	return func(ctx context.Context, in In) (out Out, err error) {
+		r, err := h.replica(control.ShardOf(ctx))
+		if err != nil {
+			return out, err
+		}
 		open, err := r.acquire()
 		if err != nil {
 			return out, err
@@ -193,6 +191,6 @@ func withRun[In, Out any](r *Replica, handler func(context.Context, *run, In) (O
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		defer context.AfterFunc(open.ctx, cancel)()
-		return handler(ctx, open, in)
+		return handler(r, ctx, open, in)
 	}
 }

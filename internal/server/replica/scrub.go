@@ -41,7 +41,7 @@ type requestedScrub struct {
 // scrubSlowly checks every stored byte again and again, at the configured rate.
 func (r *Replica) scrubSlowly(open *run) {
 	pace := func(bytes int64) error {
-		wait.For(open.ctx, time.Duration(float64(bytes)/float64(r.file.ScrubRate)*float64(time.Second)))
+		wait.For(open.ctx, time.Duration(float64(bytes)/float64(r.host.file.ScrubRate)*float64(time.Second)))
 		return open.ctx.Err()
 	}
 	for wait.For(open.ctx, scrubRest) {
@@ -73,7 +73,7 @@ func (r *Replica) serveScrub(_ context.Context, open *run, req status.ScrubReque
 	if i < 0 {
 		if len(s.list) == maxScrubs {
 			if !s.list[0].report.Done {
-				return status.Scrub{}, control.Errorf(control.Unavailable, "replica %d is busy with other scrubs", r.file.ID)
+				return status.Scrub{}, control.Errorf(control.Unavailable, "replica %d is busy with other scrubs", r.id)
 			}
 			s.list = slices.Delete(s.list, 0, 1)
 		}
@@ -102,7 +102,7 @@ func (r *Replica) scrubNow(open *run, report *status.Scrub) {
 		return open.ctx.Err()
 	}
 	entries, err := scrub(open, pace)
-	if open.rocks != nil && r.file.Repair {
+	if open.rocks != nil && r.host.file.Repair {
 		if errors.Is(err, rocks.ErrHidden) && r.repairStore(open) == nil {
 			var more int
 			more, err = scrub(open, pace)
@@ -111,7 +111,7 @@ func (r *Replica) scrubNow(open *run, report *status.Scrub) {
 		err = errors.Join(err, r.repairStore(open))
 	}
 	if entries > 0 {
-		wait.For(open.ctx, r.cfg.ElectionTimeout) // the engine's status is up to a tick old
+		wait.For(open.ctx, r.host.cfg.ElectionTimeout) // the engine's status is up to a tick old
 	}
 	wait.Until(open.ctx, mendTimeout, func() bool { return damagedEntries(open) == 0 })
 	unrepaired, repairs := listUnrepaired(open, err), r.Status().Repairs

@@ -33,15 +33,15 @@ func OpenSelfTest(cfg Config) (*SelfTestHardware, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &Replica{cfg: cfg, file: file}
-	if err := r.applyDefaults(); err != nil {
+	h := &Host{cfg: cfg, file: file}
+	if err := h.applyDefaults(); err != nil {
 		return nil, err
 	}
-	if r.nvm, err = findNVM(cfg.Dir, &r.file, cfg.Dataplane != nil); err != nil {
+	if h.nvm, err = findNVM(cfg.Dir, &h.file, cfg.Dataplane != nil); err != nil {
 		return nil, err
 	}
-	t := &SelfTestHardware{Cluster: file.Cluster, Mode: r.nvm.mode, Where: r.nvm.target, nvm: r.nvm}
-	if t.Hardware, err = r.planHardware(); err != nil {
+	t := &SelfTestHardware{Cluster: file.Cluster, Mode: h.nvm.mode, Where: h.nvm.target, nvm: h.nvm}
+	if t.Hardware, err = h.planHardware(); err != nil {
 		return nil, err
 	}
 	if t.lock, err = oshost.Lock(cfg.Dir); err != nil {

@@ -2,21 +2,41 @@ package replica
 
 import (
 	"cmp"
+	"context"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/core/engine"
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/server/control"
 )
+
+// Status describes the host's replica of shard 0.
+func (h *Host) Status() status.Replica {
+	r, _ := h.replica(0)
+	return r.Status()
+}
+
+func (h *Host) serveStatus(ctx context.Context, _ control.None) (status.Replica, error) {
+	shard := control.ShardOf(ctx)
+	if shard == 0 {
+		return h.Status(), nil
+	}
+	r, err := h.replica(shard)
+	if err != nil {
+		return status.Replica{}, err
+	}
+	return r.Status(), nil
+}
 
 // Status describes the replica.
 func (r *Replica) Status() status.Replica {
 	r.mu.Lock()
 	s := status.Replica{
-		ID: r.file.ID, Up: true, Durability: string(r.nvm.mode), Dataplane: r.dataplane, Role: status.Recovering,
-		Problem: r.problem, Members: r.members, Logs: []status.Log{}, Lanes: r.hardware.Lanes,
-		UptimeSeconds: time.Since(r.started).Seconds(), Counters: r.counted, Level: r.level, MaxLevel: wire.MaxLevel,
+		ID: r.id, Up: true, Durability: string(r.host.nvm.mode), Dataplane: r.host.dataplane, Role: status.Recovering,
+		Problem: r.problem, Members: r.members, Logs: []status.Log{}, Lanes: r.host.hardware.Lanes,
+		UptimeSeconds: time.Since(r.host.started).Seconds(), Counters: r.counted, Level: r.level, MaxLevel: wire.MaxLevel,
 	}
 	r.mu.Unlock()
 	s.Repairs = status.Repairs{

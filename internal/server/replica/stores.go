@@ -46,6 +46,7 @@ type storeFolder struct {
 	// machine says that it holds a custom state machine rather than RocksDB.
 	machine bool
 	file    *config.Replica
+	logs    int
 	log     *slog.Logger
 	// keepsDamaged says that the store is being refilled, and that a damaged one is kept until it is
 	// whole.
@@ -137,7 +138,7 @@ func (f *storeFolder) openAt(path string, mend bool) (store.Store, error) {
 
 // adoptMachine gives a folder to a custom state machine, unless RocksDB has served from it.
 func (f *storeFolder) adoptMachine() error {
-	unused := storeFolder{path: filepath.Join(filepath.Dir(f.path), rocksDir), file: f.file}
+	unused := storeFolder{path: filepath.Join(filepath.Dir(f.path), rocksDir), file: f.file, logs: f.logs}
 	if !durable.Exists(unused.path) {
 		return nil
 	}
@@ -162,7 +163,7 @@ func (f *storeFolder) inspect(path string) (*state.Progress, error) {
 	if err != nil {
 		return nil, err
 	}
-	at, err := state.ReadProgress(s, f.file.Cluster.Logs)
+	at, err := state.ReadProgress(s, f.logs)
 	return &at, errors.Join(err, s.Close())
 }
 

@@ -3,7 +3,6 @@ package replica
 import (
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/consensus"
@@ -31,9 +30,8 @@ func (r *Replica) supervise(current *run) {
 		checkpoint, cause := r.watch(current)
 		if cause == nil && checkpoint == nil {
 			r.handOver(current)
-			if err = r.close(current); err == nil {
-				r.nvm.discard = true
-			}
+			err = r.close(current)
+			r.drained = err == nil
 			break
 		}
 		if closed := r.close(current); closed != nil {
@@ -49,21 +47,7 @@ func (r *Replica) supervise(current *run) {
 		r.mendStore(current.engine, checkpoint, cause)
 		current, err = r.reopen(cause, &backoff)
 	}
-	r.err = r.end(err)
-	close(r.done)
-}
-
-// end releases all that the replica holds, and adds advice for the operator to the cause.
-func (r *Replica) end(cause error) error {
-	r.stop()
-	if errors.Is(cause, consensus.ErrCannotRejoin) {
-		// Only a replica that knows of no other voter stops for this.
-		cause = fmt.Errorf("%w; put the lost files back if you can; if it does have peers, replace it; otherwise %s", cause, cannotRejoinAdvice)
-	}
-	if err := errors.Join(cause, r.release()); err != nil {
-		return fmt.Errorf("replica %d: %w", r.file.ID, err)
-	}
-	return nil
+	r.err = err
 }
 
 // fatal reports whether an error stops the replica for good, since reopening cannot cure it.
@@ -103,7 +87,7 @@ func (r *Replica) watch(current *run) (checkpoint *state.Progress, cause error) 
 			unpin()
 			tidyAt = time.Now().Add(installGrace)
 			r.reportProblem("needs a checkpoint, and cannot get one yet", err)
-			wait.For(ctx, r.cfg.ElectionTimeout)
+			wait.For(ctx, r.host.cfg.ElectionTimeout)
 			continue
 		}
 		r.reportProblem("", nil)
@@ -181,5 +165,5 @@ func (r *Replica) handOver(current *run) {
 		return
 	}
 	e.Retire()
-	wait.Until(current.ctx, 2*r.cfg.ElectionTimeout, func() bool { return !e.LeadsAny() || !e.HasSuccessor() })
+	wait.Until(current.ctx, 2*r.host.cfg.ElectionTimeout, func() bool { return !e.LeadsAny() || !e.HasSuccessor() })
 }
