@@ -94,6 +94,7 @@ type Caller struct {
 	emptyAt moment
 
 	cluster  cluster
+	paths    paths
 	router   router
 	sessions []session
 	// Reads that any replica can serve do not queue behind those that need a leader.
@@ -117,6 +118,7 @@ func New(cfg Config) *Caller {
 		sessions: make([]session, cfg.Logs),
 	}
 	c.cluster.Caller, c.router.Caller = c, c
+	c.wrapPort()
 	c.cluster.adopt(wire.Members{List: cfg.Members})
 	for log := range c.sessions {
 		c.sessions[log] = session{Caller: c, log: log, window: newWindow(), sequence: sequence{next: 1}}
@@ -253,7 +255,7 @@ func (c *Caller) transmit() time.Time {
 	for i := range c.sessions {
 		next = min(next, c.sessions[i].send())
 	}
-	next = min(next, c.cluster.send())
+	next = min(next, c.cluster.send(), c.paths.send())
 	if invariant.Thorough() {
 		c.check()
 	}

@@ -3,6 +3,7 @@ package caller
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -116,6 +117,7 @@ func (cl *cluster) send() (next moment) {
 			break
 		}
 		cl.probe()
+		cl.paths.onSeeking()
 		cl.probeAt = cl.now + min(max((cl.now-cl.seekingSince)/20, minProbe), maxProbe)
 	case cl.now >= cl.refreshAt:
 		cl.probe()
@@ -209,17 +211,22 @@ func (cl *cluster) onProgress() {
 
 // trouble describes the cluster to someone whose call timed out.
 func (cl *cluster) trouble() string {
+	return strings.Join(append([]string{cl.symptom()}, cl.paths.faults()...), "; ")
+}
+
+func (cl *cluster) heardLately(p *peer) bool { return p.heardAt != 0 && cl.now-p.heardAt <= 2*maxProbe }
+
+func (cl *cluster) symptom() string {
 	heard := 0
-	recent := func(p *peer) bool { return p.heardAt != 0 && cl.now-p.heardAt <= 2*maxProbe }
 	for _, p := range cl.peers {
-		if recent(p) {
+		if cl.heardLately(p) {
 			heard++
 		}
 	}
 	switch {
 	case heard == 0:
 		return "no replica answers (are they running, and is this their cluster file and key?)"
-	case cl.leader == nil || !recent(cl.leader):
+	case cl.leader == nil || !cl.heardLately(cl.leader):
 		return fmt.Sprintf("no leader, which takes a quorum (%d of %d replicas answer)", heard, len(cl.peers))
 	}
 	return fmt.Sprintf("the leader, replica %d, did not finish in time", cl.leader.ID)

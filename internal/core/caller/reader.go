@@ -285,6 +285,7 @@ func (r *reader) onDeadline(q *query) {
 		r.transmitQuery(q)
 		return
 	}
+	r.paths.onTimeout(q.target)
 	// Only the second timeout counts as congestion. The first is most often a late replica, and
 	// further ones mean an outage.
 	if q.timeouts++; q.timeouts == 2 && r.window.size >= firstWindow {

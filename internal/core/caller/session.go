@@ -289,6 +289,7 @@ func (s *session) sendPiece(r *request, seq uint64) {
 // alone. Most often the cluster is merely late. If anything between the two is lost, the answer to
 // the newest reports the gap.
 func (s *session) onTimeout() {
+	s.paths.onTimeout(s.cluster.leader)
 	s.cluster.seekLeader(s.log)
 	s.deadline, s.timed, s.abandoned = 0, 0, 0
 	s.backoff++

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/eyewall-io/eyewall/dataplane"
+	"github.com/eyewall-io/eyewall/internal/core/link"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 )
@@ -30,7 +31,8 @@ type Hardware struct {
 	epoch uint64
 	arena *nvm.Arena
 	rings []*nvm.Ring
-	ports []dataplane.Port
+	links *link.Host
+	ports []*link.Port
 	// portsOpen is for jobs, which may finish during recovery, before there are ports.
 	portsOpen atomic.Bool
 	// pinned is the buffers that the rings of a closed engine point to. The next Open recovers
@@ -62,7 +64,8 @@ func (hw *Hardware) readRings() (nvm.Recovered, error) {
 
 // reset empties the rings, and on its first call makes the arena and the ports. What the rings
 // held must be in the flashlog by then.
-func (hw *Hardware) reset(logs, mtu int) (err error) {
+func (hw *Hardware) reset(cfg *Config) (err error) {
+	logs, mtu := cfg.Logs, cfg.MTU
 	switch {
 	case hw.arena != nil:
 		for _, ring := range hw.rings {
@@ -87,10 +90,14 @@ func (hw *Hardware) reset(logs, mtu int) (err error) {
 		hw.mem = mem
 	}
 	if hw.ports == nil {
-		hw.ports, err = hw.Driver(dataplane.Config{Arena: hw.arena, Addr: hw.Addr, Queues: logs, Lanes: hw.Lanes, MTU: mtu})
+		ports, err := hw.Driver(dataplane.Config{Arena: hw.arena, Addr: hw.Addr, Queues: logs, Lanes: hw.Lanes, MTU: mtu})
 		if err != nil {
 			return fmt.Errorf("opening the dataplane at %v: %w", hw.Addr, err)
 		}
+		hw.links = link.Wrap(ports, link.Config{
+			Self: cfg.Self, FirstPort: hw.Addr.Port(), Logs: logs, MTU: mtu, Interval: cfg.ElectionTimeout, Arena: hw.arena,
+		})
+		hw.ports = hw.links.Ports()
 		hw.portsOpen.Store(true)
 	}
 	return nil

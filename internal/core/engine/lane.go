@@ -7,6 +7,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/internal/core/apply"
+	"github.com/eyewall-io/eyewall/internal/core/link"
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/nvm"
@@ -24,7 +25,7 @@ const (
 // there. It never waits for the store, the disk or another lane.
 type Lane struct {
 	engine *Engine
-	port   dataplane.Port
+	port   *link.Port
 	groups []*group
 	now    time.Time
 
@@ -57,14 +58,16 @@ type Lane struct {
 	published status.Counters
 }
 
-func newLane(e *Engine, port dataplane.Port, secret *wire.CookieSecret) *Lane {
+func newLane(e *Engine, port *link.Port, secret *wire.CookieSecret) *Lane {
 	id := &e.cfg.Identity
 	opener := wire.NewReplicaOpener(id.Cluster, id.Self, id.ClientKey, id.ReplicaKey)
-	return &Lane{
+	l := &Lane{
 		engine: e, port: port, opener: opener, cookies: secret.Cookies(opener),
 		toClients:  wire.NewSealer(id.Cluster, id.ClientKey, wire.ToClient),
 		toReplicas: wire.NewSealer(id.Cluster, id.ReplicaKey, wire.BetweenReplicas),
 	}
+	port.Use(laneKeys{l})
+	return l
 }
 
 // Port returns the port to wait on between rounds.
@@ -149,6 +152,9 @@ func (l *Lane) handle(p *dataplane.Packet) error {
 	if h.Kind == wire.KindBundle {
 		return l.onBundle(h.From, nvm.Span{Buffer: p.Buffer, Data: body})
 	}
+	if h.Kind == wire.KindPulse {
+		l.port.Heard(h.From, h.Log)
+	}
 	if h.Kind == wire.KindPulse && h.Log == 0 {
 		l.engine.announced.hear(h.From, body, l.now)
 	}
@@ -224,6 +230,7 @@ func (l *Lane) release(spans []nvm.Span) {
 
 func (l *Lane) tick() {
 	l.outbox.expire(l.now)
+	l.probePeers()
 	l.counters.Drops.Device = l.port.Dropped()
 	l.mu.Lock()
 	l.published = l.counters

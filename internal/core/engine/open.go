@@ -320,7 +320,7 @@ func (o *opening) resetRings() error {
 	if err := o.file.Save(o.state); err != nil {
 		return err
 	}
-	if err := hw.reset(o.cfg.Logs, o.cfg.MTU); err != nil {
+	if err := hw.reset(&o.cfg); err != nil {
 		return err
 	}
 	o.state.Clean, o.state.Epoch = false, hw.epoch
@@ -352,10 +352,7 @@ func (o *opening) assemble(now time.Time) error {
 		logCfg := consensus.Config{
 			Log: i, Self: cfg.Self, MTU: cfg.MTU, Lanes: len(e.lanes), ElectionTimeout: cfg.ElectionTimeout, MaxLevel: cfg.MaxLevel,
 			Arena: hw.arena, Share: hw.share(cfg.Logs), Flash: e.flash, MaxFlash: cfg.FlashlogBytes * maxBudgetFactor,
-			Host: g, Runner: cfg.Runner, Logger: cfg.Logger,
-		}
-		if port, ok := lane.port.(interface{ Backlog() int }); ok {
-			logCfg.Backlog = port.Backlog()
+			Host: g, Runner: cfg.Runner, Logger: cfg.Logger, Backlog: lane.port.Backlog(),
 		}
 		if hw.rings != nil {
 			logCfg.Ring = hw.rings[i]

@@ -1,0 +1,39 @@
+package engine
+
+import (
+	"github.com/eyewall-io/eyewall/internal/core/link"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+)
+
+// Links returns the host's link layer, or nil before its ports are open. Any thread may call it.
+func (hw *Hardware) Links() *link.Host {
+	if !hw.portsOpen.Load() {
+		return nil
+	}
+	return hw.links
+}
+
+// laneKeys lends a lane's keys to its port.
+type laneKeys struct{ *Lane }
+
+func (l laneKeys) Open(datagram []byte) (wire.Header, []byte, error) { return l.opener.Open(datagram) }
+
+func (l laneKeys) Seal(h wire.Header, datagram []byte) {
+	if h.Kind.Role() == wire.ToClient {
+		l.toClients.Seal(h, datagram, nil)
+	} else {
+		l.toReplicas.Seal(h, datagram, nil)
+	}
+}
+
+// probePeers keeps the paths to all members under watch. It runs each tick, so probes wake no idle lane.
+func (l *Lane) probePeers() {
+	cfg := &l.engine.cfg
+	for _, m := range l.engine.Members().List {
+		if m.ID != cfg.Self {
+			l.port.Watch(m.ID, m.Addr, l.now, l.now.Add(cfg.ElectionTimeout))
+		}
+	}
+	l.port.Advance(l.now)
+	l.port.Flush()
+}
