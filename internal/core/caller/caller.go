@@ -33,6 +33,10 @@ type Config struct {
 	Cluster   uint64
 	Key       wire.Key
 	Logs, MTU int
+	// Marks is what Key entitles the Caller to.
+	Marks wire.Marks
+	// NextKey, if set, returns the key to use now. Poll calls it while no replica answers.
+	NextKey func() wire.Key
 	// Members is where to start looking. The replicas' own list replaces it.
 	Members []wire.Member
 
@@ -82,8 +86,6 @@ type Caller struct {
 	now      moment
 	sweepAt  moment
 	closed   bool
-	sealer   *wire.Sealer
-	opener   *wire.Opener
 	jitter   *rand.Rand
 	packets  [receiveBatch]dataplane.Packet
 	datagram []byte
@@ -93,6 +95,7 @@ type Caller struct {
 	// emptyAt is when the port was last found empty. Any packet read later has arrived since then.
 	emptyAt moment
 
+	keys
 	cluster  cluster
 	paths    paths
 	router   router
@@ -112,11 +115,10 @@ func New(cfg Config) *Caller {
 	}
 	c := &Caller{
 		cfg:      cfg,
-		sealer:   wire.NewSealer(cfg.Cluster, cfg.Key, wire.FromClient),
-		opener:   wire.NewClientOpener(cfg.Cluster, cfg.Key),
 		jitter:   rand.New(rand.NewPCG(wire.Random(), 0)),
 		sessions: make([]session, cfg.Logs),
 	}
+	c.useKey(cfg.Key)
 	c.cluster.Caller, c.router.Caller = c, c
 	c.wrapPort()
 	c.cluster.adopt(wire.Members{List: cfg.Members})
@@ -215,7 +217,7 @@ func (c *Caller) receive() (more bool) {
 			case wire.KindNotice:
 				c.cluster.onNotice(h, body)
 			case wire.KindReply:
-				answers += c.onReply(h.From, body)
+				answers += c.onReply(&h, body)
 			default:
 			}
 		}
@@ -226,15 +228,15 @@ func (c *Caller) receive() (more bool) {
 	return n == receiveBatch
 }
 
-func (c *Caller) onReply(from uint16, body []byte) (answers int) {
-	d := wire.NewDecoder(body)
+func (c *Caller) onReply(h *wire.Header, body []byte) (answers int) {
+	from, d := h.From, wire.NewDecoder(body)
 	reply := d.Reply()
 	if d.Err() != nil || reply.Client != c.sealer.Sender() {
 		return 0
 	}
 	// The token is merged before any handler runs, so that a handler's next read sees what it was just told.
 	c.Observe(&reply.Token)
-	c.cluster.onReply(from, &reply)
+	c.cluster.onReply(h, &reply)
 	for ; d.Len() > 0; answers++ {
 		switch a := d.Answer(); {
 		case d.Err() != nil || a.Log >= c.cfg.Logs:
@@ -295,8 +297,7 @@ func (c *Caller) sweep(cause error) {
 func (c *Caller) begin(to *peer) []byte { return wire.AppendCookie(wire.Begin(c.datagram), to.cookie) }
 
 func (c *Caller) post(to *peer, kind wire.Kind, log int, datagram []byte) {
-	c.sealer.Seal(wire.Header{Kind: kind, Log: log, To: to.ID}, datagram, nil)
-	c.cfg.Port.Send(0, to.LogAddr(log), datagram, nil)
+	c.cfg.Port.Send(0, to.LogAddr(log), c.seal(&c.out, wire.Header{Kind: kind, Log: log, To: to.ID}, datagram), nil)
 	c.datagram = datagram
 }
 

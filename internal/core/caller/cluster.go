@@ -26,6 +26,7 @@ type peer struct {
 	wire.Member
 	cookie    uint64
 	hasCookie bool // cookie is set
+	encrypts  bool // as its last notice showed
 	heardAt   moment
 	// Reads that any replica can serve go elsewhere until then, because this one was silent.
 	avoidUntil moment
@@ -129,6 +130,7 @@ func (cl *cluster) send() (next moment) {
 }
 
 func (cl *cluster) probe() {
+	cl.followKey()
 	for _, p := range cl.peers {
 		cl.hello(p, cl.probeLog)
 	}
@@ -147,6 +149,7 @@ func (cl *cluster) onNotice(h wire.Header, body []byte) {
 	if from == nil {
 		return
 	}
+	cl.hearEncryption(from, &h, n.Leader == from.ID)
 	newCookie := !from.hasCookie || from.cookie != n.Cookie
 	from.cookie, from.hasCookie, from.heardAt = n.Cookie, true, cl.now
 	if newCookie {
@@ -187,11 +190,14 @@ func (cl *cluster) onDenial(from *peer, hint uint16, log int) {
 	}
 }
 
-func (cl *cluster) onReply(id uint16, reply *wire.Reply) {
+func (cl *cluster) onReply(h *wire.Header, reply *wire.Reply) {
 	cl.known.Merge(&reply.Token)
-	from := cl.find(id)
+	from := cl.find(h.From)
 	if from == nil {
 		return
+	}
+	if h.Encrypted && !cl.encrypting { // otherwise it may be so merely because its request was
+		cl.hearEncryption(from, h, from == cl.leader)
 	}
 	from.heardAt = cl.now
 	if reply.Members > cl.version && cl.now-cl.askedMembersAt >= firstTimeout {

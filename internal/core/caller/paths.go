@@ -40,7 +40,9 @@ func (c *Caller) wrapPort() {
 }
 
 // Seal implements link.Keys, as Open does.
-func (ps *paths) Seal(h wire.Header, datagram []byte) { ps.sealer.Seal(h, datagram, nil) }
+func (ps *paths) Seal(h wire.Header, datagram []byte) {
+	copy(datagram, ps.seal(&ps.inPlace, h, datagram))
+}
 
 func (ps *paths) Open(datagram []byte) (wire.Header, []byte, error) { return ps.opener.Open(datagram) }
 

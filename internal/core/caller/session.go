@@ -257,7 +257,7 @@ func (s *session) refresh() (next moment) {
 // equal the first.
 func (s *session) number(r *request, partial bool) {
 	if s.id == 0 {
-		s.id, s.birth = wire.Random(), s.cluster.known[s.log]
+		s.id, s.birth = s.cfg.Marks.NewSession(), s.cluster.known[s.log]
 	}
 	size := wire.MaxBody(s.cfg.MTU)
 	s.records = r.pack(s.records)

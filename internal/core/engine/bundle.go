@@ -87,8 +87,8 @@ func (l *Lane) sendBundle(b *bundle) {
 	} else {
 		h.Kind, l.bundleHead = wire.KindBundle, wire.AppendBundle(head, b.messages)
 	}
-	l.toReplicas.Seal(h, l.bundleHead, b.spans)
-	l.send(h.Log, b.addr, l.bundleHead, b.spans)
+	head, spans := l.keys.ToReplica(h, l.bundleHead, b.spans)
+	l.send(h.Log, b.addr, head, spans)
 	l.release(b.spans)
 	b.messages, b.spans, b.logs, b.size = b.messages[:0], b.spans[:0], 0, 0
 }

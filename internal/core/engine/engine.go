@@ -10,6 +10,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/core/apply"
 	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/seal"
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/flash"
@@ -32,6 +33,8 @@ type Identity struct {
 // Config is everything that an Engine runs on.
 type Config struct {
 	Identity
+	// Keys, if set, replaces the Identity's keys, and may change while the engine runs.
+	Keys     *seal.Source
 	Hardware *Hardware
 	FS       host.FS
 	// Dir holds meta/ and flashlog/.
@@ -55,6 +58,13 @@ type Config struct {
 	StallTimeout time.Duration
 	// JoinTimeout is how long a learner may be silent before it is removed.
 	JoinTimeout time.Duration
+}
+
+func (cfg *Config) keys() *seal.Source {
+	if cfg.Keys != nil {
+		return cfg.Keys
+	}
+	return seal.NewSource(seal.Plain(cfg.ClientKey, cfg.ReplicaKey))
 }
 
 // Engine is one run of a replica, from Open to Close.

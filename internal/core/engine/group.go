@@ -206,7 +206,7 @@ func (g *group) close() (pinned []nvm.Buffer) {
 // Send implements consensus.Host, as do the methods below.
 func (g *group) Send(to netip.AddrPort, h wire.Header, head []byte, spans []nvm.Span) {
 	g.lane.sendBundlesOf(g.index, h.To)
-	g.lane.toReplicas.Seal(h, head, spans)
+	head, spans = g.lane.keys.ToReplica(h, head, spans)
 	g.lane.send(g.index, to, head, spans)
 }
 

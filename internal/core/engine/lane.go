@@ -8,6 +8,7 @@ import (
 	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/internal/core/apply"
 	"github.com/eyewall-io/eyewall/internal/core/link"
+	"github.com/eyewall-io/eyewall/internal/core/seal"
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/nvm"
@@ -29,10 +30,8 @@ type Lane struct {
 	groups []*group
 	now    time.Time
 
-	opener     *wire.Opener
-	cookies    *wire.Cookies
-	toClients  *wire.Sealer
-	toReplicas *wire.Sealer
+	keys    *seal.Endpoint
+	cookies *wire.Cookies
 
 	// These are scratch space, so that a round allocates nothing.
 	packets    [maxReceive]dataplane.Packet
@@ -59,15 +58,9 @@ type Lane struct {
 }
 
 func newLane(e *Engine, port *link.Port, secret *wire.CookieSecret) *Lane {
-	id := &e.cfg.Identity
-	opener := wire.NewReplicaOpener(id.Cluster, id.Self, id.ClientKey, id.ReplicaKey)
-	l := &Lane{
-		engine: e, port: port, opener: opener, cookies: secret.Cookies(opener),
-		toClients:  wire.NewSealer(id.Cluster, id.ClientKey, wire.ToClient),
-		toReplicas: wire.NewSealer(id.Cluster, id.ReplicaKey, wire.BetweenReplicas),
-	}
-	port.Use(laneKeys{l})
-	return l
+	keys := seal.NewEndpoint(e.cfg.keys(), e.cfg.Cluster, e.cfg.Self)
+	port.Use(laneKeys{keys})
+	return &Lane{engine: e, port: port, keys: keys, cookies: keys.Cookies(secret)}
 }
 
 // Port returns the port to wait on between rounds.
@@ -141,7 +134,7 @@ func (l *Lane) receive() bool {
 
 // handle authenticates a packet and passes it on. Whoever keeps its bytes retains the buffer.
 func (l *Lane) handle(p *dataplane.Packet) error {
-	h, body, err := l.opener.Open(p.Data)
+	h, body, err := l.keys.Open(p.Data)
 	if err != nil {
 		return err
 	}
@@ -162,7 +155,7 @@ func (l *Lane) handle(p *dataplane.Packet) error {
 		return g.log.Receive(l.now, p.From, h, nvm.Span{Buffer: p.Buffer, Data: body})
 	}
 
-	from := apply.Origin{Addr: p.From, Client: h.Sender, Log: h.Log}
+	from := apply.Origin{Addr: p.From, Client: h.Sender, Log: h.Log, Seal: l.keys.Client(&h)}
 	d := wire.NewDecoder(body)
 	first := d.U64() // a hello's nonce, or a cookie
 	switch {

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"github.com/eyewall-io/eyewall/internal/core/link"
+	"github.com/eyewall-io/eyewall/internal/core/seal"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
@@ -14,17 +15,9 @@ func (hw *Hardware) Links() *link.Host {
 }
 
 // laneKeys lends a lane's keys to its port.
-type laneKeys struct{ *Lane }
+type laneKeys struct{ *seal.Endpoint }
 
-func (l laneKeys) Open(datagram []byte) (wire.Header, []byte, error) { return l.opener.Open(datagram) }
-
-func (l laneKeys) Seal(h wire.Header, datagram []byte) {
-	if h.Kind.Role() == wire.ToClient {
-		l.toClients.Seal(h, datagram, nil)
-	} else {
-		l.toReplicas.Seal(h, datagram, nil)
-	}
-}
+func (k laneKeys) Seal(h wire.Header, datagram []byte) { k.InPlace(h, datagram) }
 
 // probePeers keeps the paths to all members under watch. It runs each tick, so probes wake no idle lane.
 func (l *Lane) probePeers() {

@@ -83,6 +83,8 @@ func (g *group) onRead(from apply.Origin, body []byte) error {
 	read := apply.Read{Origin: from, ID: f.ID, Query: query}
 	epoch := e.leadership.serving.Load()
 	switch {
+	case from.Seal.Marks&wire.MustEncrypt != 0:
+		g.lane.replies.add(from, wire.Answer{Status: wire.StatusInvalid, ID: f.ID, Data: []byte(wire.ErrMustEncrypt.Error())})
 	case q.Consistency == wire.Causal || q.Consistency == wire.AtSnapshot:
 		g.startRead(read)
 	case epoch == 0:

@@ -62,7 +62,7 @@ func (l *Lane) transmit() {
 	var to apply.Origin
 	l.head = l.head[:0]
 	add := func(next apply.Origin, a *wire.Answer) {
-		if len(l.head) > 0 && (next.Client != to.Client || next.Addr != to.Addr || len(l.head)+wire.MaxAnswerOverhead+len(a.Data) > limit) {
+		if len(l.head) > 0 && (next.Client != to.Client || next.Addr != to.Addr || next.Seal != to.Seal || len(l.head)+wire.MaxAnswerOverhead+len(a.Data) > limit) {
 			l.sendToClient(to, wire.KindReply)
 		}
 		if len(l.head) == 0 {
@@ -101,8 +101,9 @@ func (l *Lane) fragmentSize() int {
 }
 
 func (l *Lane) sendToClient(to apply.Origin, kind wire.Kind) {
-	l.toClients.Seal(wire.Header{Kind: kind, Log: to.Log, From: l.engine.cfg.Self}, l.head, nil)
-	l.send(to.Log, to.Addr, l.head, nil)
+	if sealed := l.keys.ToClient(to.Seal, wire.Header{Kind: kind, Log: to.Log, From: l.engine.cfg.Self}, l.head); sealed != nil {
+		l.send(to.Log, to.Addr, sealed, nil)
+	}
 	l.head = l.head[:0]
 }
 

@@ -99,6 +99,12 @@ func (g *group) onWrite(from apply.Origin, item nvm.Span) error {
 		r.Mask != 0 && (r.More || r.Mask&^e.leadership.all != 0 || r.Mask.Home() != g.index) {
 		return wire.ErrMalformed
 	}
+	// A replica of the first release would skip a marked request.
+	marks := from.Seal.Marks
+	if r.Marks != 0 || !marks.Allows(r.Session) || marks != 0 && e.Level() < wire.Level2 {
+		return wire.ErrMalformed
+	}
+	marks.AddTo(item.Data)
 	if len(g.burst.spans) == g.maxBurst {
 		g.advanceLog()
 		g.submitBurst()

@@ -60,6 +60,9 @@ func (s *State) execute(session *session, req *wire.Request, answer *wire.Answer
 		ops = append(session.joined, ops...) // joined keeps its length, so ErrWouldBlock leaves no trace
 	}
 	sum, err := s.check(ops, size, req.Mask)
+	if err == nil {
+		err = req.Marks.Check(sum.Codes)
+	}
 	if err != nil {
 		answer.Status, answer.Data = wire.StatusInvalid, []byte(err.Error())
 		return nil //nolint:nilerr // the client's error, not the replica's

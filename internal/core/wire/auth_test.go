@@ -33,6 +33,7 @@ func TestSealedSpansOpenAsOneDatagram(t *testing.T) {
 	head := append(Begin(nil), "head "...)
 	s.Seal(sent, head, []nvm.Span{{Data: []byte("one ")}, {Data: []byte("two")}})
 	got, body, err := replicaOpener().Open(append(head, "one two"...))
+	sent.Sealing = Sealing{Key: replicaKey.ID(), CanDecrypt: true}
 	if sent.Sender = s.Sender(); err != nil || got != sent || string(body) != "head one two" {
 		t.Fatalf("opened %+v, %q, %v", got, body, err)
 	}

@@ -44,10 +44,12 @@ func endItem(item []byte, start int) []byte {
 
 // Request is a client's datagram of writes, logged exactly as it arrived.
 //
-//	more u8 | mask u32 | session u64 | birth u64 | seq u64 | seq-acked u32 | body
+//	more bit 0, marks bits 5-7 | mask u32 | session u64 | birth u64 | seq u64 | seq-acked u32 | body
 type Request struct {
 	// More says that Body is one piece of a larger request, which continues at the session's next Seq.
 	More bool
+	// Marks are the leader's one change to the datagram.
+	Marks Marks
 	// Mask is the logs that the ops touch, if there are several. Only a last piece has it.
 	Mask Mask
 	// Session is random. Birth is an index that the log had reached before the session began. It
@@ -64,7 +66,7 @@ const RequestSize = itemHeader + 33
 
 // Append encodes r as an item.
 func (r *Request) Append(dst []byte) []byte {
-	p := append(beginItem(dst, ItemRequest), flag(r.More, 1))
+	p := append(beginItem(dst, ItemRequest), flag(r.More, 1)|byte(r.Marks))
 	p = le.AppendUint32(p, uint32(r.Mask))
 	p = le.AppendUint64(le.AppendUint64(le.AppendUint64(p, r.Session), r.Birth), r.Seq)
 	p = le.AppendUint32(p, uint32(r.Seq-r.Acked))
@@ -75,9 +77,9 @@ func (r *Request) Append(dst []byte) []byte {
 func ParseRequest(fields []byte) (Request, error) {
 	d := NewDecoder(fields)
 	flags := d.U8()
-	r := Request{More: flags == 1, Mask: Mask(d.U32()), Session: d.U64(), Birth: d.U64(), Seq: d.U64()}
+	r := Request{More: flags&1 != 0, Marks: Marks(flags) & allMarks, Mask: Mask(d.U32()), Session: d.U64(), Birth: d.U64(), Seq: d.U64()}
 	behind := uint64(d.U32())
-	if flags > 1 || behind == 0 || behind > r.Seq {
+	if flags&^byte(allMarks) > 1 || behind == 0 || behind > r.Seq {
 		d.Fail()
 	}
 	r.Acked, r.Body = r.Seq-behind, d.Rest()

@@ -7,6 +7,13 @@ const Version = 1
 
 const magic = 0xE7
 
+const (
+	// encryptedBit is in the version of an encrypted datagram, which the first release thus drops.
+	encryptedBit = 0x80
+	// canDecryptBit is in the counter of every sender that can. The first release counts from below it.
+	canDecryptBit = 1 << 63
+)
+
 // Kind says what follows a datagram's header, and which key seals it.
 type Kind uint8
 
@@ -53,7 +60,8 @@ func (k Kind) Role() Role { return Role(k >> 4) }
 //	20 cluster u64 | sender u64 | counter u64
 //	44 shard u16 | from u16 | to u16
 //
-// The nonce is the first four bytes and the counter, so the tag covers them too.
+// The nonce is the first four bytes and the counter, so the tag covers them too. If the version
+// has encryptedBit, the body is encrypted with AES-GCM, and bytes 20 to 49 are the additional data.
 type Header struct {
 	Kind Kind
 	// Log is one of Shard's logs. The first release knows only shard 0, and drops the others' datagrams.
@@ -63,8 +71,18 @@ type Header struct {
 	Sender uint64
 	// From and To are ids of the shard's members; a client is 0.
 	From, To uint16
+	// Open sets Sealing; Seal ignores it.
+	Sealing
 	// era is the one in which the Opener first met the sender. See CookieSecret.
 	era uint64
+}
+
+// Sealing is how a datagram was sealed.
+type Sealing struct {
+	Key       KeyID
+	Encrypted bool
+	// CanDecrypt is false for a sender of the first release.
+	CanDecrypt bool
 }
 
 // HeaderSize is the size of an encoded Header.

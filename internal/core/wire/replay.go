@@ -19,6 +19,7 @@ const (
 // sender is what an Opener knows about one Sealer.
 type sender struct {
 	aead   cipher.AEAD
+	key    *acceptedKey
 	era    uint64 // in which the Opener met it
 	newest uint64
 	seen   [replayWindow/64 + 1]uint64 // a bit per counter, circular

@@ -4,6 +4,7 @@ package reply
 import (
 	"net/netip"
 
+	"github.com/eyewall-io/eyewall/internal/core/seal"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
@@ -12,6 +13,7 @@ type Origin struct {
 	Addr   netip.AddrPort
 	Client uint64
 	Log    int
+	Seal   seal.Client
 }
 
 // Func is called on any thread with a whole answer, and owns its Data. The token
