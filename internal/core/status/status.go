@@ -36,6 +36,8 @@ type Replica struct {
 	Executed Executed `json:"executed"`
 	Counters Counters `json:"counters"`
 	Repairs  Repairs  `json:"repairs"`
+	// Network is absent while the engine is closed, and from the first release.
+	Network *Network `json:"network,omitempty"`
 }
 
 // Executed counts three kinds of write over the cluster's life, as far as this replica has applied.

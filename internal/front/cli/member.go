@@ -16,7 +16,7 @@ import (
 
 func memberCommand() *cobra.Command {
 	return parent("member", "List, add, remove and replace replicas while serving",
-		memberListCommand(), memberAddCommand(), memberRemoveCommand(), memberReplaceCommand())
+		memberListCommand(), memberAddCommand(), memberRemoveCommand(), memberReplaceCommand(), memberOKToStopCommand())
 }
 
 func memberListCommand() *cobra.Command {

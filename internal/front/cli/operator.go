@@ -180,19 +180,21 @@ func (r report) term() uint64 {
 	return r.Logs[0].Term
 }
 
-// leader returns the replica that serves. One that was deposed may not know yet, so the later term wins.
-func (s survey) leader() (leader report, err error) {
-	up := 0
+// serving returns the replica that serves, if any. One that was deposed may not know yet, so the later term wins.
+func (s survey) serving() (leader report) {
 	for _, r := range s {
 		if r.Serving && r.term() >= leader.term() {
 			leader = r
 		}
-		if r.err == nil {
-			up++
-		}
 	}
+	return leader
+}
+
+// leader returns the replica that serves, or says why none does.
+func (s survey) leader() (leader report, err error) {
+	leader, up := s.serving(), len(s.cluster().Reports)
 	if !leader.Serving {
-		err = withExit(exitUnavailable, errors.Join(fmt.Errorf("the cluster is unavailable: no leader, and %d of %d replicas answer", up, len(s)), s.down()))
+		err = withExit(exitUnavailable, errors.Join(fmt.Errorf("the cluster is unavailable: no leader, and %d of %d replicas answer", up, len(s)), s.down(), s.silences()))
 	}
 	return leader, err
 }

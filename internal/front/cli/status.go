@@ -20,6 +20,11 @@ type clusterStatus struct {
 	Leader   uint16         `json:"leader"`
 	Level    wire.Level     `json:"level"`
 	Replicas []memberStatus `json:"replicas"`
+	// Margin is how many more voters can be lost.
+	Margin int            `json:"margin"`
+	Faults []status.Fault `json:"network_faults"`
+	// Warnings words the faults and a margin that is short, for the text and the status page alike.
+	Warnings []string `json:"warnings"`
 }
 
 type memberStatus struct {
@@ -62,6 +67,8 @@ func summarize(c config.Cluster, s survey) clusterStatus {
 		}
 		summary.Replicas = append(summary.Replicas, memberStatus{Replica: r.Replica, Address: r.member.Addr, Lag: r.lagBehind(leader)})
 	}
+	judged := s.cluster()
+	summary.Margin, summary.Faults, summary.Warnings = judged.Margin(), judged.Faults(), s.warnings()
 	return summary
 }
 
@@ -101,6 +108,9 @@ func (s clusterStatus) print(w io.Writer) error {
 		if r.Problem != "" {
 			problems += fmt.Sprintf("\nreplica %d: %s", r.ID, r.Problem)
 		}
+	}
+	for _, warning := range s.Warnings {
+		problems += "\n" + warning
 	}
 	if s.canUpgrade() {
 		problems += fmt.Sprintf("\nThe cluster is at level %d, and every replica supports a higher one: see \"eyewall upgrade --help\".", s.Level)

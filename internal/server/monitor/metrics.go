@@ -33,6 +33,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	m.traffic(&s.Counters)
 	m.repairs(&s.Repairs)
+	if s.Network != nil {
+		m.network(s.Network)
+	}
 	if len(s.Logs) == 0 {
 		return // the engine is closed, and zeros would read as a reset
 	}

@@ -141,7 +141,7 @@ func health(s *status.Replica) error {
 	return nil
 }
 
-// readiness passes while the replica serves, or votes and follows another.
+// readiness passes while the replica serves, or votes and follows another on every port.
 func readiness(s *status.Replica) error {
 	switch {
 	case s.Serving:
@@ -149,6 +149,12 @@ func readiness(s *status.Replica) error {
 		return fmt.Errorf("not ready: its role is %s", s.Role)
 	case s.Leader == 0 || s.Leader == s.ID:
 		return errors.New("not ready: it knows of no leader")
+	case s.Network != nil:
+		leader, _ := s.Members.Find(s.Leader)
+		self, _ := s.Members.Find(s.ID)
+		if f, cut := status.Cut(s.Network.Faults, self.HostID(), leader.HostID()); cut {
+			return errors.New("not ready: " + f.Text)
+		}
 	}
 	return nil
 }

@@ -132,6 +132,7 @@ func (h *Host) start() error {
 	}
 	h.log.Info("started", "address", h.file.Self().Addr, "durability", h.nvm.mode, "dataplane", h.dataplane,
 		"logs", h.file.Cluster.Logs, "lanes", h.hardware.Lanes)
+	h.tasks.Go(h.logNetwork)
 	h.tasks.Go(func() {
 		first.supervise(opened)
 		h.stop()

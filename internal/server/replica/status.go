@@ -47,6 +47,7 @@ func (r *Replica) Status() status.Replica {
 	if open, err := r.acquire(); err == nil {
 		defer open.users.Done()
 		describe(&s, open.engine)
+		s.Network = r.host.network()
 		s.Problem = cmp.Or(s.Problem, describeDamage(open.rocks))
 	}
 	if r.rebuilding.Load() {

@@ -103,10 +103,11 @@ function showLogs(replicas, leader) {
   ])));
 }
 
-function show({ cluster, leader: leaderId, level, replicas }) {
+function show({ cluster, leader: leaderId, level, replicas, warnings = [] }) {
   const leader = replicas.find((r) => r.id === leaderId);
   const up = replicas.filter((r) => r.up).length;
   const problems = replicas.filter((r) => r.problem).map((r) => (r.up ? `replica ${r.id}: ${r.problem}` : r.problem));
+  problems.push(...warnings);
   const tone = !leader ? "bad" : problems.length ? "warn" : "good";
   setState(`${leader ? "Serving" : "No leader"} · ${up} of ${replicas.length} replicas up`, tone);
   byId("cluster").textContent = `cluster ${cluster} · level ${level}`;
