@@ -65,6 +65,9 @@ func Open(c rocks.MenderConfig) (rocks.Mender, error) {
 		done:   make(chan struct{}),
 	}
 	unreadable, err := s.prepare()
+	if err == nil && c.Cloned {
+		err = s.trustSpares()
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -72,7 +75,8 @@ func Open(c rocks.MenderConfig) (rocks.Mender, error) {
 	files := chunks.Config{Dir: c.Dir, FileBytes: c.MemoryBudget / 4, Damaged: s.damage.suspectChunk, Logger: s.folder.log}
 	s.chunks, err = chunks.Open(files, func(sync func() error) (_ store.Store, err error) {
 		s.db, err = rocksdb.Open(rocks.Config{
-			Dir: c.Dir, MemoryBudget: c.MemoryBudget, Damaged: s.damage.suspect, Changed: s.damage.wake.signal, BeforeTable: sync,
+			Dir: c.Dir, MemoryBudget: c.MemoryBudget, Pool: c.Pool,
+			Damaged: s.damage.suspect, Changed: s.damage.wake.signal, BeforeTable: sync,
 		})
 		if err != nil {
 			return nil, err

@@ -41,6 +41,7 @@ type database struct {
 	reading  *grocksdb.ReadOptions
 
 	memtables memtables
+	pool      *pool
 
 	inUse   sync.RWMutex // read-locked around every use of db; see enter
 	closed  bool
@@ -121,6 +122,7 @@ func open(c rocks.Config, create bool, manifestLimit int64) (*database, error) {
 
 	s := &database{config: c, options: options}
 	s.era.Store(new(era))
+	s.joinPool(options)
 	s.hooks = attach(options, s)
 	s.memtables.install(options, s.hooks)
 	meta, err := metaOptions(options, c.MemoryBudget)
@@ -132,12 +134,14 @@ func open(c rocks.Config, create bool, manifestLimit int64) (*database, error) {
 	if err != nil {
 		options.Destroy()
 		s.hooks.detach()
+		s.leavePool()
 		return nil, fmt.Errorf("opening %s: %w", c.Dir, classifyOpen(err))
 	}
 	s.reading = grocksdb.NewDefaultReadOptions()
 	var ctx context.Context
 	ctx, s.stopPurging = context.WithCancel(context.Background())
 	s.trims.come = make(chan struct{}, 1)
+	s.pool.opened(s)
 	s.purging.Go(func() { s.purgeAsNeeded(ctx) })
 	return s, nil
 }
@@ -255,5 +259,6 @@ func (s *database) Close() error {
 	s.reading.Destroy()
 	s.options.Destroy()
 	s.hooks.detach()
+	s.leavePool()
 	return err
 }

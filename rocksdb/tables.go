@@ -50,6 +50,8 @@ func (s *database) RewriteTable(name string, ranges []store.Range, rewrite func(
 		return err
 	}
 	defer s.leave()
+	s.pool.rewriting.Lock()
+	defer s.pool.rewriting.Unlock()
 	s.linking.Lock()
 	defer s.linking.Unlock()
 	if err := s.db.DisableFileDeletions(); err != nil {

@@ -13,6 +13,8 @@ type Config struct {
 	Dir string
 	// MemoryBudget covers memtables, indexes, filters and cached blocks. Zero is 256 MiB.
 	MemoryBudget int64
+	// Pool, if set, makes that one budget for all the stores that are opened with it.
+	Pool *Pool
 	// Damaged, if set, is called for all damage that a read or a compaction meets. Changed, if set, is
 	// called after table files come or go. Both may run on RocksDB's threads, and must neither block nor
 	// use the DB.
@@ -22,6 +24,10 @@ type Config struct {
 	// so before any write becomes durable. It may block. If it fails, so does the DB.
 	BeforeTable func() error
 }
+
+// Pool names a set of stores that share a block cache, a budget for memtables and RocksDB's threads.
+// Only its address matters.
+type Pool struct{ _ byte }
 
 // DB is a store in RocksDB. After a failed write, flush or compaction, other than
 // by damage, every later write fails too. A checkpoint shares table files by hard

@@ -13,6 +13,8 @@ import (
 type MenderConfig struct {
 	Dir          string
 	MemoryBudget int64 // as in Config
+	Pool         *Pool // as in Config
+	Cloned       bool  // Clone has just made it
 	Off          bool  // find damage, but mend nothing and keep no spares
 	Logger       *slog.Logger
 	Counts       *Counts // optional; may be shared by successive stores
@@ -38,6 +40,9 @@ var ErrHidden = errors.New("some chunks cannot be checked until the damaged bloc
 type Mender interface {
 	store.Store
 	store.Upgrader
+	// Clone is Checkpoint for a store that stays on this file system. It reads no data, so its time
+	// hardly depends on the store's size. Damage is shared, and each store repairs its own.
+	Clone(dir string) error
 	// AbortCheckpoints makes every Checkpoint, running or yet to come, fail without
 	// reading on. It is for a store that is about to be closed.
 	AbortCheckpoints()

@@ -20,6 +20,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/engine"
 	"github.com/eyewall-io/eyewall/internal/core/state"
 	"github.com/eyewall-io/eyewall/internal/inhouse"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/server/control"
 	"github.com/eyewall-io/eyewall/internal/sys/oshost"
 )
@@ -48,6 +49,7 @@ type Host struct {
 	dataplane string
 	nvm       *nvmFile
 	hardware  *engine.Hardware
+	pool      rocks.Pool
 	server    *control.Server
 	peers     *control.Client
 	// closers are closed last to first.

@@ -69,7 +69,7 @@ func (h *Host) newReplica(dir string, id engine.Identity) (_ *Replica, err error
 	if r.stores, err = findStore(dir, &h.file, h.cfg.Machine != nil, r.log); err != nil {
 		return nil, err
 	}
-	r.stores.logs = id.Logs
+	r.stores.logs, r.stores.pool = id.Logs, &h.pool
 	r.failed.path, r.failed.cluster = filepath.Join(dir, failedName), id.Cluster
 	if err := r.failed.load(id.Logs); fatal(err) {
 		return nil, err

@@ -53,6 +53,7 @@ type storeFolder struct {
 	keepsDamaged bool
 	// repairs is shared by successive stores, so that a rebuild does not reset the counts.
 	repairs *rocks.Counts
+	pool    *rocks.Pool
 }
 
 // findStore locates the store. A symlink is followed, so that the store may be on another volume.
@@ -127,7 +128,7 @@ func (f *storeFolder) open() (store.Store, error) {
 // openAt opens a store. One that is mended gets a subfolder of spare copies.
 func (f *storeFolder) openAt(path string, mend bool) (store.Store, error) {
 	if !f.machine {
-		return repair.Open(rocks.MenderConfig{Dir: path, MemoryBudget: f.file.RocksDBBytes, Off: !mend, Logger: f.log, Counts: f.repairs})
+		return repair.Open(rocks.MenderConfig{Dir: path, MemoryBudget: f.file.RocksDBBytes, Off: !mend, Logger: f.log, Counts: f.repairs, Pool: f.pool})
 	}
 	s, err := memstore.Open(path)
 	if err != nil {

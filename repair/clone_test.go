@@ -1,0 +1,72 @@
+package repair
+
+import (
+	"errors"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/rocks"
+)
+
+// cloned returns a store and its clone, which share their tables and a block cache.
+func cloned(t *testing.T) (origin, clone *replica) {
+	t.Helper()
+	pool := new(rocks.Pool)
+	openInPool := func(r *replica, cloned bool) {
+		s, err := Open(rocks.MenderConfig{Dir: r.dir, Counts: r.counts, Logger: slog.New(slog.DiscardHandler), Pool: pool, Cloned: cloned})
+		must(t, err)
+		r.mender = s.(*mender)
+		t.Cleanup(func() { must(t, s.Close()) })
+	}
+	origin = layered(t)
+	must(t, origin.Close())
+	openInPool(origin, false)
+	clone = &replica{t: t, dir: filepath.Join(t.TempDir(), "rocksdb"), counts: new(rocks.Counts), model: origin.model}
+	must(t, origin.Clone(clone.dir))
+	openInPool(clone, true)
+	return origin, clone
+}
+
+func TestACloneSharesTablesAndTheirSpares(t *testing.T) {
+	origin, clone := cloned(t)
+	shared := append(glob(t, origin.dir, "*.sst"), glob(t, origin.dir, "spare/*.sst.*")...)
+	if len(shared) < 6 {
+		t.Fatalf("too few files: %v", shared)
+	}
+	for _, path := range shared {
+		name, err := filepath.Rel(origin.dir, path)
+		must(t, err)
+		ours, err := os.Stat(path)
+		must(t, err)
+		if theirs, err := os.Stat(filepath.Join(clone.dir, name)); err != nil || !os.SameFile(ours, theirs) {
+			t.Errorf("%s is not shared: %v", name, err)
+		}
+	}
+	clone.checkWhole()
+	origin.checkWhole()
+}
+
+func TestABlankedBlockNeverReachesAClone(t *testing.T) {
+	origin, clone := cloned(t)
+	peer := layered(t)
+	origin.wreck(1500)
+	origin.scrub()
+	must(t, origin.repair(peer.supply))
+	at := origin.Snapshot()
+	origin.model.Check(t, at) // the blank block is now in the cache
+	at.Release()
+
+	at = clone.Snapshot()
+	value, err := at.Get(store.Keys, key(1500))
+	at.Release()
+	if !errors.Is(err, host.ErrDamaged) {
+		t.Fatalf("the clone has no patch, yet it read %q, %v", value, err)
+	}
+	clone.scrub()
+	must(t, clone.repair(peer.supply))
+	clone.checkWhole()
+}
