@@ -11,7 +11,7 @@ packages=(build-essential pkg-config libdpdk-dev librocksdb-dev libsnappy-dev li
 case "${1:-build}" in
 build) ;;
 dpdk) packages+=(iproute2) ;;
-test) packages+=(rocksdb-tools iproute2 ethtool nftables redis-server redis-tools chromium git strace) ;;
+test) packages+=(rocksdb-tools iproute2 ethtool nftables redis-server redis-tools chromium git strace openssl curl) ;;
 bench) packages+=(rocksdb-tools iproute2 etcd-server redis-server redis-tools linux-perf time) ;;
 *)
 	echo "usage: $0 [build|dpdk|test|bench]" >&2

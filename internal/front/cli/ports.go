@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"regexp"
 	"strings"
 	"time"
 
@@ -17,6 +19,7 @@ import (
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/front/resp"
+	"github.com/eyewall-io/eyewall/internal/front/resp/certificate"
 	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/server/monitor"
 	"github.com/eyewall-io/eyewall/internal/server/replica"
@@ -30,9 +33,11 @@ const (
 // ports are a replica's optional TCP ports, for Redis clients and for HTTP.
 type ports struct {
 	respAddr, httpAddr, passwordFile string
+	certFile, keyFile                string
 	respTimeout                      time.Duration
 
 	password   string
+	tls        *tls.Config
 	resp, http net.Listener
 	// closers are closed last to first.
 	closers []io.Closer
@@ -42,21 +47,33 @@ func newPorts(cmd *cobra.Command) *ports {
 	p, flags := new(ports), cmd.Flags()
 	flags.StringVar(&p.respAddr, "resp", "", "serve the Redis protocol at this `address`; a bare port is on loopback")
 	flags.StringVar(&p.passwordFile, "resp-password-file", "", "a `file` with the Redis password (default $"+passwordVariable+"); required off loopback")
+	flags.StringVar(&p.certFile, "resp-tls-cert", "", "a PEM `file` with the Redis port's certificate chain; the port then takes only TLS")
+	flags.StringVar(&p.keyFile, "resp-tls-key", "", "a PEM `file` with that certificate's private key; both files are read again when they change")
 	flags.DurationVar(&p.respTimeout, "resp-timeout", defaultTimeout, "how long a Redis command waits for the cluster")
 	flags.StringVar(&p.httpAddr, "http", "", "serve metrics, probes and a status page at this `address`; a bare port is on loopback")
 	return p
 }
 
 // listen checks the flags and binds the ports, so that a mistake shows before the replica joins its cluster.
-func (p *ports) listen() (err error) {
+func (p *ports) listen(log *slog.Logger) (err error) {
 	switch {
 	case p.respTimeout <= 0:
 		return usagef("--resp-timeout is %v, but must be above zero", p.respTimeout)
 	case p.respAddr == "" && p.passwordFile != "":
 		return usagef("--resp-password-file needs --resp")
+	case (p.certFile == "") != (p.keyFile == ""):
+		return usagef("--resp-tls-cert and --resp-tls-key go together; they may name the same file")
+	case p.respAddr == "" && p.certFile != "":
+		return usagef("--resp-tls-cert needs --resp")
 	case p.respAddr != "":
+		if err := p.loadCertificate(log); err != nil {
+			return err
+		}
 		if p.password, err = readPassword(p.passwordFile); err != nil {
 			return withExit(exitUsage, err)
+		}
+		if p.password != strings.TrimSpace(p.password) {
+			log.Warn("the Redis password begins or ends with a space, which clients must send too")
 		}
 		if p.resp, err = p.bind("--resp", p.respAddr, p.password == ""); err != nil {
 			return err
@@ -66,6 +83,18 @@ func (p *ports) listen() (err error) {
 		p.http, err = p.bind("--http", p.httpAddr, false)
 	}
 	return err
+}
+
+func (p *ports) loadCertificate(log *slog.Logger) error {
+	if p.certFile == "" {
+		return nil
+	}
+	files, err := certificate.Open(p.certFile, p.keyFile, log)
+	if err != nil {
+		return usagef("the Redis port's certificate: %w", err)
+	}
+	p.tls = &tls.Config{GetCertificate: files.Get, MinVersion: tls.VersionTLS12}
+	return nil
 }
 
 func (p *ports) bind(flag, text string, needsPassword bool) (net.Listener, error) {
@@ -92,6 +121,9 @@ func (p *ports) bind(flag, text string, needsPassword bool) (net.Listener, error
 	return l, nil
 }
 
+// blankLines matches what surrounds the one line of a password's file.
+var blankLines = regexp.MustCompile(`^\s*\n|\n\s*$`)
+
 // readPassword never puts the password in an error.
 func readPassword(path string) (string, error) {
 	password, source := os.Getenv(passwordVariable), "$"+passwordVariable
@@ -105,7 +137,7 @@ func readPassword(path string) (string, error) {
 		if err != nil {
 			return "", fmt.Errorf("--resp-password-file: %w", err)
 		}
-		password, source = strings.Trim(string(text), "\n"), path
+		password, source = blankLines.ReplaceAllString(string(text), ""), path
 		if password == "" {
 			return "", fmt.Errorf("%s is empty, but must hold the password", path)
 		}
@@ -124,9 +156,11 @@ func (p *ports) serve(r *replica.Host, log *slog.Logger) error {
 		if err != nil {
 			return err
 		}
-		server := resp.Serve(p.resp, resp.Config{Client: local, Password: p.password, Timeout: p.respTimeout, Version: versionName(), Logger: log})
+		server := resp.Serve(p.resp, resp.Config{
+			Client: local, Password: p.password, TLS: p.tls, Timeout: p.respTimeout, Version: versionName(), Logger: log,
+		})
 		p.closers, web.RedisConnections = append(p.closers, local, server), server.Connections
-		log.Info("serving the Redis protocol", "address", p.resp.Addr(), "authenticated", p.password != "")
+		log.Info("serving the Redis protocol", "address", p.resp.Addr(), "authenticated", p.password != "", "tls", p.tls != nil)
 	}
 	if p.http != nil {
 		op := (&target{cluster: r.Cluster(), timeout: defaultTimeout}).operator()

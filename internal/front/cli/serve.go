@@ -89,7 +89,7 @@ func serve(cmd *cobra.Command, cfg replica.Config, extra *ports) error {
 		}
 	}
 	defer func() { _ = extra.close() }() // for the early returns
-	if err := extra.listen(); err != nil {
+	if err := extra.listen(cfg.Logger); err != nil {
 		return err
 	}
 	signal.Ignore(syscall.SIGPIPE) // a replica outlives the reader of its log

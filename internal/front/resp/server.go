@@ -8,6 +8,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
+	"crypto/tls"
 	"errors"
 	"log/slog"
 	"net"
@@ -32,6 +33,8 @@ type Config struct {
 	Client *client.Client
 	// Password is empty if none is needed.
 	Password string
+	// TLS is nil for a plain port.
+	TLS *tls.Config
 	// Timeout bounds each call to the cluster.
 	Timeout time.Duration
 	// Version is Eyewall's, for INFO.
@@ -57,6 +60,8 @@ type Server struct {
 	mu       sync.Mutex
 	sessions map[*session]struct{}
 	lastID   int64
+	// complained is when a failed handshake was last logged.
+	complained time.Time
 }
 
 // Serve answers on l, which it takes over, until Close.

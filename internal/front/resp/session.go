@@ -2,6 +2,7 @@ package resp
 
 import (
 	"bufio"
+	"crypto/tls"
 	"errors"
 	"io"
 	"net"
@@ -37,9 +38,12 @@ type session struct {
 }
 
 func newSession(s *Server, conn net.Conn, id int64) *session {
+	if s.cfg.TLS != nil {
+		conn = secured{tls.Server(conn, s.cfg.TLS)}
+	}
 	c := &session{server: s, conn: conn, id: id, outbox: newOutbox(conn, &s.memory)}
 	c.reader = reader{in: bufio.NewReaderSize(c, readBuffer), memory: loan{from: &s.memory}}
-	c.trust(s.cfg.Password == "")
+	c.trust(s.cfg.Password == "" && s.cfg.TLS == nil)
 	return c
 }
 
@@ -54,6 +58,9 @@ func (c *session) trust(trusted bool) {
 
 func (c *session) serve() {
 	defer c.close()
+	if !c.greet() {
+		return
+	}
 	for !c.quit {
 		args, err := c.reader.next(c.trusted.Load())
 		if err == nil {
@@ -105,8 +112,13 @@ func (c *session) close() {
 	c.reader.memory.resize(0)
 	_ = c.flush() // nobody is left to tell
 	c.outbox.drain()
+	socket := c.conn
+	if conn, ok := c.conn.(secured); ok {
+		_ = conn.CloseWrite() // the farewell, which gives up after 5 s
+		socket = conn.NetConn()
+	}
 	// Closing over unread input resets the connection, which can destroy the last replies.
-	if tcp, ok := c.conn.(*net.TCPConn); ok && tcp.CloseWrite() == nil {
+	if tcp, ok := socket.(*net.TCPConn); ok && tcp.CloseWrite() == nil {
 		_ = tcp.SetReadDeadline(time.Now().Add(200 * time.Millisecond))
 		_, _ = io.Copy(io.Discard, tcp)
 	}
