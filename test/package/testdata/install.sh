@@ -14,7 +14,7 @@ unset EYEWALL_CLUSTER LD_LIBRARY_PATH PKG_CONFIG_PATH
 mount -t tmpfs tmpfs /run
 mkdir /run/work
 cp "$1" /run/work/eyewall.deb
-cp "$2/examples/c/keys.c" "$2/test/package/testdata/job.sh" /run/work
+cp "$2/examples/c/keys.c" "$2"/test/package/testdata/{job,unit}.sh /run/work
 cd /run/work
 mount -t tmpfs tmpfs "$2"
 for dir in /usr /etc /var /lib; do
@@ -32,22 +32,29 @@ test -z "$(dpkg --verify eyewall)"
 test "$(eyewall --version)" = "$(eyewall version)"
 bash -c 'source /usr/share/bash-completion/completions/eyewall && complete -p eyewall'
 
-# Start the replicas as the unit would.
-unit=/lib/systemd/system/eyewall@.service
 if command -v systemd-analyze; then
 	systemd-analyze verify --recursive-errors=no eyewall@1.service
 fi
-user=$(sed -n 's/^User=//p' $unit)
-eyewall init --dir prod --durability disk
+# Replica 1 takes the flags that the package suggests, and the others override them.
+sed -i 's/^#EYEWALL_FLAGS/EYEWALL_FLAGS/' /etc/default/eyewall
+echo 'EYEWALL_FLAGS="--resp 6382"' >/etc/default/eyewall-2
+echo 'EYEWALL_FLAGS=' >/etc/default/eyewall-3
+eyewall init --dir prod
 for id in 1 2 3; do
 	mv prod/$id /var/lib/eyewall/
-	chown -R "$user:" /var/lib/eyewall/$id
-	EYEWALL_FLAGS="--resp 638$id" setpriv --reuid "$user" --regid "$user" --clear-groups --no-new-privs \
-		sh -c "exec $(sed -n "s/%i/$id/g; s/^ExecStart=//p" $unit)" &
+	chown -R eyewall: /var/lib/eyewall/$id
+	unshare --mount bash unit.sh $id &
 done
 export EYEWALL_CLUSTER=$PWD/prod/cluster.toml
 bash job.sh
+test "$(redis-cli -p 6379 get a)" = 1
 test "$(redis-cli -p 6382 get a)" = 1
+curl --fail --silent --show-error http://127.0.0.1:7480/healthz
+for pid in $(jobs -p); do
+	test "$(stat -c %U:%G "/proc/$pid")" = eyewall:eyewall
+	grep -x $'CapEff:\t0*' "/proc/$pid/status"
+	grep -x $'Umask:\t0077' "/proc/$pid/status"
+done
 
 read -ra flags <<<"$(pkg-config --cflags --libs eyewall)"
 cc -o keys keys.c "${flags[@]}"
