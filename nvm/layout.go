@@ -19,6 +19,7 @@ import (
 //	page 4     a cache line per log with its tail hint
 //	page 5...  per log: its slots, then all of them again
 //	2 MiB * n  the arena
+//	the rest   the annex, which Size does not count
 type Layout struct {
 	Logs, Buffers, MTU int
 	// Slots is the length of each ring, a power of two. Zero means 1024.
