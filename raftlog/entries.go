@@ -16,6 +16,8 @@ const (
 	maxReplayAhead = 256
 )
 
+func (l *raftLog) SetShare(buffers int) { l.cfg.Share = buffers }
+
 // Room lets a quarter of the share wait to be executed, and a half to be drained.
 // The rest is for gang parts, which are never refused, and for following.
 func (l *raftLog) Room() bool {

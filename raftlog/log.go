@@ -116,7 +116,11 @@ func (l *raftLog) Advance(now time.Time) (ticked bool) {
 func (l *raftLog) tick() {
 	// Missed ticks are not made up. A replica that was paused has not been
 	// listening, and would wrongly conclude that the leader is silent.
-	l.nextTick = l.now.Add(l.cfg.ElectionTimeout / electionTicks)
+	period := l.cfg.ElectionTimeout / electionTicks
+	if !l.cfg.TickAt.IsZero() {
+		period -= max(l.now.Sub(l.cfg.TickAt), 0) % period
+	}
+	l.nextTick = l.now.Add(period)
 	l.ticks++
 	if !l.rejoin.Asking() {
 		l.raft.Tick()
@@ -141,7 +145,7 @@ func New(cfg consensus.Config, from consensus.Start, now time.Time) (consensus.L
 		cfg: cfg, now: now, nextTick: now,
 		state: from.State, commit: from.Commit, stable: from.Commit, delivered: from.Applied,
 
-		peers:     peers.New(cfg.Log, cfg.Self, cfg.ElectionTimeout, from.Members),
+		peers:     peers.New(cfg.Queue, cfg.Self, cfg.ElectionTimeout, from.Members),
 		sender:    transport.NewSender(cfg.Host, cfg.Log, cfg.Self, cfg.MTU),
 		assembler: assembly.New(cfg.Arena),
 		members:   membership.New(from.Members, from.Changes),

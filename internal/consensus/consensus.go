@@ -35,6 +35,8 @@ type Log interface {
 	// Deadline is when Advance is next due if nothing arrives.
 	Deadline() time.Time
 
+	// SetShare changes Config.Share.
+	SetShare(buffers int)
 	// Room reports whether a leader should take another burst.
 	Room() bool
 	// Propose appends an entry of at most wire.MaxSpans arena spans, and takes over
@@ -124,10 +126,13 @@ type Host interface {
 
 // Config is a log's place in its replica.
 type Config struct {
-	Log             int
+	// Queue is which of a member's ports serves the log.
+	Log, Queue      int
 	Self            uint16
 	MTU, Lanes      int
 	ElectionTimeout time.Duration
+	// TickAt, unless zero, is a time that ticks keep in step with, so that many logs wake their lane once.
+	TickAt time.Time
 	// MaxLevel is announced in pulses.
 	MaxLevel wire.Level
 

@@ -48,7 +48,7 @@ func (g *group) Bundle(to netip.AddrPort, id uint16, lanes int, m wire.Peer, spa
 }
 
 // bundleFor returns the bundle for a replica's lane, reusing an empty one if it has none.
-func (l *Lane) bundleFor(to uint16, lane int) *bundle {
+func (l *seat) bundleFor(to uint16, lane int) *bundle {
 	i := slices.IndexFunc(l.bundles, func(b bundle) bool { return b.to == to && b.lane == lane })
 	if i < 0 {
 		i = slices.IndexFunc(l.bundles, func(b bundle) bool { return len(b.messages) == 0 })
@@ -61,7 +61,7 @@ func (l *Lane) bundleFor(to uint16, lane int) *bundle {
 	return b
 }
 
-func (l *Lane) sendBundles() {
+func (l *seat) sendBundles() {
 	for i := range l.bundles {
 		l.sendBundle(&l.bundles[i])
 	}
@@ -69,7 +69,7 @@ func (l *Lane) sendBundles() {
 
 // sendBundlesOf sends the bundles that hold a log's messages to a replica, so that its next
 // datagram does not overtake them.
-func (l *Lane) sendBundlesOf(log int, to uint16) {
+func (l *seat) sendBundlesOf(log int, to uint16) {
 	for i := range l.bundles {
 		if b := &l.bundles[i]; b.to == to && b.logs.Has(log) {
 			l.sendBundle(b)
@@ -77,11 +77,11 @@ func (l *Lane) sendBundlesOf(log int, to uint16) {
 	}
 }
 
-func (l *Lane) sendBundle(b *bundle) {
+func (l *seat) sendBundle(b *bundle) {
 	if len(b.messages) == 0 {
 		return
 	}
-	h := wire.Header{Kind: wire.KindRaft, Log: b.messages[0].Log, From: l.engine.cfg.Self, To: b.to}
+	h := wire.Header{Kind: wire.KindRaft, Shard: l.engine.cfg.Shard, Log: b.messages[0].Log, From: l.engine.cfg.Self, To: b.to}
 	if head := wire.Begin(l.bundleHead); len(b.messages) == 1 {
 		l.bundleHead = b.messages[0].Append(head)
 	} else {
@@ -93,7 +93,7 @@ func (l *Lane) sendBundle(b *bundle) {
 	b.messages, b.spans, b.logs, b.size = b.messages[:0], b.spans[:0], 0, 0
 }
 
-func (l *Lane) onBundle(from uint16, body nvm.Span) (err error) {
+func (l *seat) onBundle(from uint16, body nvm.Span) (err error) {
 	if l.bundled, err = wire.ParseBundle(l.bundled[:0], body.Data); err != nil {
 		return err
 	}

@@ -118,7 +118,9 @@ func (c *trio) start(id engine.Identity, addr netip.AddrPort) {
 	check(t, engine.Format(cfg))
 	e, err := engine.Open(cfg, time.Now())
 	check(t, err)
+	e.Start()
 	t.Cleanup(func() {
+		e.Stop()
 		jobs.Wait()
 		check(t, e.Close())
 		check(t, hw.Close())
@@ -146,8 +148,8 @@ func (c *trio) until(done func() bool) {
 		}
 		now := cmp.Or(c.stopped, time.Now())
 		c.client.Poll(now)
-		for _, e := range c.engines {
-			e.Lanes()[0].Poll(now)
+		for _, hw := range c.hardware {
+			hw.AllLanes()[0].Poll(now)
 		}
 	}
 }

@@ -10,7 +10,9 @@
 //
 // # Threads
 //
-// Each group belongs to one Lane, and only the thread that polls that lane touches
+// A host has one Hardware, whose lanes run the engines of all its shards. An engine has
+// a seat on each Lane that serves some of its logs. Each group belongs to one seat, and
+// only the thread that polls that lane touches
 // it. Lanes share state through atomics and short locks. The lane of log 0 also
 // makes the decisions that concern all logs. Whatever blocks runs as a job of the
 // host.Runner. The exported methods of Engine may be called from any thread.
@@ -24,6 +26,6 @@
 //   - If one log has lost state, no log votes until it has rejoined (lost_state.go).
 //   - The folder's level rises before the store holds anything of that level (level.go).
 //
-// To follow a write, read Lane.Poll, then writes.go, group.deliver and replies.go.
+// To follow a write, read Lane.Poll, then seat.go, writes.go, group.deliver and replies.go.
 // Recovery is in open.go.
 package engine

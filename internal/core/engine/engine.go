@@ -14,6 +14,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/flash"
+	"github.com/eyewall-io/eyewall/nvm"
 )
 
 // ErrRemoved reports that the cluster has removed this replica.
@@ -24,6 +25,10 @@ type Identity struct {
 	Cluster   uint64
 	Self      uint16
 	Logs, MTU int
+	// Self is an id in Shard, and Host that of the process, or 0 if they are the same.
+	Shard, Host uint16
+	// Queues is how many the host has, which is shard 0's number of logs; or 0 for Logs.
+	Queues int
 	// Members is the membership to assume until a newer one is known. A replica
 	// that joins a running cluster gives version 0.
 	Members               wire.Members
@@ -37,10 +42,10 @@ type Config struct {
 	Keys     *seal.Source
 	Hardware *Hardware
 	FS       host.FS
-	// Dir holds meta/ and flashlog/.
-	Dir    string
-	Runner host.Runner
-	Logger *slog.Logger
+	// Dir holds meta/ and flashlog/. HostDir is the host's folder, or empty if that is Dir.
+	Dir, HostDir string
+	Runner       host.Runner
+	Logger       *slog.Logger
 	// Apply configures the applier. The engine sets Logs, Runner, Logger, MaxLevel, Answer, Notify and Raising.
 	Apply apply.Config
 
@@ -52,6 +57,8 @@ type Config struct {
 	ReplayEntries uint64
 	// Seeded tells Format that the store starts with another cluster's data.
 	Seeded bool
+	// Campaign has the replica stand for election without waiting, until it knows of a leader.
+	Campaign bool
 	// MaxLevel is the highest level to support, or 0 for wire.MaxLevel. Format makes a folder of that level.
 	MaxLevel wire.Level
 	// StallTimeout is how long a leader's disk or store may hang before it hands over.
@@ -73,8 +80,13 @@ type Engine struct {
 	meta    *metaWriter
 	flash   flash.Log
 	applier *apply.Applier
-	lanes   []*Lane
-	groups  []*group
+	// rings has one for each log, or none if entries are durable only in the flashlog.
+	rings []*nvm.Ring
+	// seats has one for each lane that runs some of the logs. The first has log 0.
+	seats []*seat
+	// seated is for jobs, which may finish during recovery, before there are seats.
+	seated atomic.Bool
+	groups []*group
 
 	leadership leadership
 	handover   *handover
@@ -100,8 +112,14 @@ type Engine struct {
 	mendedAtOpen int
 }
 
-// Lanes returns the lanes. Each must be polled by one thread at a time.
-func (e *Engine) Lanes() []*Lane { return e.lanes }
+// Shard returns the id of the engine's shard.
+func (e *Engine) Shard() uint16 { return e.cfg.Shard }
+
+// Start has the host's lanes run the engine, until Stop.
+func (e *Engine) Start() { e.cfg.Hardware.admit(e) }
+
+// Stop returns once no lane runs the engine. A lane must not call it.
+func (e *Engine) Stop() { e.cfg.Hardware.dismiss(e) }
 
 // Applier returns the state machine's side of the engine.
 func (e *Engine) Applier() *apply.Applier { return e.applier }
@@ -109,8 +127,8 @@ func (e *Engine) Applier() *apply.Applier { return e.applier }
 // Members returns the newest membership known.
 func (e *Engine) Members() wire.Members { return *e.members.Load() }
 
-// Err returns what has stopped the engine, if anything has. Its lanes then do
-// nothing, and its owner must close it.
+// Err returns what has stopped the engine, if anything has. The lanes then pass
+// it over, and its owner must close it.
 func (e *Engine) Err() error {
 	if err := e.failure.Load(); err != nil {
 		return *err
@@ -126,13 +144,13 @@ func (e *Engine) fail(err error) {
 	}
 }
 
-// wake makes every lane run a round soon.
+// wake makes its lanes run the engine soon.
 func (e *Engine) wake() {
-	if !e.cfg.Hardware.portsOpen.Load() {
+	if !e.seated.Load() {
 		return
 	}
-	for _, port := range e.cfg.Hardware.ports {
-		port.Wake()
+	for _, s := range e.seats {
+		s.wake()
 	}
 }
 
@@ -154,8 +172,8 @@ func (e *Engine) Wants() (least wire.Vector, wanted bool) {
 	return least, wanted
 }
 
-// Close ends the run. The lanes must have stopped and the Runner's jobs finished. If it succeeds,
-// everything is in the flashlog, and the NVM may be thrown away.
+// Close ends the run. The engine must have been stopped and the Runner's jobs finished. If it succeeds,
+// everything is in the flashlog, and the engine needs nothing of the NVM.
 func (e *Engine) Close() error {
 	e.applier.Close()
 	err := errors.Join(e.flash.Err(), e.meta.failure())
@@ -169,14 +187,17 @@ func (e *Engine) Close() error {
 			err = e.meta.saveClean()
 		}
 	}
-	hw := e.cfg.Hardware
+	pool := e.cfg.Hardware.pool(&e.cfg)
 	for i, g := range e.groups {
 		if first, _ := e.flash.Bounds(i); first != 0 {
 			e.trimmed[i] = first - 1
 		} else {
 			e.trimmed[i] = g.Executed()
 		}
-		hw.pinned = append(hw.pinned, g.close()...)
+		pool.Pin(e.cfg.Shard, g.close())
+	}
+	if err == nil {
+		err = pool.Free(e.cfg.Shard)
 	}
 	if err = errors.Join(err, e.flash.Close(), e.meta.file.Close()); err != nil {
 		return fmt.Errorf("closing the log: %w", err)
@@ -229,7 +250,7 @@ func (e *Engine) Status() Status {
 	for i, g := range e.groups {
 		s.Logs = append(s.Logs, LogStatus{Status: g.lastStatus(), Executed: e.applier.Executed(i)})
 	}
-	for _, lane := range e.lanes {
+	for _, lane := range e.seats {
 		lane.mu.Lock()
 		s.Counters.Add(&lane.published)
 		lane.mu.Unlock()

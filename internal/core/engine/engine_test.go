@@ -26,7 +26,8 @@ func TestARoundOfSeveralBurstsStillTicks(t *testing.T) {
 	c := newTrio(t, true)
 	c.stopped = time.Now() // so that no election or timeout intervenes
 	c.replicate(2000, nil) // opens the client's window
-	leader := c.engines[slices.IndexFunc(c.engines, (*engine.Engine).Serving)]
+	i := slices.IndexFunc(c.engines, (*engine.Engine).Serving)
+	leader := c.engines[i]
 	call := caller.Call{Done: caller.HandlerFunc(func(*caller.Results, error) {})}
 	for range wire.MaxSpans + 1 {
 		check(t, c.client.WriteOp(&wire.Op{Code: wire.OpReplicate}, call))
@@ -34,7 +35,7 @@ func TestARoundOfSeveralBurstsStillTicks(t *testing.T) {
 	c.client.Poll(c.stopped)
 
 	before := leader.Status().Counters.PacketsIn
-	leader.Lanes()[0].Poll(c.stopped.Add(time.Second))
+	c.hardware[i].AllLanes()[0].Poll(c.stopped.Add(time.Second))
 	if after := leader.Status().Counters.PacketsIn; after == before {
 		t.Errorf("the lane still reports %d packets: it did not tick", after)
 	}
@@ -58,10 +59,12 @@ func TestCloseFailsAfterAFailedWrite(t *testing.T) {
 	jobs.Wait()
 
 	disk.FailAfter(1)
+	e.Start()
 	for now := time.Now(); e.Err() == nil; now = now.Add(time.Second) { // until its election is to be saved
-		e.Lanes()[0].Poll(now)
+		hw.AllLanes()[0].Poll(now)
 		jobs.Wait()
 	}
+	e.Stop()
 	if err := e.Close(); !errors.Is(err, syscall.EIO) {
 		t.Errorf("Close returned %v after a failed write", err)
 	}

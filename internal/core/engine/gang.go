@@ -67,7 +67,7 @@ func (g *group) launchGang(b *burst, item func([]byte) []byte) bool {
 		member.hasParts.Store(true)
 		// The home log is the lowest, so its own lane has yet to reach the others in this round.
 		if member.lane != g.lane {
-			member.lane.port.Wake()
+			member.lane.wake()
 		}
 	}
 	g.lane.counters.Gangs++

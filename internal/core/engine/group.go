@@ -19,7 +19,7 @@ import (
 // its log's consensus.Host.
 type group struct {
 	engine *Engine
-	lane   *Lane
+	lane   *seat
 	index  int
 	log    consensus.Log
 	now    time.Time
@@ -28,6 +28,7 @@ type group struct {
 
 	burst      burst
 	maxBurst   int
+	share      int
 	gaps       gapFilter
 	proposals  proposals
 	proposedAt time.Time
@@ -36,8 +37,10 @@ type group struct {
 	// ledTerm is the term that Engine.leadership has for this log.
 	ledTerm uint64
 	// electedTerm is the last term in which a leader was seen.
-	electedTerm  uint64
-	claiming     bool
+	electedTerm uint64
+	claiming    bool
+	// eager says that the log campaigns without waiting, until it has had a leader.
+	eager        bool
 	confirmation confirmation
 	// lossReports is the value of Engine.lossReports that the log has acted on.
 	lossReports uint64
@@ -78,6 +81,7 @@ func (g *group) advance() (ticked bool) {
 func (g *group) coordinate(ticked bool) {
 	e := g.engine
 	e.handover.poll(g.now, e.Serving(), e.stalls.Load() > 0)
+	g.campaign(ticked)
 	g.raiseStoreLevel()
 	if ticked {
 		g.makeCuts()
@@ -91,8 +95,16 @@ func (g *group) coordinate(ticked bool) {
 func (g *group) advanceLog() {
 	g.now = g.lane.now
 	g.rejoinAfterLoss()
+	g.setShare(g.lane.share)
 	g.ticked = g.log.Advance(g.now) || g.ticked
 	g.publish()
+}
+
+func (g *group) setShare(buffers int) {
+	if buffers != g.share {
+		g.share, g.maxBurst = buffers, min(wire.MaxSpans-1, buffers/8)
+		g.log.SetShare(buffers)
+	}
 }
 
 // deliver hands committed entries to the applier.
@@ -205,6 +217,7 @@ func (g *group) close() (pinned []nvm.Buffer) {
 
 // Send implements consensus.Host, as do the methods below.
 func (g *group) Send(to netip.AddrPort, h wire.Header, head []byte, spans []nvm.Span) {
+	h.Shard = g.engine.cfg.Shard
 	g.lane.sendBundlesOf(g.index, h.To)
 	head, spans = g.lane.keys.ToReplica(h, head, spans)
 	g.lane.send(g.index, to, head, spans)
@@ -214,4 +227,4 @@ func (g *group) Save(s meta.LogState) uint64 { return g.engine.meta.saveLog(g.in
 func (g *group) Saved() uint64               { return g.engine.meta.saved.Load() }
 func (g *group) Executed() uint64            { return g.engine.applier.Executed(g.index) }
 func (g *group) Flushed() uint64             { return g.engine.trimmer.flushed[g.index].Load() }
-func (g *group) Wake()                       { g.lane.port.Wake() }
+func (g *group) Wake()                       { g.lane.wake() }

@@ -138,10 +138,14 @@ func (p *preference) due(now time.Time, timeout time.Duration, id uint16, fit bo
 	return true
 }
 
-// preferLeader acts on the preferred-leader setting. It runs each tick of log 0.
+// preferLeader acts on the preferred-leader setting, which names a host. It runs each tick of log 0.
 func (g *group) preferLeader() {
 	e := g.engine
-	id := e.applier.Settings().PreferredLeader
+	if e.cfg.Shard != 0 {
+		return // the steward spreads their leaders
+	}
+	preferred, _ := g.log.Members().OnHost(e.applier.Settings().PreferredLeader)
+	id := preferred.ID
 	fit := id != 0 && id != e.cfg.Self && e.Serving() && mayLead(g.log.Members(), id) && e.keepsUp(id)
 	if e.handover.preferred.due(g.now, e.cfg.ElectionTimeout, id, fit) {
 		e.cfg.Logger.Info("handing over to the preferred leader", "to", id)

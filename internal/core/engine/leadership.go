@@ -102,6 +102,19 @@ func (g *group) claimLeadership(ticked bool) {
 	g.claiming = claim
 }
 
+// campaign spares a new shard the election timeout that it would otherwise start with. The other
+// replicas start a moment earlier or later, so it tries again as each is first heard.
+func (g *group) campaign(ticked bool) {
+	switch {
+	case !g.eager:
+	case g.log.Leader() != 0:
+		g.eager = false
+	case ticked || g.lane.pulsed:
+		g.lane.pulsed = false
+		g.log.Claim()
+	}
+}
+
 // Serving reports whether this replica leads all the logs and takes requests.
 func (e *Engine) Serving() bool { return e.leadership.serving.Load() != 0 }
 

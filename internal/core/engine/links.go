@@ -8,7 +8,7 @@ import (
 
 // Links returns the host's link layer, or nil before its ports are open. Any thread may call it.
 func (hw *Hardware) Links() *link.Host {
-	if !hw.portsOpen.Load() {
+	if !hw.opened.Load() {
 		return nil
 	}
 	return hw.links
@@ -19,14 +19,12 @@ type laneKeys struct{ *seal.Endpoint }
 
 func (k laneKeys) Seal(h wire.Header, datagram []byte) { k.InPlace(h, datagram) }
 
-// probePeers keeps the paths to all members under watch. It runs each tick, so probes wake no idle lane.
-func (l *Lane) probePeers() {
+// watchPeers keeps the paths to all members' hosts under watch.
+func (l *seat) watchPeers() {
 	cfg := &l.engine.cfg
 	for _, m := range l.engine.Members().List {
 		if m.ID != cfg.Self {
-			l.port.Watch(m.ID, m.Addr, l.now, l.now.Add(cfg.ElectionTimeout))
+			l.port.Watch(m.HostID(), m.Addr, l.now, l.now.Add(cfg.ElectionTimeout))
 		}
 	}
-	l.port.Advance(l.now)
-	l.port.Flush()
 }

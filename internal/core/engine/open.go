@@ -14,6 +14,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/apply"
 	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/core/meta"
+	"github.com/eyewall-io/eyewall/internal/core/rings"
 	"github.com/eyewall-io/eyewall/internal/core/state"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/flash"
@@ -29,9 +30,17 @@ const (
 func (cfg *Config) flashlog(notify func()) flash.Config {
 	return flash.Config{
 		FS: cfg.FS, Dir: path.Join(cfg.Dir, flashlogDir), Runner: cfg.Runner, Notify: notify,
-		Cluster: cfg.Cluster, Replica: cfg.Self, Logs: cfg.Logs, FileSize: cfg.FileBytes,
+		Cluster: cfg.folderID(), Replica: cfg.Self, Logs: cfg.Logs, FileSize: cfg.FileBytes,
 	}
 }
+
+// folderID stands for the cluster in the replica's files, so that another shard's are refused too.
+func (cfg *Config) folderID() uint64 { return cfg.Cluster + uint64(cfg.Shard) }
+
+func (cfg *Config) host() uint16 { return cmp.Or(cfg.Host, cfg.Self) }
+func (cfg *Config) queues() int  { return cmp.Or(cfg.Queues, cfg.Logs) }
+
+func (cfg *Config) queueOf(log int) int { return wire.QueueOf(cfg.Shard, log, cfg.queues()) }
 
 func (cfg *Config) maxLevel() wire.Level { return cmp.Or(cfg.MaxLevel, wire.MaxLevel) }
 
@@ -39,7 +48,7 @@ func (cfg *Config) emptyState() meta.State {
 	// The logs start in term 1, so the first leader is elected in term 2. Term 1 is kept for the
 	// position of a store that was restored from a backup.
 	logs := slices.Repeat([]meta.LogState{{Term: 1}}, cfg.Logs)
-	return meta.State{Cluster: cfg.Cluster, Replica: cfg.Self, Clean: true, Logs: logs}
+	return meta.State{Cluster: cfg.folderID(), Replica: cfg.Self, Clean: true, Logs: logs}
 }
 
 // Format makes the meta/ and flashlog/ of a replica that has never run.
@@ -93,11 +102,11 @@ var ErrStoreDamaged = errors.New("the store's bookkeeping is damaged")
 // opening is an engine during recovery, with what has been found on the disk so far.
 type opening struct {
 	*Engine
-	file   *meta.File
-	state  meta.State
-	rings  nvm.Recovered
-	found  flash.Recovery
-	starts []consensus.Start
+	file    *meta.File
+	state   meta.State
+	inRings nvm.Recovered
+	found   flash.Recovery
+	starts  []consensus.Start
 	// loss is the first sign that the replica has lost state.
 	loss string
 	// salvaging says that the folder is a copy, from which no replica will serve.
@@ -187,9 +196,9 @@ func (o *opening) openMeta() (err error) {
 		o.state.Clean = false
 	case err != nil:
 		return err
-	case o.state.Cluster != cfg.Cluster || o.state.Replica != cfg.Self:
+	case o.state.Cluster != cfg.folderID() || o.state.Replica != cfg.Self:
 		return fmt.Errorf("%s %w: replica %d of cluster %016x, not replica %d of %016x",
-			dir, host.ErrForeign, o.state.Replica, o.state.Cluster, cfg.Self, cfg.Cluster)
+			dir, host.ErrForeign, o.state.Replica, o.state.Cluster, cfg.Self, cfg.folderID())
 	case len(o.state.Logs) != cfg.Logs:
 		return fmt.Errorf("%s %w: it has %d logs, not %d", dir, host.ErrForeign, len(o.state.Logs), cfg.Logs)
 	}
@@ -197,7 +206,7 @@ func (o *opening) openMeta() (err error) {
 }
 
 func (o *opening) readRings() error {
-	rings, err := o.cfg.Hardware.readRings()
+	found, err := o.cfg.Hardware.pool(&o.cfg).Recover(o.cfg.Shard, o.cfg.Dir, o.state.Epoch)
 	switch {
 	case errors.Is(err, host.ErrNewerFormat):
 		return err
@@ -205,16 +214,16 @@ func (o *opening) readRings() error {
 		// The last run left everything in the flashlog, or had no rings, or is unknown.
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, host.ErrDamaged):
 		o.lose("the last run did not end cleanly, and its NVM is gone: %v", err)
+	case errors.Is(err, rings.ErrOtherRun), err == nil && len(found.Logs) != o.cfg.Logs:
+		o.lose("%v", rings.ErrOtherRun)
 	case err != nil:
 		return err
-	case rings.Epoch != o.state.Epoch || len(rings.Logs) != o.cfg.Logs:
-		o.lose("the NVM is not that of the last run")
 	default:
-		o.rings = rings
-		o.mendedAtOpen += rings.Mended
+		o.inRings = found
+		o.mendedAtOpen += found.Mended
 		return nil
 	}
-	o.rings.Logs = make([]nvm.RecoveredLog, o.cfg.Logs)
+	o.inRings.Logs = make([]nvm.RecoveredLog, o.cfg.Logs)
 	return nil
 }
 
@@ -287,7 +296,7 @@ func (o *opening) recoverLogs() error {
 	for i, applied := range o.applier.Applied() {
 		found := consensus.Found{
 			Log: i, State: o.state.Logs[i], Applied: applied, Members: o.knownMembers(i),
-			Flash: o.flash, InFlash: o.found, InRing: o.rings.Logs[i], Lost: lost,
+			Flash: o.flash, InFlash: o.found, InRing: o.inRings.Logs[i], Lost: lost,
 			RecordLoss: func(cause string) error {
 				o.lose("%s", cause)
 				return o.recordLoss()
@@ -314,20 +323,23 @@ func (o *opening) recoverLogs() error {
 // resetRings empties the rings, whose entries are now in the flashlog, and records their new
 // epoch. Meanwhile meta/ says that the rings hold nothing. Otherwise a crash halfway would look
 // like the loss of the NVM.
-func (o *opening) resetRings() error {
+func (o *opening) resetRings() (err error) {
 	hw := o.cfg.Hardware
 	o.state.Clean = true
 	if err := o.file.Save(o.state); err != nil {
 		return err
 	}
-	if err := hw.reset(&o.cfg); err != nil {
+	if err := hw.open(&o.cfg, o.cfg.Shard); err != nil {
 		return err
 	}
-	o.state.Clean, o.state.Epoch = false, hw.epoch
+	if o.rings, o.state.Epoch, err = hw.pool(&o.cfg).Take(o.cfg.Shard, o.cfg.Dir); err != nil {
+		return err
+	}
+	o.state.Clean = false
 	return o.file.Save(o.state)
 }
 
-// assemble makes the lanes and starts the logs.
+// assemble makes the seats and starts the logs.
 func (o *opening) assemble(now time.Time) error {
 	e, cfg, hw := o.Engine, &o.cfg, o.cfg.Hardware
 	e.meta = &metaWriter{engine: e, file: o.file, state: o.state}
@@ -342,28 +354,29 @@ func (o *opening) assemble(now time.Time) error {
 		needed: func(log int) uint64 { return e.groups[log].lastStatus().Needed },
 	}
 
-	secret := wire.NewCookieSecret()
-	for _, port := range hw.ports {
-		e.lanes = append(e.lanes, newLane(e, port, secret))
-	}
 	for i, start := range o.starts {
-		lane := e.lanes[i%len(e.lanes)]
-		g := &group{engine: e, lane: lane, index: i, now: now}
+		lane := e.seatOn(hw.lanes[cfg.queueOf(i)%len(hw.lanes)])
+		g := &group{engine: e, lane: lane, index: i, now: now, eager: cfg.Campaign}
 		logCfg := consensus.Config{
-			Log: i, Self: cfg.Self, MTU: cfg.MTU, Lanes: len(e.lanes), ElectionTimeout: cfg.ElectionTimeout, MaxLevel: cfg.MaxLevel,
-			Arena: hw.arena, Share: hw.share(cfg.Logs), Flash: e.flash, MaxFlash: cfg.FlashlogBytes * maxBudgetFactor,
+			Log: i, Queue: cfg.queueOf(i), Self: cfg.Self, MTU: cfg.MTU, Lanes: len(hw.lanes),
+			ElectionTimeout: cfg.ElectionTimeout, MaxLevel: cfg.MaxLevel,
+			Arena: hw.arena, Share: hw.share(hw.queues), Flash: e.flash, MaxFlash: cfg.FlashlogBytes * maxBudgetFactor,
 			Host: g, Runner: cfg.Runner, Logger: cfg.Logger, Backlog: lane.port.Backlog(),
 		}
-		if hw.rings != nil {
-			logCfg.Ring = hw.rings[i]
+		if e.rings != nil {
+			logCfg.Ring = e.rings[i]
+		}
+		if cfg.Shard != 0 {
+			logCfg.TickAt = hw.tickAt(now)
 		}
 		var err error
 		if g.log, err = raftlog.New(logCfg, start, now); err != nil {
 			return err
 		}
-		g.maxBurst = min(wire.MaxSpans-1, logCfg.Share/8)
+		g.setShare(logCfg.Share)
 		e.groups, lane.groups = append(e.groups, g), append(lane.groups, g)
 	}
+	e.seated.Store(true)
 	e.handover = &handover{log: e.groups[0].log, timeout: cfg.ElectionTimeout}
 	for _, g := range e.groups {
 		g.publish()

@@ -32,8 +32,8 @@ func (e *Engine) answer(to apply.Origin, a wire.Answer, token *wire.Vector) {
 	first := len(r.queue) == 1
 	r.mu.Unlock()
 	// With one lane, this runs either on it or in a job that wakes it when it ends.
-	if first && len(e.lanes) > 1 {
-		lane.port.Wake()
+	if first && len(e.seats) > 1 {
+		lane.wake()
 	}
 }
 
@@ -47,7 +47,7 @@ func (r *replies) add(to apply.Origin, a wire.Answer) {
 
 // transmit sends the waiting answers, a client's consecutive ones in one datagram. A large answer
 // goes to the outbox, and only a window of its fragments is sent.
-func (l *Lane) transmit() {
+func (l *seat) transmit() {
 	l.outbox.servePulls(&l.replies, l.now)
 	r := &l.replies
 	r.mu.Lock()
@@ -90,18 +90,17 @@ func (l *Lane) transmit() {
 	}
 	l.sendToClient(to, wire.KindReply)
 	clear(r.sending)
-	l.port.Flush()
 }
 
-func (l *Lane) fragmentSize() int {
+func (l *seat) fragmentSize() int {
 	// The token takes only as much room as the cluster has logs.
 	const perLog = (wire.MaxVectorSize - 1) / wire.MaxLogs
 	cfg := &l.engine.cfg
 	return wire.MaxDatagram(cfg.MTU) - wire.HeaderSize - wire.MaxReplyOverhead + (wire.MaxLogs-cfg.Logs)*perLog - wire.MaxAnswerOverhead
 }
 
-func (l *Lane) sendToClient(to apply.Origin, kind wire.Kind) {
-	if sealed := l.keys.ToClient(to.Seal, wire.Header{Kind: kind, Log: to.Log, From: l.engine.cfg.Self}, l.head); sealed != nil {
+func (l *seat) sendToClient(to apply.Origin, kind wire.Kind) {
+	if sealed := l.keys.ToClient(to.Seal, wire.Header{Kind: kind, Shard: l.engine.cfg.Shard, Log: to.Log, From: l.engine.cfg.Self}, l.head); sealed != nil {
 		l.send(to.Log, to.Addr, sealed, nil)
 	}
 	l.head = l.head[:0]
@@ -109,7 +108,7 @@ func (l *Lane) sendToClient(to apply.Origin, kind wire.Kind) {
 
 // sendNotice tells a client its cookie and who leads, in at most limit bytes. A sender without a
 // cookie may have forged its address, so it never gets more bytes than it sent.
-func (l *Lane) sendNotice(to apply.Origin, nonce uint64, limit int) {
+func (l *seat) sendNotice(to apply.Origin, nonce uint64, limit int) {
 	e := l.engine
 	n := wire.Notice{
 		Client: to.Client, Nonce: nonce, Cookie: l.cookies.For(to.Client, to.Addr),

@@ -3,7 +3,7 @@ package engine
 import "time"
 
 // watchDisk keeps a replica whose disk hangs or is full from leading. It runs each tick of every lane.
-func (l *Lane) watchDisk() {
+func (l *seat) watchDisk() {
 	e, stalled := l.engine, false
 	for _, g := range l.groups {
 		stalled = stalled || g.log.Stuck() > e.cfg.StallTimeout
@@ -25,7 +25,7 @@ const sealDelay = 20 * time.Millisecond
 
 // watchdog does the periodic work that concerns the whole replica: it notices
 // failures and a store that hangs, and starts seals, trims and saves of meta/.
-// Only lane 0 uses it.
+// Only log 0's lane uses it.
 type watchdog struct {
 	engine *Engine
 	// secondAt is when the work that is due once a second was last done.

@@ -105,7 +105,7 @@ func (g *group) onWrite(from apply.Origin, item nvm.Span) error {
 		return wire.ErrMalformed
 	}
 	marks.AddTo(item.Data)
-	if len(g.burst.spans) == g.maxBurst {
+	if len(g.burst.spans) >= g.maxBurst {
 		g.advanceLog()
 		g.submitBurst()
 	}

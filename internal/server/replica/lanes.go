@@ -49,6 +49,7 @@ func (h *Host) planHardware() (*engine.Hardware, error) {
 // threads is the lanes of a run.
 type threads struct {
 	engine  *engine.Engine
+	lanes   []*engine.Lane
 	jobs    *oshost.Jobs
 	stopped atomic.Bool
 	running sync.WaitGroup
@@ -56,7 +57,9 @@ type threads struct {
 
 func (r *Replica) startLanes(current *run) *threads {
 	t := &threads{engine: current.engine, jobs: &current.jobs}
-	lanes := current.engine.Lanes()
+	lanes := r.host.hardware.AllLanes()
+	t.lanes = lanes
+	current.engine.Start()
 	// Spinning or pinning on a shared core only delays the thread that the lane is waiting for.
 	dedicated := r.host.cfg.BusyPoll || r.host.cores() > len(lanes)+1
 	for i, lane := range lanes {
@@ -113,8 +116,9 @@ func pin(n int) error {
 
 func (t *threads) halt() {
 	t.stopped.Store(true)
-	for _, lane := range t.engine.Lanes() {
+	for _, lane := range t.lanes {
 		lane.Port().Wake()
 	}
 	t.running.Wait()
+	t.engine.Stop()
 }

@@ -149,7 +149,8 @@ func (p *process) afterJobs(code func()) {
 }
 
 func (p *process) startLanes() {
-	for i, lane := range p.supervisor.engine.Lanes() {
+	p.supervisor.engine.Start()
+	for i, lane := range p.hardware.AllLanes() {
 		next := startTime
 		round := func() { _, next = lane.Poll(p.world.clock().Add(p.skew)) }
 		p.ports[i].begin(p.world, func() time.Time {
@@ -160,6 +161,7 @@ func (p *process) startLanes() {
 }
 
 func (p *process) stopLanes() {
+	p.supervisor.engine.Stop()
 	for _, port := range p.ports {
 		port.poll = nil
 	}

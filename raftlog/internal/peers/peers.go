@@ -34,7 +34,7 @@ const maxPeers = 2 * wire.MaxMembers
 
 // Set is the other replicas of one log.
 type Set struct {
-	log             int
+	queue           int
 	self            uint16
 	electionTimeout time.Duration
 
@@ -42,9 +42,9 @@ type Set struct {
 	list    []*Peer
 }
 
-// New returns the peers that the replica self has in a log.
-func New(log int, self uint16, electionTimeout time.Duration, members wire.Members) Set {
-	s := Set{log: log, self: self, electionTimeout: electionTimeout}
+// New returns the peers that the replica self has in a log, which a queue serves.
+func New(queue int, self uint16, electionTimeout time.Duration, members wire.Members) Set {
+	s := Set{queue: queue, self: self, electionTimeout: electionTimeout}
 	s.SetMembers(members)
 	return s
 }
@@ -94,9 +94,9 @@ func (s *Set) SetMembers(members wire.Members) {
 	}
 	for _, m := range members.List {
 		if p := s.Get(m.ID); p != nil {
-			p.Addr = m.LogAddr(s.log)
+			p.Addr = m.LogAddr(s.queue)
 		} else if m.ID != s.self {
-			s.add(m.ID, m.LogAddr(s.log))
+			s.add(m.ID, m.LogAddr(s.queue))
 		}
 	}
 }
