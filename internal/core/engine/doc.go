@@ -12,8 +12,8 @@
 //
 // A host has one Hardware, whose lanes run the engines of all its shards. An engine has
 // a seat on each Lane that serves some of its logs. Each group belongs to one seat, and
-// only the thread that polls that lane touches
-// it. Lanes share state through atomics and short locks. The lane of log 0 also
+// only the thread that polls that lane touches it.
+// Lanes share state through atomics and short locks. The lane of log 0 also
 // makes the decisions that concern all logs. Whatever blocks runs as a job of the
 // host.Runner. The exported methods of Engine may be called from any thread.
 //

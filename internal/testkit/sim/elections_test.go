@@ -15,7 +15,7 @@ func TestADeposedLeaderServesNoStaleRead(t *testing.T) {
 	s := newScene(t, shape{})
 	s.write(put("key", "old")).wait()
 	answers := s.net.add(rule{match: all(to(s.a.id), amongReplicas), keep: true, copies: 1, delay: ms})
-	reads := s.net.record(ofKind(wire.KindRead))
+	reads := s.net.record(ofKind(wire.KindRead), to(s.a.id))
 	for range 5 {
 		s.expect("key", "old")
 	}
