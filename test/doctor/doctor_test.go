@@ -48,10 +48,10 @@ func TestFolders(t *testing.T) {
 			t.Errorf("no advice in %+v", f)
 		}
 	}
-	if got := strings.Join(checks, ", "); got != "cores, huge pages, NIC binding, DAX, direct I/O, socket buffers, MTU, MTU" {
+	if got := strings.Join(checks, ", "); got != "cores, huge pages, NIC binding, DAX, direct I/O, socket buffers, ports, ports, ports, ports, MTU, MTU" {
 		t.Errorf("the checks are %s", got)
 	}
-	c.Run("doctor", "--dir", dir).Want(t, 0, "shared by 3 replicas", "not needed in disk mode", "no router objected")
+	c.Run("doctor", "--dir", dir).Want(t, 0, "shared by 3 replicas", "not needed in disk mode", "1500 bytes reach replica 2 at 127.0.0.1, which answers")
 	c.Run("doctor", "--dir", filepath.Join(dir, "absent")).Want(t, 2, "not a folder")
 
 	// On mounts of the command's own: tmpfs is never DAX.

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -8,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -21,8 +23,8 @@ func doctorCommand() *cobra.Command {
 		Short: "Check this host, and say what to change",
 		Long: `Check this host's cores, huge pages, NIC binding, DAX, direct I/O and socket
 buffers, and say what to change. Given a replica's folder, it goes by that
-replica's settings, and sends each peer one packet of the cluster's MTU.
-It changes nothing, and exits with 1 if a check fails.`,
+replica's settings, and tests every port of each peer, and the size of packet
+that gets there. It changes nothing, and exits with 1 if a check fails.`,
 		Args: cobra.NoArgs,
 	}
 	h := doctor.Host{Root: os.DirFS("/"), Cores: runtime.GOMAXPROCS(0)}
@@ -48,11 +50,23 @@ It changes nothing, and exits with 1 if a check fails.`,
 				return err
 			}
 			h.Replica = &file
+			askMembers(cmd.Context(), &h)
 		}
 		return reportFindings(cmd.OutOrStdout(), h.Examine(), *asJSON)
 	}
 	cmd.AddCommand(selfTestCommand(), echoCommand())
 	return cmd
+}
+
+// askMembers tries each member's control port, which also brings the membership up to date.
+func askMembers(ctx context.Context, h *doctor.Host) {
+	op := (&target{cluster: h.Replica.Cluster, timeout: 5 * time.Second}).operator()
+	defer op.close()
+	s := op.survey(ctx)
+	for _, r := range s {
+		h.Members = append(h.Members, doctor.Member{Member: r.member, Err: r.err, Polling: len(r.Logs) > 0})
+	}
+	h.Faults = s.cluster().Faults()
 }
 
 // reportFindings prints the findings, and fails if any of them did.

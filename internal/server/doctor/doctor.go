@@ -1,5 +1,5 @@
-// Package doctor checks whether a Linux host suits a replica, and says what to change. It runs on the
-// caller's goroutine, and leaves the host as it found it.
+// Package doctor checks whether a Linux host suits a replica, and says what to change. It leaves the host
+// as it found it, and no goroutine running.
 package doctor
 
 import (
@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/core/status"
 )
 
 // Verdict is how much a finding matters.
@@ -19,7 +20,7 @@ const (
 	OK Verdict = "ok"
 	// Note matters only to a set-up other than the one checked.
 	Note Verdict = "note"
-	// Warn costs speed.
+	// Warn costs speed, or could not be settled.
 	Warn Verdict = "warn"
 	// Fail keeps the replica from working.
 	Fail Verdict = "fail"
@@ -51,6 +52,9 @@ type Host struct {
 	Dir     string
 	Replica *config.Replica
 	DPDK    bool
+	// Members is the cluster as it is now, and Faults what its replicas say of the network.
+	Members []Member
+	Faults  []status.Fault
 }
 
 // Examine runs every check. It leaves the host as it was.
@@ -67,7 +71,9 @@ func (h *Host) Examine() (findings []Finding) {
 	add("DAX", h.dax())
 	add("direct I/O", h.directIO())
 	add("socket buffers", h.socketBuffers())
-	add("MTU", h.paths()...)
+	ports, sizes := h.network()
+	add("ports", ports...)
+	add("MTU", sizes...)
 	return findings
 }
 

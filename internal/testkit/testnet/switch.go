@@ -6,6 +6,7 @@ import (
 	"os/exec"
 	"runtime"
 	"strings"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -22,6 +23,17 @@ func (l *LAN) Switch(stdin string, args ...string) string {
 	cmd.Stdin = strings.NewReader(stdin)
 	return rig.Spawn(l.t, cmd).Wait().Want(l.t, 0)
 }
+
+// Drop has the switch drop the frames that match any of some nft expressions, until heal is called.
+func (l *LAN) Drop(matches ...string) (heal func()) {
+	l.t.Helper()
+	table := fmt.Sprint("table bridge drop", tables.Add(1))
+	l.Switch(fmt.Sprintf("%s {\nchain cut {\ntype filter hook forward priority 0\n%s drop\n}\n}\n", table, strings.Join(matches, " drop\n")), "nft", "-f", "-")
+	return func() { l.Switch("delete "+table+"\n", "nft", "-f", "-") }
+}
+
+// tables numbers the tables of Drop.
+var tables atomic.Int64
 
 // Within calls f on a thread in a host's network. The sockets that f opens stay there.
 func (l *LAN) Within(host int, f func() error) {
