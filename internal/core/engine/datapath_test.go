@@ -130,7 +130,7 @@ func (c *trio) start(id engine.Identity, addr netip.AddrPort) {
 
 func anonymousNVM(size int) ([]byte, error) { return host.Aligned(max(size, host.PageSize)), nil }
 
-func check(t *testing.T, err error) {
+func check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
