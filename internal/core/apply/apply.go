@@ -75,6 +75,7 @@ type Applier struct {
 	// after, so an entry that is committed meanwhile is not overlooked.
 	runnable atomic.Bool
 	progress atomic.Uint64
+	shard    atomic.Pointer[wire.Shard]
 	err      atomic.Pointer[error]
 }
 
@@ -105,6 +106,8 @@ func Open(cfg Config) (*Applier, error) {
 	a.scheduler = schedule.New(stored, cfg.Limits.batch(), cfg.Limits.reads())
 	a.snapshots = leases.NewSnapshots(cfg.Store, stored.Applied[0], cfg.Limits.Snapshots)
 	a.server = reads.Server{Store: cfg.Store, Logs: cfg.Logs, Snapshots: a.snapshots, Logger: cfg.Logger}
+	a.server.Locks.Publish(s.Locks())
+	a.shard.Store(new(stored.Shard()))
 	if cfg.Machine != nil {
 		a.server.Ask = a.askMachine
 	}
@@ -129,6 +132,9 @@ func (a *Applier) Level() wire.Level { return a.executor.Level() }
 
 // Settings returns the settings as execution last left them.
 func (a *Applier) Settings() settings.Values { return a.executor.Settings() }
+
+// Shard returns what the store serves.
+func (a *Applier) Shard() wire.Shard { return *a.shard.Load() }
 
 // Progress grows whenever an entry is executed, execution reads, or a batch is written.
 // It tells a slow store from one that hangs.

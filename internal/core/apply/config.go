@@ -65,6 +65,8 @@ type Config struct {
 	// Raising, which is optional and may block, records that the level is about to rise. The
 	// store gets nothing of that level until it has succeeded.
 	Raising func(to wire.Level) error
+	// Reshaped, which is optional, is called in a job once the store has a new range or handoff. It must not block.
+	Reshaped func(wire.Shard)
 	// Recall, which is optional, is called when execution finds the store damaged. It blocks to
 	// ask the peers' Recalled for what they read at the same point. Its error
 	// matches host.ErrDamaged only if no replica has a good copy.

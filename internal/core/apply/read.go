@@ -57,7 +57,7 @@ func (a *Applier) answerRead(r *reads.Read, result reads.Result) {
 }
 
 func (a *Applier) send(to *Read, result reads.Result) {
-	answer := wire.Answer{Status: result.Status, Log: to.Origin.Log, ID: to.ID, Data: result.Data}
+	answer := wire.Answer{Status: result.Status, Log: to.Origin.Log, ID: to.ID, Aux: result.Time, Data: result.Data}
 	a.cfg.Answer(to.Origin, answer, cmp.Or(result.Token, &noToken))
 	if len(result.Data) >= wire.PageBytes/4 {
 		a.cfg.Notify() // the lane can send this one while the job reads the next

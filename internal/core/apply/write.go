@@ -58,6 +58,7 @@ func (a *Applier) seal(flushing bool) state.Sealed {
 }
 
 func (a *Applier) write(sealed *state.Sealed) {
+	a.server.Locks.Publish(sealed.Locks)
 	size, err := a.writer.Write(sealed)
 	if err != nil {
 		a.fail(err)
@@ -68,6 +69,16 @@ func (a *Applier) write(sealed *state.Sealed) {
 	a.scheduler.Written(sealed, size)
 	a.holds.Written()
 	a.progress.Add(1)
+	a.announce(sealed.Progress.Shard())
+}
+
+func (a *Applier) announce(shard wire.Shard) {
+	if old := a.shard.Load(); old.Generation == shard.Generation && old.Handoff == shard.Handoff {
+		return
+	}
+	if a.shard.Store(new(shard)); a.cfg.Reshaped != nil {
+		a.cfg.Reshaped(shard)
+	}
 }
 
 // Flush makes all that has been executed durable in the store, and returns the

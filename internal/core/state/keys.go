@@ -26,7 +26,7 @@ func (s *State) writeBlind(op *wire.Op, counts *wire.Counts) {
 		end := op.Value
 		if len(end) == 0 {
 			// The store needs a bound. This one is above every key so far, and nearly always short.
-			end = highest[:max(s.progress.highBytes+1, 16)]
+			end = aboveAll(s.progress.highBytes)
 			// Only lower keys remain, so one odd key does not make every later bound long.
 			s.progress.highBytes = min(s.progress.highBytes, highBytesOf(op.Key))
 		}
@@ -40,6 +40,9 @@ func (s *State) writeBlind(op *wire.Op, counts *wire.Counts) {
 }
 
 var highest = bytes.Repeat([]byte{0xFF}, wire.MaxKey+1)
+
+// aboveAll returns a bound above every key that starts with at most so many bytes of 0xFF.
+func aboveAll(highBytes uint64) []byte { return highest[:max(highBytes+1, 16)] }
 
 // highBytesOf returns how many bytes of 0xFF start a key.
 func highBytesOf(key []byte) (n uint64) {

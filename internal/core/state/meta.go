@@ -19,6 +19,9 @@ const (
 	tagRetention = 't' // stream name: when it is next due, as a varint
 	tagMachine   = 'm' // part u32
 	tagSetting   = 'o' // name: its value, as text
+	tagPrepared  = 'x' // transaction u64: a locks.Transaction
+	tagDecision  = 'd' // transaction u64: its other shards
+	tagMap       = 'g' // part u8
 )
 
 var (
@@ -29,7 +32,8 @@ var (
 // Progress is how far a state has come. It is stored in every batch:
 //
 //	level | logs | epoch base | high bytes |
-//	{ index | term | causal past | clock | last pass | epochs | last evicted | touches | wire.Counts } per log
+//	{ index | term | causal past | clock | last pass | epochs | last evicted | touches | wire.Counts } per log |
+//	sharding, once the cluster has been split
 //
 // All are varints. The level is the version of the Meta and Streams families.
 // After Rebase there are no logs, and any number may follow.
@@ -51,6 +55,7 @@ type Progress struct {
 	// highBytes is at least the longest run of 0xFF that starts a key. A longer run is
 	// above every key, and so can end a range deletion that has no upper bound.
 	highBytes uint64
+	sharding
 }
 
 type logProgress struct {
@@ -78,8 +83,7 @@ func (p *Progress) Positions() []wire.Position {
 // Counts returns the sum of the logs' counts.
 func (p *Progress) Counts() (sum wire.Counts) {
 	for i := range p.count {
-		c := &p.logs[i].counts
-		sum = wire.Counts{Replicates: sum.Replicates + c.Replicates, Puts: sum.Puts + c.Puts, Appends: sum.Appends + c.Appends}
+		sum = sum.Plus(p.logs[i].counts)
 	}
 	return sum
 }
@@ -90,6 +94,9 @@ func (p *Progress) append(dst []byte) []byte {
 		l := &p.logs[i]
 		dst = wire.AppendVarints(dst, p.Applied[i], p.Terms[i], p.CausalPast[i], l.clock, l.lastPass, l.epochs, l.lastEvicted, l.touches)
 		dst = l.counts.Append(dst)
+	}
+	if p.sharded() {
+		dst = p.sharding.append(dst)
 	}
 	return dst
 }
@@ -104,6 +111,11 @@ func parseProgress(value []byte) (Progress, error) {
 	for i := range p.count {
 		p.Applied[i], p.Terms[i], p.CausalPast[i] = d.Varint(), d.Varint(), d.Varint()
 		p.logs[i] = logProgress{clock: d.Varint(), lastPass: d.Varint(), epochs: d.Varint(), lastEvicted: d.Varint(), touches: d.Varint(), counts: d.Counts()}
+	}
+	if d.Len() > 0 && p.level >= wire.Level2 {
+		if p.sharding = parseSharding(&d); !p.sharded() {
+			d.Fail()
+		}
 	}
 	if d.Err() != nil || d.Len() > 0 || version == 0 || count > wire.MaxLogs || p.highBytes > wire.MaxKey {
 		return Progress{}, malformed("record of applied positions")
@@ -134,31 +146,40 @@ func ReadProgress(r store.Reader, logs int) (Progress, error) {
 	}
 	if p.count = logs; p.rebased {
 		for log := range logs {
-			p.Applied[log], p.Terms[log], p.CausalPast[log] = 1, 1, 1
+			p.Applied[log], p.Terms[log], p.CausalPast[log], p.times[log] = 1, 1, 1, p.times[0]
 		}
 	}
 	return p, err
 }
 
 // Rebase readies a store for a new cluster, with any number of logs. It forgets
-// sessions and membership, keeps all data and its level, and flushes. Every log is
+// sessions, membership and the map of shards, keeps all data and its level, and flushes. Every log is
 // then at index 1 of term 1, so that an empty store is behind it, not equal to it.
 func Rebase(s store.Store) error {
 	old, err := readProgress(s)
 	if err != nil {
 		return err
 	}
-	p := Progress{level: old.level, epochBase: old.epochBase, highBytes: old.highBytes}
-	for i := range old.count {
-		p.epochBase = max(p.epochBase, old.epochBase+old.logs[i].epochs)
+	p := Progress{level: old.level, epochBase: old.highestEpoch(), highBytes: old.highBytes, sharding: old.sharding}
+	if p.sharded() {
+		p.times, p.birthBase = wire.Vector{old.Time()}, old.highestBirth()
 	}
 	var b store.Batch
-	for _, tag := range []byte{tagMembers, tagSession, tagPieces} {
+	deleteTags(&b, tagMembers, tagSession, tagPieces, tagMap)
+	forgetMemberSettings(&b)
+	return p.flushWith(s, &b)
+}
+
+func deleteTags(b *store.Batch, tags ...byte) {
+	for _, tag := range tags {
 		b.DeleteRange(store.Meta, []byte{tag}, []byte{tag + 1})
 	}
-	forgetMemberSettings(&b)
+}
+
+// flushWith makes a batch durable, with p as the store's progress.
+func (p *Progress) flushWith(s store.Store, b *store.Batch) error {
 	b.Put(store.Meta, progressKey, p.append(nil))
-	if err := s.Write(&b); err != nil {
+	if err := s.Write(b); err != nil {
 		return err
 	}
 	return s.Flush()

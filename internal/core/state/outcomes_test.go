@@ -38,7 +38,7 @@ func (d *driver) do(ops ...wire.Op) []byte {
 	d.Advance(0, wire.Position{Index: d.seq, Term: 1}, &wire.Preamble{Time: int64(100 * d.seq)})
 	d.Begin(1)
 	var answer wire.Answer
-	_, err := d.Request(&wire.Request{Seq: d.seq, Acked: d.seq - 1, Body: encode(ops...)}, &answer, true)
+	_, err := d.Request(&wire.Request{Marks: wire.FromHost, Seq: d.seq, Acked: d.seq - 1, Body: encode(ops...)}, &answer, true)
 	if err == nil {
 		err = d.Finish(true)
 	}

@@ -102,7 +102,7 @@ func (o *overlay) truncate(b *store.Batch) {
 	}
 	o.savepoint = min(o.savepoint, b.Len())
 	if len(o.ranges) < o.settledEnd {
-		// Only results that are too large go back past the last savepoint, and they end a request's reads.
+		// Only a rehearsal, or results that are too large, go back past the last savepoint.
 		o.settled, o.settledEnd = store.Cover{}, 0
 	}
 	if len(o.ranges) < o.tentativeEnd {

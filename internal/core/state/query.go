@@ -6,6 +6,7 @@ import (
 	"math"
 
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
+	"github.com/eyewall-io/eyewall/internal/core/shard/locks"
 	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
@@ -17,6 +18,8 @@ const maxPageBytes = 4 << 20
 type View struct {
 	Store    store.Reader
 	Progress *Progress
+	// Locks goes with Progress. It is empty at a snapshot, which is taken with no writer in its range.
+	Locks locks.Table
 	// Ask is Machine.Query, or nil if there is no Machine to ask.
 	Ask func(query []byte) []byte
 }
@@ -56,13 +59,21 @@ func (v *View) answer(op *wire.Op) (result wire.Result, err error) {
 		}
 		return lookupResult(value, found), err
 	case wire.OpScan:
-		result.Data, err = v.scanKeys(op)
+		return v.scan(op, v.scanKeys)
 	case wire.OpListStreams:
-		result.Data, err = v.listStreams(op)
+		return v.scan(op, v.listStreams)
 	case wire.OpReadStream, wire.OpStreamInfo:
 		return v.readStream(op)
 	case wire.OpSettings:
 		result.Data, err = v.settings()
+	case wire.OpShard:
+		result.Data, err = v.shardState()
+	case wire.OpMeasure:
+		return v.measure(op)
+	case wire.OpExport:
+		return v.export(op)
+	case wire.OpMap:
+		return v.shardMap(op)
 	case wire.OpCounts:
 		result.Data = v.Progress.Counts().Append(nil)
 	case wire.OpQuery:
@@ -98,10 +109,10 @@ func (a *pageRoom) take(size int) bool {
 }
 
 // page scans a range. Each pair goes through present on its way to the page.
-func (v *View) page(op *wire.Op, f store.Family, from, to []byte, present func(key, value []byte) ([]byte, []byte)) ([]byte, error) {
+func (v *View) page(op *wire.Op, f store.Family, from, to []byte, present func(key, value []byte) ([]byte, []byte)) (wire.Page, error) {
 	var page wire.Page
 	if len(to) > 0 && bytes.Compare(from, to) >= 0 {
-		return page.Append(nil), nil
+		return page, nil
 	}
 	room := pageRoomOf(op)
 	err := v.Store.Scan(f, from, to, func(key, value []byte) bool {
@@ -112,10 +123,10 @@ func (v *View) page(op *wire.Op, f store.Family, from, to []byte, present func(k
 		page.Pairs = wire.AppendBytes(wire.AppendBytes(page.Pairs, key), value)
 		return true
 	})
-	return page.Append(nil), err
+	return page, err
 }
 
-func (v *View) scanKeys(op *wire.Op) ([]byte, error) {
+func (v *View) scanKeys(op *wire.Op) (wire.Page, error) {
 	return v.page(op, store.Keys, op.Key, op.Value, func(key, value []byte) ([]byte, []byte) {
 		if op.Flag {
 			return key, nil
@@ -124,19 +135,16 @@ func (v *View) scanKeys(op *wire.Op) ([]byte, error) {
 	})
 }
 
-func (v *View) listStreams(op *wire.Op) ([]byte, error) {
-	to := []byte{tagDescription + 1}
-	if len(op.Value) > 0 {
-		to = descriptionKey(nil, op.Value)
-	}
+func (v *View) listStreams(op *wire.Op) (wire.Page, error) {
+	descriptions := tagged(store.Streams, tagDescription, op.Range())
 	var (
 		info   []byte
 		damage error
 	)
-	data, err := v.page(op, store.Streams, descriptionKey(nil, op.Key), to, func(key, value []byte) ([]byte, []byte) {
+	page, err := v.page(op, store.Streams, descriptions.From, descriptions.To, func(key, value []byte) ([]byte, []byte) {
 		desc, err := parseDescription(value)
 		info, damage = desc.Append(info[:0]), cmp.Or(damage, err)
 		return key[1:], info
 	})
-	return data, cmp.Or(err, damage)
+	return page, cmp.Or(err, damage)
 }

@@ -24,6 +24,9 @@ const (
 // client has already acknowledged that answer, so that it need not be sent.
 func (s *State) Request(req *wire.Request, answer *wire.Answer, mayBlock bool) (wanted bool, err error) {
 	invariant.Assert(s.entry.logs != 0, "a request is executed within an entry")
+	if req.Routed && s.Level() < wire.Level2 {
+		return false, nil // the first release skips it as malformed
+	}
 	*answer = wire.Answer{Log: s.entry.log, ID: req.Session, Seq: req.Seq}
 	sessions := &s.logs[s.entry.log].sessions
 	session, turn := sessions.classify(req, s.entry.index, answer)
@@ -33,6 +36,7 @@ func (s *State) Request(req *wire.Request, answer *wire.Answer, mayBlock bool) (
 	switch turn {
 	case turnRepeat, turnForgotten:
 		s.stats.Duplicates++
+		answer.Aux = s.now()
 		return turn == turnRepeat, nil
 	case turnRefused:
 		if answer.Status == wire.StatusExpired {
@@ -45,6 +49,14 @@ func (s *State) Request(req *wire.Request, answer *wire.Answer, mayBlock bool) (
 		if err := s.execute(session, req, answer, mayBlock); err != nil {
 			return false, err
 		}
+		if answer.Status == wire.StatusBusy {
+			// It met a lock. It keeps its seq, so that the session's later requests wait behind it.
+			if session != nil {
+				sessions.touch(session)
+			}
+			return true, nil
+		}
+		answer.Aux = s.now()
 	}
 	sessions.record(s.batch, session, req, s.entry.index, answer)
 	return true, nil
@@ -59,6 +71,9 @@ func (s *State) execute(session *session, req *wire.Request, answer *wire.Answer
 		}
 		ops = append(session.joined, ops...) // joined keeps its length, so ErrWouldBlock leaves no trace
 	}
+	if answer.Status, answer.Data = s.misrouted(req); answer.Status != wire.StatusDone {
+		return nil
+	}
 	sum, err := s.check(ops, size, req.Mask)
 	if err == nil {
 		err = req.Marks.Check(sum.Codes)
@@ -66,6 +81,12 @@ func (s *State) execute(session *session, req *wire.Request, answer *wire.Answer
 	if err != nil {
 		answer.Status, answer.Data = wire.StatusInvalid, []byte(err.Error())
 		return nil //nolint:nilerr // the client's error, not the replica's
+	}
+	if s.marks = req.Marks; s.progress.sharded() {
+		s.passTime(req.After)
+		if answer.Status, answer.Data = s.admit(ops); answer.Status != wire.StatusDone {
+			return nil
+		}
 	}
 	quick := blindOps | cachedOps
 	if s.journal.anyDeclared.Load() {
@@ -152,10 +173,8 @@ func (s *State) run(ops []byte) error {
 			if last == wire.TooLarge {
 				back = command
 			}
-			s.batch.Truncate(back.batch)
-			s.overlay.truncate(s.batch)
+			s.goBack(back, counts)
 			s.streams.undoCommand()
-			*counts, s.progress.highBytes = back.counts, back.highBytes
 		}
 	}
 	return nil
@@ -171,6 +190,12 @@ type savepoint struct {
 func (s *State) savepoint(counts *wire.Counts) savepoint {
 	s.overlay.savepoint = s.batch.Len()
 	return savepoint{s.batch.Mark(), *counts, s.progress.highBytes}
+}
+
+func (s *State) goBack(to savepoint, counts *wire.Counts) {
+	s.batch.Truncate(to.batch)
+	s.overlay.truncate(s.batch)
+	*counts, s.progress.highBytes = to.counts, to.highBytes
 }
 
 // step executes an op that may read, fail or have a result.
@@ -189,6 +214,26 @@ func (s *State) step(op *wire.Op, counts *wire.Counts) (wire.Result, error) {
 			return noMachine, nil
 		}
 		return wire.Result{Data: s.cfg.Machine.Apply(wire.LogOf(op.Key, len(s.logs)), op.Value)}, nil
+	case wire.OpPrepare:
+		return s.prepare(op, counts)
+	case wire.OpDecide:
+		return s.decide(op)
+	case wire.OpFinish:
+		return s.finish(op)
+	case wire.OpInquire:
+		return s.inquire(op), nil
+	case wire.OpForget:
+		return s.forget(op), nil
+	case wire.OpYield:
+		return s.yield(op), nil
+	case wire.OpShed:
+		return s.shed(op)
+	case wire.OpAbsorb:
+		return s.absorb(op), nil
+	case wire.OpExtend:
+		return s.extend(op)
+	case wire.OpSetMap:
+		return s.setMap(op), nil
 	default:
 		return s.stepKey(op)
 	}

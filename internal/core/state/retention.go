@@ -101,7 +101,9 @@ func (s *State) setDue(r *retention, name string, due uint64) {
 func (s *State) loadRetention() error {
 	return scanMeta(s.cfg.Store, []byte{tagRetention}, "retention", func(name, value []byte) bool {
 		due, n := binary.Uvarint(value)
-		s.logs[wire.LogOf(name, len(s.logs))].retention.due[string(name)] = due
+		if s.progress.shard.Owns(name) {
+			s.logs[wire.LogOf(name, len(s.logs))].retention.due[string(name)] = due
+		}
 		return n > 0
 	})
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/core/settings"
+	"github.com/eyewall-io/eyewall/internal/core/shard/locks"
 	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
@@ -64,14 +65,21 @@ type State struct {
 	settings settings.Values
 	logs     []logState
 
+	locks locks.Table
+	// decisions has the committed transactions whose home this is, until they are forgotten.
+	decisions  map[uint64]bool
+	mapVersion uint64
+
 	batch    *store.Batch
 	overlay  overlay
 	prefixes prefixCache
 	advanced bool // progress has changed since the last Seal
 	changed  bool // and so have keys or streams
+	reshaped bool // and a handoff has taken a step
 	leases   []Lease
 
 	entry   entry
+	marks   wire.Marks // of the current request
 	results wire.ResultWriter
 	streams streamCache
 	journal Journal
@@ -98,10 +106,12 @@ type entry struct {
 	reads int
 }
 
-// Stats counts what has happened since Open, but for Sessions, which is how many there are.
+// Stats counts what has happened since Open, but for the ints, which say how many there are.
 type Stats struct {
 	Duplicates, Expired, Rewinds, Recalls uint64
 	Sessions                              int
+	// Unsettled counts prepared transactions and decisions.
+	Unsettled int
 }
 
 // Open loads the state from its store.
@@ -124,7 +134,7 @@ func Open(cfg Config) (*State, error) {
 			return nil, err
 		}
 	}
-	for _, load := range []func() error{s.loadMembers, s.loadSettings, s.loadRetention, s.restoreMachine} {
+	for _, load := range []func() error{s.loadMembers, s.loadSettings, s.loadRetention, s.loadTransactions, s.loadMapVersion, s.restoreMachine} {
 		if err := load(); err != nil {
 			return nil, err
 		}
@@ -138,6 +148,7 @@ func (s *State) Progress() *Progress { return &s.progress }
 // Stats returns the counters.
 func (s *State) Stats() Stats {
 	stats := s.stats
+	stats.Unsettled = len(s.locks.All()) + len(s.decisions)
 	for i := range s.logs {
 		stats.Sessions += len(s.logs[i].sessions.byID)
 		stats.Rewinds += s.logs[i].sessions.rewinds
@@ -160,9 +171,12 @@ func (s *State) Advance(log int, to wire.Position, preamble *wire.Preamble) {
 // Begin starts the entry to which logs have just advanced: one log's, or a gang's.
 func (s *State) Begin(logs wire.Mask) {
 	invariant.Assert(s.entry.logs == 0, "an entry is finished before the next begins")
-	invariant.Assert(len(s.leases) == 0, "a batch with a lease is sealed before the next entry")
+	invariant.Assert(len(s.leases) == 0 && !s.reshaped, "a batch with a lease or a handoff is sealed before the next entry")
 	home := logs.Home()
 	s.entry = entry{log: home, index: s.progress.Applied[home], logs: logs, serial: s.entry.serial + 1}
+	if s.progress.sharded() {
+		s.tick()
+	}
 }
 
 // Finish ends the entry, with a retention pass in each of its logs where one is due.
@@ -190,15 +204,15 @@ type Backlog struct {
 	Bytes int
 	// Changes counts the keys that it writes so far.
 	Changes int
-	// HasLeases says that the batch must be sealed before the next entry, so that it ends at the cut.
-	HasLeases bool
+	// AtCut says that the batch must be sealed before the next entry, because of a lease or a handoff.
+	AtCut bool
 }
 
 // Backlog describes the open batch.
 func (s *State) Backlog() Backlog {
 	const perSession, perStream = 256, 256
 	b := Backlog{Any: s.advanced, Data: s.changed, Changes: s.batch.Len(), Bytes: s.batch.Size() + perStream*s.streams.loaded}
-	b.HasLeases = len(s.leases) > 0
+	b.AtCut = len(s.leases) > 0 || s.reshaped
 	for i := range s.logs {
 		t := &s.logs[i].sessions
 		b.Bytes += perSession*len(t.dirty) + t.unsavedPieces
@@ -220,6 +234,7 @@ type Sealed struct {
 	Batch    *store.Batch
 	Progress Progress
 	Leases   []Lease
+	Locks    locks.Table
 	// Streams names the streams that the batch changes.
 	Streams [][]byte
 }
@@ -237,8 +252,8 @@ func (s *State) Seal(empty *store.Batch) Sealed {
 	s.value = s.progress.append(s.value[:0])
 	s.batch.Put(store.Meta, progressKey, s.value)
 
-	sealed := Sealed{Batch: s.batch, Progress: s.progress, Leases: s.leases, Streams: streams}
-	s.batch, s.leases, s.advanced, s.changed = empty, nil, false, false
+	sealed := Sealed{Batch: s.batch, Progress: s.progress, Leases: s.leases, Locks: s.locks, Streams: streams}
+	s.batch, s.leases, s.advanced, s.changed, s.reshaped = empty, nil, false, false, false
 	s.overlay.reset()
 	s.prefixes = prefixCache{}
 	return sealed

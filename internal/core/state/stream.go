@@ -15,7 +15,7 @@ func (s *State) stepStream(op *wire.Op, counts *wire.Counts) (wire.Result, error
 		return wire.Result{}, err
 	}
 	if !st.exists {
-		st.Birth = s.progress.Applied[st.log] // in case this op makes it
+		st.Birth = s.progress.birthBase + s.progress.Applied[st.log] // in case this op makes it
 	}
 	switch {
 	case op.Code == wire.OpFence:

@@ -27,6 +27,7 @@ func (op *Op) Check() error {
 		}
 	case t&named != 0:
 		return op.checkStream()
+	case t&onShard != 0 && op.Code != OpSetMap: // these wrap users' keys and values, so only the request bounds them
 	case len(op.Key) > MaxKey:
 		return fmt.Errorf("a key of %d bytes is over the limit of 16 KiB", len(op.Key))
 	case len(op.Value) > MaxValue:

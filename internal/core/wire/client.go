@@ -74,7 +74,7 @@ const (
 
 // Query is a list of reads from one state. It is sent to the port of Mask.Home().
 //
-//	consistency u8 | mask u32 | snapshot varint | wait varint | token Vector | ops
+//	routed bit 7, consistency | mask u32 | snapshot varint | wait varint | token Vector | time varint if routed | ops
 type Query struct {
 	Consistency Consistency
 	// Mask is the logs whose keys the ops read.
@@ -83,21 +83,33 @@ type Query struct {
 	// Wait is how many milliseconds a stream read may wait for a record.
 	Wait  uint64
 	Token Vector
-	Ops   []byte
+	// Routed says that the client knows of shards. A weak or causal read must then cover the hybrid Time too.
+	Routed bool
+	Time   uint64
+	Ops    []byte
 }
+
+const routedQuery = 0x80
 
 // Append encodes q.
 func (q *Query) Append(dst []byte) []byte {
-	dst = le.AppendUint32(append(dst, byte(q.Consistency)), uint32(q.Mask))
+	dst = le.AppendUint32(append(dst, byte(q.Consistency)|flag(q.Routed, routedQuery)), uint32(q.Mask))
 	dst = binary.AppendUvarint(binary.AppendUvarint(dst, q.Snapshot), q.Wait)
-	return append(q.Token.Append(dst), q.Ops...)
+	if dst = q.Token.Append(dst); q.Routed {
+		dst = binary.AppendUvarint(dst, q.Time)
+	}
+	return append(dst, q.Ops...)
 }
 
 // ParseQuery decodes a query.
 func ParseQuery(p []byte) (Query, error) {
 	d := NewDecoder(p)
-	q := Query{Consistency: Consistency(d.U8()), Mask: Mask(d.U32()), Snapshot: d.Varint(), Wait: d.Varint(), Token: d.Vector(), Ops: d.Rest()}
-	if q.Consistency > AtSnapshot || q.Mask == 0 {
+	first := d.U8()
+	q := Query{Consistency: Consistency(first &^ routedQuery), Mask: Mask(d.U32()), Snapshot: d.Varint(), Wait: d.Varint(), Token: d.Vector()}
+	if q.Routed = first&routedQuery != 0; q.Routed {
+		q.Time = d.Varint()
+	}
+	if q.Ops = d.Rest(); q.Consistency > AtSnapshot || q.Mask == 0 {
 		d.Fail()
 	}
 	return q, d.Err()

@@ -44,7 +44,7 @@ func endItem(item []byte, start int) []byte {
 
 // Request is a client's datagram of writes, logged exactly as it arrived.
 //
-//	more bit 0, marks bits 5-7 | mask u32 | session u64 | birth u64 | seq u64 | seq-acked u32 | body
+//	more bit 0, routed bit 4, marks bits 5-7 | mask u32 | session u64 | birth u64 | seq u64 | seq-acked u32 | Route? | body
 type Request struct {
 	// More says that Body is one piece of a larger request, which continues at the session's next Seq.
 	More bool
@@ -58,18 +58,25 @@ type Request struct {
 	Session, Birth uint64
 	// Seq counts from 1. The client has the answers up to Acked, which is below Seq.
 	Seq, Acked uint64
-	Body       []byte
+	// Routed says that there is a Route, which belongs to Level2. Only a last piece has it.
+	Routed bool
+	Route
+	Body []byte
 }
+
+const routedRequest = 0x10
 
 // RequestSize is the size of a request item with no body.
 const RequestSize = itemHeader + 33
 
 // Append encodes r as an item.
 func (r *Request) Append(dst []byte) []byte {
-	p := append(beginItem(dst, ItemRequest), flag(r.More, 1)|byte(r.Marks))
+	p := append(beginItem(dst, ItemRequest), flag(r.More, 1)|byte(r.Marks)|flag(r.Routed, routedRequest))
 	p = le.AppendUint32(p, uint32(r.Mask))
 	p = le.AppendUint64(le.AppendUint64(le.AppendUint64(p, r.Session), r.Birth), r.Seq)
-	p = le.AppendUint32(p, uint32(r.Seq-r.Acked))
+	if p = le.AppendUint32(p, uint32(r.Seq-r.Acked)); r.Routed {
+		p = le.AppendUint64(le.AppendUint32(p, r.Generation), r.After)
+	}
 	return endItem(append(p, r.Body...), len(dst))
 }
 
@@ -79,7 +86,10 @@ func ParseRequest(fields []byte) (Request, error) {
 	flags := d.U8()
 	r := Request{More: flags&1 != 0, Marks: Marks(flags) & allMarks, Mask: Mask(d.U32()), Session: d.U64(), Birth: d.U64(), Seq: d.U64()}
 	behind := uint64(d.U32())
-	if flags&^byte(allMarks) > 1 || behind == 0 || behind > r.Seq {
+	if r.Routed = flags&routedRequest != 0; r.Routed {
+		r.Route = Route{Generation: d.U32(), After: d.U64()}
+	}
+	if flags&^(byte(allMarks)|routedRequest) > 1 || behind == 0 || behind > r.Seq {
 		d.Fail()
 	}
 	r.Acked, r.Body = r.Seq-behind, d.Rest()

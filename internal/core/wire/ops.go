@@ -48,6 +48,29 @@ const (
 
 	OpSettings // a read. Data is a Settings
 
+	// The steps of transaction ID. Times are hybrid times.
+
+	OpPrepare // Key is an Intent, and Value its ops for this shard. Number is its time here, Data their results
+	OpDecide  // commit it, at its home, and finish it there. Offset is the time of its earliest prepare, Value its other shards
+	OpFinish  // commit it if Flag; else abort it, if it was prepared by time Offset. Found, or Missing if it held nothing
+	OpInquire // at its home, of its prepare at time Offset. Found if it has committed, and Missing if that prepare never will
+	OpForget  // its decision
+
+	// The steps of a Handoff, and the map of the cluster. A step that is out of date gets ConditionFailed.
+
+	OpYield  // the giver stops serving the range of the Handoff in Value
+	OpShed   // the giver deletes what it yielded in generation Epoch
+	OpAbsorb // the heir of the Handoff in Key stores Value, the pairs of an OpExport
+	OpExtend // the heir starts serving the range of the Handoff in Value
+	OpSetMap // to Value, if its version is Epoch. Number is its version
+
+	// Reads of a shard.
+
+	OpShard   // Data is a ShardState
+	OpMeasure // about Bytes of data from Key on. Number is their size, Data the boundary after them, or empty at the shard's end
+	OpExport  // Bytes of what was yielded in generation Epoch, from the cursor in Key. Data is a Page
+	OpMap     // Number is its version, and Data the map unless that is Epoch
+
 	codes
 )
 
@@ -96,11 +119,14 @@ const (
 	ranged   // Key and Value are bounds
 	named    // Key names a stream
 	everyLog // ordered by all logs; any other op goes to its Key's log
+	onShard  // for the shard itself, so Key and Value are not a user's
 	parted   // only for a whole command: it has parts (see StartsPart)
 
 	hasNumbers = hasDelta | hasEpoch | hasOffset | hasCount | hasBytes | hasMillis | hasID
 	onRange    = hasKey | hasValue | ranged | everyLog
 	onStream   = hasKey | named
+	shardWrite = inWrite | onShard | alone | everyLog
+	shardQuery = inQuery | onShard | everyLog
 )
 
 var shapes = [codeBits + 1]struct {
@@ -132,6 +158,20 @@ var shapes = [codeBits + 1]struct {
 	OpQuery:       {inQuery | hasKey | hasValue, "query"},
 	OpCounts:      {inQuery | everyLog, "counts"},
 	OpSettings:    {inQuery | everyLog, "settings"},
+	OpPrepare:     {shardWrite | hasKey | hasValue | hasID, "prepare"},
+	OpDecide:      {shardWrite | hasValue | hasOffset | hasID, "decide"},
+	OpFinish:      {shardWrite | hasOffset | hasID, "finish"},
+	OpInquire:     {shardWrite | hasOffset | hasID, "inquire"},
+	OpForget:      {shardWrite | hasID, "forget"},
+	OpYield:       {shardWrite | hasValue, "yield"},
+	OpShed:        {shardWrite | hasEpoch, "shed"},
+	OpAbsorb:      {shardWrite | hasKey | hasValue, "absorb"},
+	OpExtend:      {shardWrite | hasValue, "extend"},
+	OpSetMap:      {shardWrite | hasValue | hasEpoch, "set map"},
+	OpShard:       {shardQuery, "shard"},
+	OpMeasure:     {shardQuery | hasKey | hasBytes, "measure"},
+	OpExport:      {shardQuery | hasKey | hasEpoch | hasBytes, "export"},
+	OpMap:         {shardQuery | hasEpoch, "map"},
 }
 
 func (c Code) traits() traits { return shapes[c&codeBits].traits }

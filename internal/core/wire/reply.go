@@ -32,6 +32,13 @@ const (
 	StatusInvalid
 	// StatusDamaged met damaged data on this replica, described in Data.
 	StatusDamaged
+	// StatusMoved was sent to the wrong shard, and had no effect. Data is that Shard. A write uses up its seq.
+	StatusMoved
+	// StatusLocked is a query that a transaction is in the way of: ask again.
+	StatusLocked
+	// StatusBehind is a query whose hybrid time this replica has not reached. An idle shard never
+	// will, so ask its leader for a linearizable read.
+	StatusBehind
 )
 
 // Answer answers one request or query, or is a fragment of such an answer.
@@ -43,7 +50,8 @@ type Answer struct {
 	Log    int
 	// ID and Seq are a request's session and seq, or a query's id and 0.
 	ID, Seq uint64
-	Aux     uint64
+	// Aux is, in a StatusDone for a routed request or query, a hybrid time that covers what it saw.
+	Aux uint64
 	// Handle is set on a fragment, whose Data lies at Offset of Total bytes.
 	// Fragments with different handles must not be joined.
 	Handle        uint64

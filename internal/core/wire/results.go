@@ -27,6 +27,8 @@ const (
 	TooLarge // the results would pass MaxResults. An OpCommand may have run all the same
 	Damaged  // no replica has a good copy of what the op reads
 	Refused  // for the reason in Data
+	Locked   // a transaction is in the way, and the op may be tried again
+	Moved    // the shard is of another generation. Data is its Shard
 
 	outcomes
 )
@@ -40,7 +42,7 @@ func (o Outcome) String() string {
 	}
 	return [outcomes]string{
 		"ok", "found", "missing", "condition failed", "value is not an integer", "increment would overflow",
-		"fenced", "wrong offset", "no such stream", "trimmed", "results too large", "damaged", "refused",
+		"fenced", "wrong offset", "no such stream", "trimmed", "results too large", "damaged", "refused", "locked", "moved",
 	}[o]
 }
 
@@ -233,6 +235,11 @@ func (p *Page) Next() (key, value []byte, ok bool) {
 //
 //	replicates varint | puts varint | appends varint
 type Counts struct{ Replicates, Puts, Appends uint64 }
+
+// Plus returns the sum of two counts.
+func (c Counts) Plus(o Counts) Counts {
+	return Counts{Replicates: c.Replicates + o.Replicates, Puts: c.Puts + o.Puts, Appends: c.Appends + o.Appends}
+}
 
 // Append encodes c.
 func (c Counts) Append(dst []byte) []byte { return AppendVarints(dst, c.Replicates, c.Puts, c.Appends) }

@@ -29,8 +29,10 @@ var (
 const (
 	// harmlessOps change no data, though they go through the log.
 	harmlessOps CodeSet = 1<<OpSnapshot | 1<<OpRenew | 1<<OpGet | 1<<OpExists | 1<<OpAbsent | 1<<OpPresent | 1<<OpEqual
+	// readingSteps are the steps of a transaction that only reads. The state machine checks that it does.
+	readingSteps CodeSet = 1<<OpPrepare | 1<<OpFinish
 	// hostOps are refused without FromHost.
-	hostOps CodeSet = 0
+	hostOps CodeSet = 1<<OpInquire | 1<<OpYield | 1<<OpShed | 1<<OpAbsorb | 1<<OpExtend | 1<<OpSetMap
 )
 
 // Check says why a request with these ops is refused, if it is.
@@ -38,7 +40,7 @@ func (m Marks) Check(ops CodeSet) error {
 	switch {
 	case m&MustEncrypt != 0:
 		return ErrMustEncrypt
-	case m&ReadOnly != 0 && ops&^harmlessOps != 0:
+	case m&ReadOnly != 0 && ops&^(harmlessOps|readingSteps) != 0:
 		return ErrReadOnly
 	case m&FromHost == 0 && ops&hostOps != 0:
 		return ErrHostsOnly
@@ -72,3 +74,6 @@ func (m Marks) NewSession() uint64 {
 func (m Marks) Allows(session uint64) bool {
 	return m&ReadOnly == 0 || session>>sessionBits == readOnlySessions
 }
+
+// Harmless reports whether the ops change no data.
+func (s CodeSet) Harmless() bool { return s&^harmlessOps == 0 }

@@ -45,7 +45,7 @@ func TestWhenABatchIsDue(t *testing.T) {
 
 func TestWhenABatchIsFull(t *testing.T) {
 	for backlog, want := range map[state.Backlog]bool{
-		{Bytes: 399, Changes: 39}: false, {Bytes: 400}: true, {Changes: 40}: true, {HasLeases: true}: true,
+		{Bytes: 399, Changes: 39}: false, {Bytes: 400}: true, {Changes: 40}: true, {AtCut: true}: true,
 	} {
 		if limits.Full(backlog) != want {
 			t.Errorf("%+v: full should be %v", backlog, want)

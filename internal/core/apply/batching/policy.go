@@ -24,9 +24,9 @@ const (
 type Limits struct{ Bytes, Changes int }
 
 // Full reports whether a batch must be sealed before another entry is executed. At four
-// times the limits, that keeps one write to milliseconds. With a lease, the batch has to
-// end at this entry, or a snapshot of the store would hold entries from after its cut.
-func (l Limits) Full(b state.Backlog) bool { return b.HasLeases || l.reached(b, 4) }
+// times the limits, that keeps one write to milliseconds. At a cut, the batch has to
+// end with this entry: a snapshot of the store would otherwise hold entries from after it.
+func (l Limits) Full(b state.Backlog) bool { return b.AtCut || l.reached(b, 4) }
 
 func (l Limits) reached(b state.Backlog, times int) bool {
 	return b.Bytes >= times*l.Bytes || b.Changes >= times*l.Changes

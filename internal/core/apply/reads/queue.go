@@ -44,6 +44,7 @@ type Queue struct {
 	// These describe the store, which has been given so many batches since NewQueue.
 	applied, causalPast wire.Vector
 	batches             uint64
+	generation          uint32
 	// changed holds the number of the last batch to change a stream in each bucket.
 	changed [streamBuckets]uint64
 	watch   watch
@@ -171,7 +172,13 @@ func (q *Queue) Written(sealed *state.Sealed, now timeline.Instant) {
 	for _, name := range sealed.Streams {
 		q.changed[bucketOf(name)] = q.batches
 	}
-	if len(sealed.Streams) > 0 {
+	reshaped := sealed.Progress.Shard().Generation != q.generation
+	if q.generation = sealed.Progress.Shard().Generation; reshaped {
+		for bucket := range q.changed {
+			q.changed[bucket] = q.batches // its next record may go to another shard
+		}
+	}
+	if len(sealed.Streams) > 0 || reshaped {
 		q.unpark(now)
 	}
 }

@@ -13,7 +13,7 @@
 // then miss a write that was already acknowledged.
 //
 // A Queue owns the reads and their stages. It has no lock, and is used under that of
-// package schedule. A Server has no state of its own, and runs in jobs.
+// package schedule. A Server runs in jobs.
 package reads
 
 import (
@@ -47,6 +47,9 @@ type Read struct {
 	mask        wire.Mask
 	snapshot    uint64
 	ops         []byte
+	// routed says that the client knows of shards, and time is the hybrid time that the state must have reached.
+	routed bool
+	time   uint64
 
 	// deadline is when it stops waiting for the store or for a job.
 	deadline timeline.Instant
@@ -76,12 +79,13 @@ func Parse(request *Request, logs int) (*Read, error) {
 	case sum.Logs&^query.Mask != 0:
 		return nil, fmt.Errorf("the operations touch logs %b, outside the query's mask %b", sum.Logs, query.Mask)
 	}
-	r := &Read{Request: *request, consistency: query.Consistency, mask: query.Mask, snapshot: query.Snapshot, ops: query.Ops}
+	r := &Read{Request: *request, consistency: query.Consistency, mask: query.Mask, snapshot: query.Snapshot, ops: query.Ops, routed: query.Routed}
 	switch r.consistency {
 	case wire.AtSnapshot:
 		r.After[0] = max(r.After[0], r.snapshot)
 		return r, nil
 	case wire.Weak, wire.Causal:
+		r.time = query.Time
 		for log := range logs {
 			if r.mask.Has(log) {
 				r.After[log] = max(r.After[log], query.Token[log])

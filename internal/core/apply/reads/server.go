@@ -17,6 +17,7 @@ type Server struct {
 	Logs      int
 	Snapshots *leases.Snapshots
 	Logger    *slog.Logger
+	Locks     Locks
 	// Ask is nil unless there is a custom state machine. That is ahead of the store,
 	// so Ask must raise the token to cover what its answer has seen.
 	Ask func(query []byte, token *wire.Vector) []byte
@@ -28,6 +29,8 @@ type Result struct {
 	Data   []byte
 	// Token covers the state that was read. It is nil if none was.
 	Token *wire.Vector
+	// Time is a hybrid time that covers it.
+	Time uint64
 	// MayPark says that there is no record yet, and that the client is willing to wait for one.
 	MayPark bool
 }
@@ -39,6 +42,7 @@ func (s *Server) Serve(reads []*Read, deliver func(*Read, Result)) (early []*Rea
 	defer latest.Release()
 	// A batch may have landed since the reads were found ready, so ask the snapshot itself.
 	progress, err := state.ReadProgress(latest, s.Logs)
+	table, paired := s.Locks.at(progress.LocksVersion())
 	for _, r := range reads {
 		switch {
 		case r.Valid != nil && !r.Valid():
@@ -47,16 +51,22 @@ func (s *Server) Serve(reads []*Read, deliver func(*Read, Result)) (early []*Rea
 			deliver(r, s.atSnapshot(r))
 		case err != nil:
 			deliver(r, s.failure(err))
-		case !r.servedBy(&progress.Applied, &progress.CausalPast):
+		case !paired || !r.servedBy(&progress.Applied, &progress.CausalPast):
 			early = append(early, r)
 		default:
-			deliver(r, s.atLatest(r, state.View{Store: latest, Progress: &progress}))
+			deliver(r, s.atLatest(r, state.View{Store: latest, Progress: &progress, Locks: table}))
 		}
 	}
 	return early
 }
 
 func (s *Server) atLatest(r *Read, view state.View) Result {
+	if status, data := view.Admit(r.ops, r.routed); status != wire.StatusDone {
+		return Result{Status: status, Data: data}
+	}
+	if !view.Progress.Reached(r.time, r.mask) {
+		return Result{Status: wire.StatusBehind}
+	}
 	token := &view.Progress.CausalPast
 	if s.Ask != nil {
 		token = new(view.Progress.CausalPast)
@@ -66,7 +76,7 @@ func (s *Server) atLatest(r *Read, view state.View) Result {
 	if err != nil {
 		return s.failure(err)
 	}
-	return Result{Status: wire.StatusDone, Data: data, Token: token, MayPark: atEnd && r.wait > 0}
+	return Result{Status: wire.StatusDone, Data: data, Token: token, Time: view.Progress.Time(), MayPark: atEnd && r.wait > 0}
 }
 
 func (s *Server) atSnapshot(r *Read) Result {
@@ -76,11 +86,14 @@ func (s *Server) atSnapshot(r *Read) Result {
 	}
 	defer leases.Unpin(snapshot)
 	view := snapshot.View()
+	if status, data := view.Admit(r.ops, r.routed); status != wire.StatusDone {
+		return Result{Status: status, Data: data}
+	}
 	data, _, err := view.Query(r.ops)
 	if err != nil {
 		return s.failure(err)
 	}
-	return Result{Status: wire.StatusDone, Data: data, Token: &view.Progress.CausalPast}
+	return Result{Status: wire.StatusDone, Data: data, Token: &view.Progress.CausalPast, Time: view.Progress.Time()}
 }
 
 func (s *Server) failure(err error) Result {
