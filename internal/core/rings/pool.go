@@ -109,12 +109,12 @@ func (p *Pool) Recover(shard uint16, dir string, epoch uint64) (found nvm.Recove
 func eachInAnnex(mem []byte, visit func(owner uint16, ring nvm.Recovered) error) error {
 	for n := 0; ; n++ {
 		owner, ring, err := nvm.RecoverAnnex(mem, n)
-		switch {
-		case err == io.EOF: //nolint:errorlint // it is never wrapped
+		switch err { //nolint:errorlint // wrapped, ErrNotExist means that the whole file is unformatted
+		case io.EOF:
 			return nil
-		case err == fs.ErrNotExist: //nolint:errorlint // wrapped, it means that the whole file is unformatted
+		case fs.ErrNotExist:
 			continue
-		case err == nil:
+		case nil:
 			err = visit(owner, ring)
 		}
 		if err != nil {

@@ -1,0 +1,31 @@
+package engine
+
+import (
+	"slices"
+
+	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
+)
+
+// silentTimeouts is how many election timeouts pass unheard before a leader calls a member silent.
+const silentTimeouts = 4
+
+// Leading returns what the steward needs to hear from a shard's leader, or nil unless this replica serves.
+func (e *Engine) Leading() *shardmap.Leading {
+	if !e.Serving() {
+		return nil
+	}
+	l := &shardmap.Leading{Term: e.groups[0].lastStatus().Term, Members: e.Members()}
+	l.Settled = e.settled(l.Members.Version)
+	for _, m := range l.Members.List {
+		heard := slices.ContainsFunc(e.groups, func(g *group) bool {
+			f, _ := follower(g.lastStatus(), m.ID)
+			return f.Silent <= silentTimeouts*e.cfg.ElectionTimeout
+		})
+		if e.keepsUp(m.ID) {
+			l.InStep = append(l.InStep, m.ID)
+		} else if !heard {
+			l.Silent = append(l.Silent, m.ID)
+		}
+	}
+	return l
+}
