@@ -1,6 +1,7 @@
 package repair
 
 import (
+	"context"
 	"os"
 	"path/filepath"
 
@@ -28,6 +29,10 @@ func (s *mender) Clone(dir string) error {
 	}
 	return nil
 }
+
+func (s *mender) SizeWithin(keys store.Range) int64 { return s.db.SizeWithin(keys) + s.chunks.Size() }
+
+func (s *mender) PurgeOutside(ctx context.Context, keys store.Range) { s.db.PurgeOutside(ctx, keys) }
 
 // trustSpares takes the spares that a clone came with as made, since its origin has checked them.
 func (s *mender) trustSpares() error {

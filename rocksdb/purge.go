@@ -75,25 +75,25 @@ func (s *database) purgeAsNeeded(ctx context.Context) {
 			return
 		}
 		ranges, all := s.trims.take()
-		deleted, total := s.measure(ranges)
+		deleted, total := s.measure(store.Streams, ranges)
 		share := uint64(purgeShareSettled)
 		if busy = len(ranges) > 0; busy {
 			share = purgeShareBusy
 		}
 		if garbage += deleted; !all || garbage >= max(minPurge, total/share) {
 			garbage = 0
-			s.purge(ctx)
+			s.purge(ctx, store.Streams)
 		}
 	}
 }
 
-// measure estimates the bytes of the family's tables: in some ranges, and in all.
-func (s *database) measure(ranges []grocksdb.Range) (in, total uint64) {
+// measure estimates the bytes of a family's tables: in some ranges, and in all.
+func (s *database) measure(f store.Family, ranges []grocksdb.Range) (in, total uint64) {
 	if s.enter() != nil {
 		return 0, 0
 	}
 	defer s.leave()
-	family := s.families[store.Streams]
+	family := s.families[f]
 	sizes, _ := s.db.GetApproximateSizesCF(family, ranges) // without them, space only comes back later
 	for _, size := range sizes {
 		in += size
@@ -102,8 +102,8 @@ func (s *database) measure(ranges []grocksdb.Range) (in, total uint64) {
 	return in, total
 }
 
-// purge has all that the family holds now compacted into its last level.
-func (s *database) purge(ctx context.Context) {
+// purge has all that a family holds now compacted into its last level.
+func (s *database) purge(ctx context.Context, f store.Family) {
 	const poll = 250 * time.Millisecond
 	if s.enter() != nil {
 		return
@@ -114,7 +114,7 @@ func (s *database) purge(ctx context.Context) {
 		return
 	}
 	for s.failure.Load() == nil && s.enter() == nil {
-		done := sink(s.db, s.families[store.Streams], through)
+		done := sink(s.db, s.families[f], through)
 		s.leave()
 		if done || !wait.For(ctx, poll) {
 			return

@@ -4,6 +4,8 @@
 package rocks
 
 import (
+	"context"
+
 	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/core/store"
 )
@@ -35,6 +37,7 @@ type Pool struct{ _ byte }
 // also on snapshots, fail with fs.ErrClosed.
 type DB interface {
 	store.Store
+	Share
 	// Tables lists the files that make up the present state.
 	Tables() ([]Table, error)
 	// RewriteTable lets rewrite change or replace a table's file, if it is still in
@@ -45,6 +48,15 @@ type DB interface {
 	AllowBacklog(allow bool) error
 	// Compact rewrites every table, which is how tests prove that no damage is left.
 	Compact() error
+}
+
+// Share is for a store that holds one shard. The keys that the shard has given away are deleted, but
+// stay in its tables until those are compacted.
+type Share interface {
+	// SizeWithin estimates the bytes of the streams, and of the keys in a range.
+	SizeWithin(keys store.Range) int64
+	// PurgeOutside has the keys' tables compacted, if enough of them lies outside a range. It waits for that.
+	PurgeOutside(ctx context.Context, keys store.Range)
 }
 
 // Table describes one of a DB's SST files.

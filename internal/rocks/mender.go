@@ -40,6 +40,7 @@ var ErrHidden = errors.New("some chunks cannot be checked until the damaged bloc
 type Mender interface {
 	store.Store
 	store.Upgrader
+	Share
 	// Clone is Checkpoint for a store that stays on this file system. It reads no data, so its time
 	// hardly depends on the store's size. Damage is shared, and each store repairs its own.
 	Clone(dir string) error
