@@ -28,6 +28,8 @@ type Change struct {
 	// Add joins as a learner and votes once it has caught up; then the replica that it Replaces goes.
 	Add    *wire.Member
 	Remove uint16
+	// From, unless it is 0, is the only version of the membership that may be changed.
+	From uint32
 	// Done is called once, on a lane, when the change has been proposed as a
 	// version or refused. Members shows whether it then commits.
 	Done func(version uint32, err error)
@@ -101,6 +103,9 @@ func refuse(format string, args ...any) (wire.Members, error) {
 // validateChange returns the membership after a change. That is the current one if the change has
 // already been made, so a request can be repeated.
 func (g *group) validateChange(members wire.Members, c *Change) (wire.Members, error) {
+	if c.From != 0 && c.From != members.Version {
+		return refuse("the membership is at version %d, not %d", members.Version, c.From)
+	}
 	if c.Add == nil {
 		if _, member := members.Find(c.Remove); member {
 			return g.validateRemoval(members, c.Remove)

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
@@ -19,6 +20,11 @@ import (
 type Values struct {
 	// PreferredLeader is the replica that leads whenever it is fit to, or 0.
 	PreferredLeader uint16
+
+	// These are read through the methods of the same names.
+	replicas     int
+	splitSize    int64
+	replaceAfter time.Duration
 }
 
 // Definition describes one setting.
@@ -50,7 +56,7 @@ var registry = []Definition{{
 		}
 		return strconv.Itoa(int(v.PreferredLeader))
 	},
-}}
+}, replicas, splitSize, replaceAfter}
 
 // All returns the definitions.
 func All() []Definition { return slices.Clone(registry) }
@@ -80,6 +86,16 @@ func (v Values) With(s wire.Setting) (Values, Definition, error) {
 		return Values{}, d, fmt.Errorf("%s cannot be %.64q: give %s", d.Name, s.Value, d.Accepts)
 	}
 	return v, d, nil
+}
+
+// Parse returns the Values that List gave.
+func Parse(list []wire.Setting) (v Values, err error) {
+	for _, s := range list {
+		if v, _, err = v.With(s); err != nil {
+			break
+		}
+	}
+	return v, err
 }
 
 // List returns every setting.

@@ -2,9 +2,11 @@ package shardmap
 
 import (
 	"bytes"
+	"compress/flate"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 
 	"github.com/eyewall-io/eyewall/internal/core/host"
@@ -13,19 +15,26 @@ import (
 
 // A map is stored and sent as
 //
-//	format u8 | the Map as JSON
+//	format u8 | the Map as JSON, deflated
 //
 // A steward rewrites all of it, and would drop a field that it does not know. So a new field needs
 // a new format.
 const format = 1
+
+// maxJSON is several times what the largest map needs.
+const maxJSON = 32 << 20
 
 // Encode returns the stored form of the map.
 func (m *Map) Encode() ([]byte, error) {
 	if err := m.check(); err != nil {
 		return nil, fmt.Errorf("the map would be invalid: %w", err)
 	}
-	text, err := json.Marshal(m)
-	return append([]byte{format}, text...), err
+	out := bytes.NewBuffer([]byte{format})
+	w, err := flate.NewWriter(out, flate.BestSpeed)
+	if err == nil {
+		err = errors.Join(json.NewEncoder(w).Encode(m), w.Close())
+	}
+	return out.Bytes(), err
 }
 
 // Decode reads what Encode wrote. It fails with host.ErrNewerFormat or wire.ErrMalformed.
@@ -37,7 +46,7 @@ func Decode(data []byte) (*Map, error) {
 		return nil, fmt.Errorf("the map, of format %d, was %w", data[0], host.ErrNewerFormat)
 	}
 	m := new(Map)
-	err := json.Unmarshal(data[1:], m)
+	err := json.NewDecoder(io.LimitReader(flate.NewReader(bytes.NewReader(data[1:])), maxJSON)).Decode(m)
 	if err == nil {
 		err = m.check()
 	}

@@ -87,7 +87,7 @@ type Job struct {
 	Kind JobKind `json:"kind"`
 	// With is the other shard. For Splitting it is 0 until the child has an id.
 	With uint16 `json:"with,omitempty"`
-	// Key and Pinned become the From and Pinned of a split's child.
+	// Key is the boundary that a split makes, or at which a merge began. Pinned is for a split's child.
 	Key    []byte `json:"key,omitempty"`
 	Pinned bool   `json:"pinned,omitempty"`
 }

@@ -35,6 +35,10 @@ type Leading struct {
 	InStep []uint16 `json:"in_step"`
 	// Silent has the ids of those that have not answered for several election timeouts.
 	Silent []uint16 `json:"silent,omitempty"`
+	// Applied is the sum of the logs' applied indexes, and Bytes a cheap estimate of the shard's size.
+	// They only say when measuring it is worth the cost.
+	Applied uint64 `json:"applied"`
+	Bytes   int64  `json:"bytes"`
 }
 
 // Replica returns the host's replica of a shard, or nil.
