@@ -116,7 +116,10 @@ type Engine struct {
 func (e *Engine) Shard() uint16 { return e.cfg.Shard }
 
 // Start has the host's lanes run the engine, until Stop.
-func (e *Engine) Start() { e.cfg.Hardware.admit(e) }
+func (e *Engine) Start() {
+	e.announce()
+	e.cfg.Hardware.admit(e)
+}
 
 // Stop returns once no lane runs the engine. A lane must not call it.
 func (e *Engine) Stop() { e.cfg.Hardware.dismiss(e) }

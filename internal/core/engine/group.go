@@ -171,6 +171,7 @@ func (g *group) publishMembers(members wire.Members) {
 			break
 		}
 	}
+	g.engine.announce()
 	g.engine.wake()
 }
 

@@ -38,14 +38,16 @@ type Hardware struct {
 	// ShardRings is how many shards other than 0 can have a ring. The rest run as in disk mode.
 	ShardRings int
 
-	// opened says that the fields from here to mu are set, for good.
+	// opened says that the next four fields are set, for good.
 	opened atomic.Bool
 	queues int
 	arena  *nvm.Arena
 	links  *link.Host
 	lanes  []*Lane
+
 	// logs counts those of the running engines.
-	logs atomic.Int32
+	logs      atomic.Int32
+	locations locations
 
 	// No lane takes mu.
 	mu       sync.Mutex

@@ -138,6 +138,9 @@ func (l *Lane) dispatch(p *dataplane.Packet) (*seat, error) {
 	if err != nil {
 		return nil, err
 	}
+	if h.Kind == wire.KindLocate {
+		return nil, l.onLocate(p, &h, body)
+	}
 	i, held := slices.BinarySearchFunc(l.seats, h.Shard, func(s *seat, shard uint16) int { return cmp.Compare(s.shard, shard) })
 	if !held {
 		return nil, nil // shards come and go, and their peers and clients find out by the silence

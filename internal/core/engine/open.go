@@ -231,6 +231,7 @@ func (o *opening) openApplier() (err error) {
 	cfg := o.cfg.Apply
 	cfg.Logs, cfg.Runner, cfg.Logger = o.cfg.Logs, o.cfg.Runner, o.cfg.Logger
 	cfg.MaxLevel, cfg.Answer, cfg.Notify, cfg.Raising = o.cfg.MaxLevel, o.answer, o.wake, o.raiseFolder
+	cfg.Reshaped = o.reshaped
 	if o.applier, err = apply.Open(cfg); errors.Is(err, host.ErrDamaged) {
 		return errors.Join(ErrStoreDamaged, err)
 	}

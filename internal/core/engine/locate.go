@@ -1,0 +1,83 @@
+package engine
+
+import (
+	"sync"
+
+	"github.com/eyewall-io/eyewall/dataplane"
+	"github.com/eyewall-io/eyewall/internal/core/shard/directory"
+	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+)
+
+// locations is what a host tells clients about shards. It hears of its own from their engines, which
+// keeps a split's pause short, and of the others from the map.
+type locations struct {
+	mu    sync.Mutex
+	table directory.Table
+	// followed is the last map that went into the table.
+	followed *shardmap.Map
+}
+
+// Follow has the host tell clients what a map says. Any thread may call it, at any time.
+func (hw *Hardware) Follow(m *shardmap.Map) {
+	l := &hw.locations
+	l.mu.Lock()
+	old := l.followed
+	l.followed = m
+	l.mu.Unlock()
+	// The lock is taken for each shard, since lanes wait for it.
+	for i := range m.Shards {
+		s := &m.Shards[i]
+		l.change(func(t *directory.Table) {
+			t.Merge(wire.Location{Shard: s.ID, Generation: s.Generation, Retired: s.Empty, Range: wire.Range{From: s.From, To: s.To}, Members: s.Members})
+		})
+	}
+	for i := 0; old != nil && i < len(old.Shards); i++ {
+		if id := old.Shards[i].ID; m.Shard(id) == nil && id <= m.HighestShard {
+			l.change(func(t *directory.Table) { t.Forget(id) })
+		}
+	}
+}
+
+func (l *locations) change(edit func(*directory.Table)) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	edit(&l.table)
+}
+
+// announce tells the host what the shard serves, and where its members are.
+func (e *Engine) announce() {
+	// A store that has yet to get a checkpoint takes itself for shard 0's.
+	if shard := e.applier.Shard(); shard.ID == e.cfg.Shard {
+		e.cfg.Hardware.locations.change(func(t *directory.Table) { t.Learn(shard, e.Members()) })
+	}
+}
+
+// reshaped is the applier's Reshaped.
+func (e *Engine) reshaped(shard wire.Shard) {
+	if e.seated.Load() {
+		e.announce()
+	}
+	if e.cfg.Apply.Reshaped != nil {
+		e.cfg.Apply.Reshaped(shard)
+	}
+}
+
+// onLocate answers with no more bytes than were sent, since the sender may have forged its address.
+func (l *Lane) onLocate(p *dataplane.Packet, h *wire.Header, body []byte) error {
+	q, err := wire.ParseLocate(body)
+	if err != nil {
+		return err
+	}
+	var answer wire.Locations
+	l.hw.locations.change(func(t *directory.Table) { answer = t.Answer(q, len(body)) })
+	answer.Client = h.Sender
+	if l.head = answer.Append(wire.Begin(l.head)); len(l.head) > len(p.Data) {
+		return wire.ErrMalformed
+	}
+	if sealed := l.keys.ToClient(l.keys.Client(h), wire.Header{Kind: wire.KindLocations, Log: h.Log}, l.head); sealed != nil {
+		l.countersOf(nil).PacketsOut++
+		l.port.Send(p.Queue, p.From, sealed, nil)
+	}
+	return nil
+}
