@@ -59,7 +59,9 @@ func (c *cluster) wantLevelOne() {
 }
 
 func rollForward(c *cluster, l *load) {
+	c.Run("member", "ok-to-stop", "1").Want(c.t, 0, "replica 2's release does not report whom it hears")
 	c.swap(1, current)
+	c.Run("member", "ok-to-stop", "2").Want(c.t, 0, "replica 3's release does not report whom it hears")
 	c.Run("upgrade").Want(c.t, 2, "replica 2 supports only level 1")
 	leadAndDie(c, l, 1, current)
 	leadAndDie(c, l, 2, current)
