@@ -40,6 +40,7 @@ func TestPage(t *testing.T) {
 	c.Kill(leader)
 	b.await(`text("#state") == "Serving · 2 of 3 replicas up" && ` + busy)
 	b.await(fmt.Sprintf(`text("#replicas tr:nth-child(%d) .badge") == "down" && text("#problems").includes("replica %[1]d")`, leader))
+	b.await(fmt.Sprintf(`text("#problems").includes("cannot hear replica %d on its UDP ports") && text("#problems").includes("no margin")`, leader))
 	b.call("Emulation.setEmulatedMedia", `{"features":[{"name":"prefers-color-scheme","value":"dark"}]}`)
 	b.screenshot("degraded")
 	stop()

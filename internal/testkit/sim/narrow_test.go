@@ -13,7 +13,7 @@ func largerThan(size int) filter { return func(d *datagram) bool { return len(d.
 func TestNarrowPaths(t *testing.T) {
 	for seed := range uint64(4) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			s := newScene(t, shape{logs: 2})
+			s := seededScene(t, seed, shape{logs: 2})
 			s.net.cut(largerThan(wire.MinProbe + 150*int(seed)))
 			pieces := s.net.record(func(d *datagram) bool { return d.kind() == wire.KindPeerPiece })
 			s.net.add(rule{match: everything, loss: 0.02, copies: 0.05, delay: 200 * us})
@@ -21,7 +21,9 @@ func TestNarrowPaths(t *testing.T) {
 			for i := range 12 {
 				key := fmt.Sprint("key", i)
 				s.write(put(key, value)).wait()
-				s.read(linearizable, get(key)).wait()
+				if got := s.read(linearizable, get(key)).wait()[0].Data; string(got) != value {
+					t.Fatalf("%s came back as %d other bytes", key, len(got))
+				}
 				if i == 5 {
 					s.a.kill()
 				}
