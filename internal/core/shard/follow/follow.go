@@ -93,7 +93,7 @@ func Decide(m *shardmap.Map, h Host) (actions []Action) {
 func isGone(m *shardmap.Map, r Held) bool {
 	s := m.Shard(r.Shard)
 	if s == nil {
-		return r.Shard <= m.HighestShard
+		return m.Deleted(r.Shard)
 	}
 	_, listed := s.Members.Find(r.Member)
 	return !listed && r.Member <= s.Members.Highest

@@ -164,6 +164,9 @@ func (m *Map) Shard(id uint16) *Shard {
 	return nil
 }
 
+// Deleted reports whether a shard has been, and is no more. One that is newer than the map has not.
+func (m *Map) Deleted(shard uint16) bool { return shard <= m.HighestShard && m.Shard(shard) == nil }
+
 // InKeyOrder returns the shards that own keys, from the first key to the last.
 func (m *Map) InKeyOrder() []*Shard {
 	var owners []*Shard

@@ -1,0 +1,190 @@
+package steward
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/eyewall-io/eyewall/internal/core/shard/placement"
+	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+)
+
+// A move is one change of a shard's members: a learner that replaces a voter. The shard's own leader
+// promotes it once it keeps up, and only then removes the other. So a move never lowers the number of
+// live copies, and needs no record in the map.
+
+// The most copies that a host takes, and that a leader's host gives, at once.
+const (
+	maxTaking = 2
+	maxGiving = 4
+)
+
+// move begins the moves that placement wants, as far as there is room.
+func (r *round) move() {
+	taking, giving := map[uint16]int{}, map[uint16]int{}
+	var shards []placement.Shard
+	for i := range r.latest.Shards {
+		s := &r.latest.Shards[i]
+		members := r.members(s)
+		if learner, ok := learnerOf(members); ok {
+			taking[learner.HostID()]++
+			giving[r.leaders[s.ID].host]++
+			r.note(s.ID, r.callOff(s, learner))
+		}
+		moving := shardmap.Moving(members) || members.Version != s.Members.Version
+		if moving {
+			r.watch()
+		}
+		shards = append(shards, placement.Shard{
+			ID: s.ID, Hosts: finalHosts(s.Members), Leader: r.leaders[s.ID].host,
+			// A child is cloned on its parent's hosts, so neither may move.
+			Busy: moving || s.Job.Kind == shardmap.Splitting || s.Job.Kind == shardmap.Forming,
+			// Clients' cluster files list shard 0's hosts.
+			Anchored: s.ID == 0 || s.Empty || s.Job.Kind == shardmap.Draining,
+		})
+	}
+	plan := placement.Plan(r.ring(), shards, r.settings.Replicas(r.latest.Voters))
+	r.planned = len(plan)
+	for _, m := range plan {
+		giver := r.leaders[m.Shard].host
+		if m.To != 0 && (taking[m.To] >= maxTaking || giving[giver] >= maxGiving) {
+			continue
+		}
+		err := r.begin(r.latest.Shard(m.Shard), m)
+		if r.note(m.Shard, err); err == nil {
+			r.cfg.Logger.Info("moving a replica", "shard", m.Shard, "from", m.From, "to", m.To)
+			taking[m.To]++
+			giving[giver]++
+			r.hurry()
+		}
+	}
+}
+
+func (r *round) note(shard uint16, problem error) {
+	if problem != nil {
+		r.problems[shard] = problem.Error()
+	}
+}
+
+// members returns the newest membership that is known.
+func (r *round) members(s *shardmap.Shard) wire.Members {
+	if l, led := r.leaders[s.ID]; led && l.Members.Version > s.Members.Version {
+		return l.Members
+	}
+	return s.Members
+}
+
+func learnerOf(members wire.Members) (wire.Member, bool) {
+	if i := slices.IndexFunc(members.List, func(m wire.Member) bool { return m.Learner }); i >= 0 {
+		return members.List[i], true
+	}
+	return wire.Member{}, false
+}
+
+// finalHosts returns the hosts that a shard will be on when its move ends.
+func finalHosts(members wire.Members) (hosts []uint16) {
+	for _, m := range members.List {
+		if !slices.ContainsFunc(members.List, func(other wire.Member) bool { return other.Replaces == m.ID }) {
+			hosts = append(hosts, m.HostID())
+		}
+	}
+	return hosts
+}
+
+func (r *round) ring() (hosts []placement.Host) {
+	for _, h := range r.latest.Hosts {
+		state := placement.Up
+		if r.mustGo(h.ID) {
+			state = placement.Gone
+		} else if r.reports[h.ID] == nil {
+			state = placement.Silent
+		}
+		hosts = append(hosts, placement.Host{ID: h.ID, Zone: h.Zone, State: state})
+	}
+	return hosts
+}
+
+// isLost reports whether a host has been silent for replace-after, while most others answered.
+func (r *round) isLost(host uint16) bool {
+	after := r.settings.ReplaceAfter()
+	return after > 0 && r.silence[host] >= after
+}
+
+func (r *round) begin(s *shardmap.Shard, m placement.Move) error {
+	if err := r.needLeaders(s.ID); err != nil {
+		return err
+	}
+	l := r.leaders[s.ID]
+	from, _ := s.Members.OnHost(m.From)
+	change := Change{From: s.Members.Version}
+	switch silent := slices.Contains(l.Silent, from.ID); {
+	case r.isLost(m.From) && !r.latest.Host(m.From).Leaving && !silent:
+		return fmt.Errorf("host %d does not answer on its control port, but the shard's leader hears it, so it is not replaced", m.From)
+	case m.To == 0 && !silent && slices.ContainsFunc(s.Members.List, func(o wire.Member) bool { return o.ID != from.ID && !slices.Contains(l.InStep, o.ID) }):
+		r.watch()
+		return fmt.Errorf("keeping the replica on host %d until the others are in step", m.From)
+	case m.To == 0:
+		change.Remove = from.ID
+	case s.Members.Highest == math.MaxUint16:
+		return errors.New("every member id has been used")
+	default:
+		change.Add = new(r.latest.Host(m.To).As(s.Members.Highest + 1))
+		change.Add.Replaces = from.ID
+	}
+	r.watch()
+	return r.cfg.Hosts.ChangeMembers(*r.latest.Host(l.host), s.ID, change)
+}
+
+// callOff removes a learner whose host has fallen silent or is leaving, so that another can be tried.
+func (r *round) callOff(s *shardmap.Shard, learner wire.Member) error {
+	l, led := r.leaders[s.ID]
+	h := r.latest.Host(learner.HostID())
+	if !led || h == nil || !h.Leaving && (r.silence[h.ID] < learnerRests*r.cfg.Timing.Rest || !slices.Contains(l.Silent, learner.ID)) {
+		return nil
+	}
+	r.cfg.Logger.Info("calling off a move", "shard", s.ID, "to", h.ID)
+	return r.cfg.Hosts.ChangeMembers(*r.latest.Host(l.host), s.ID, Change{Remove: learner.ID, From: r.members(s).Version})
+}
+
+// maxHandovers bounds those of one round, since each stalls its shard for a moment.
+const maxHandovers = 4
+
+// spreadLeaders evens out the leaders. Shard 0's counts but stays: the operator chooses that one.
+func (r *round) spreadLeaders() {
+	var leads []placement.Lead
+	now := r.cfg.Now()
+	for i := range r.latest.Shards {
+		s := &r.latest.Shards[i]
+		l, led := r.leaders[s.ID]
+		at, handed := r.handedOver[s.ID]
+		if handed && now.Sub(at) < r.cfg.Timing.Rest/2 {
+			return // the counts are not yet to be trusted
+		}
+		if !led || s.Empty {
+			continue
+		}
+		lead := placement.Lead{Shard: s.ID, Leader: l.host}
+		if s.ID != 0 && s.Job.Kind == shardmap.Idle && !shardmap.Moving(l.Members) && (!handed || now.Sub(at) >= handoverRests*r.cfg.Timing.Rest) {
+			lead.Successors = r.successors(l)
+		}
+		leads = append(leads, lead)
+	}
+	handovers := placement.Leaders(leads)
+	for _, m := range handovers[:min(len(handovers), maxHandovers)] {
+		to, _ := r.leaders[m.Shard].Members.OnHost(m.To)
+		r.handedOver[m.Shard] = now
+		r.note(m.Shard, r.cfg.Hosts.Transfer(*r.latest.Host(m.From), m.Shard, to.ID))
+	}
+}
+
+func (r *round) successors(l leader) (hosts []uint16) {
+	for _, m := range l.Members.List {
+		h := r.latest.Host(m.HostID())
+		if h != nil && h.ID != l.host && !h.Leaving && r.reports[h.ID] != nil && slices.Contains(l.InStep, m.ID) {
+			hosts = append(hosts, h.ID)
+		}
+	}
+	return hosts
+}

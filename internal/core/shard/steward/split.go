@@ -1,0 +1,122 @@
+package steward
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+
+	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+)
+
+// split takes the next of a split's steps. Each ends with a new map.
+//
+//  1. The child gets an id and the parent's hosts, which can then get ready.
+//  2. The parent yields. Its hosts clone it and start the child by themselves, so the pause does not
+//     depend on the steward.
+//  3. The child has a leader, and so a quorum of clones. The parent sheds its copy.
+func (r *round) split(parent *shardmap.Shard) error {
+	if err := r.needLeaders(parent.ID); err != nil {
+		return err
+	}
+	if parent.Job.With == 0 {
+		return r.nameChild(parent)
+	}
+	child := r.latest.Shard(parent.Job.With)
+	if child.Empty {
+		return r.yieldToChild(parent, child)
+	}
+	return r.finishSplit(parent, child)
+}
+
+func (r *round) nameChild(parent *shardmap.Shard) error {
+	if l := r.leaders[parent.ID]; l.Members.Version != parent.Members.Version || shardmap.Moving(parent.Members) {
+		return errors.New("waiting for its move to end")
+	}
+	members := wire.Members{Version: 1}
+	for _, h := range r.latest.Hosts {
+		if _, holds := parent.Members.OnHost(h.ID); holds {
+			members.List, members.Highest = append(members.List, h.As(h.ID)), h.ID
+		}
+	}
+	return r.edit(func(m *shardmap.Map) {
+		m.HighestShard++
+		child := shardmap.Shard{
+			ID: m.HighestShard, From: parent.Job.Key, To: parent.To, Empty: true,
+			Job: shardmap.Job{Kind: shardmap.Forming, With: parent.ID},
+		}
+		m.Place(&child, members)
+		m.Shards = append(m.Shards, child)
+		m.Shard(parent.ID).Job.With = child.ID
+	})
+}
+
+func (r *round) yieldToChild(parent, child *shardmap.Shard) error {
+	state, err := r.keeper.shard(parent.ID)
+	if err != nil {
+		return err
+	}
+	generation := parent.Generation + 1
+	if state.Generation == parent.Generation {
+		if ready, err := r.readyToClone(child); !ready {
+			return err
+		}
+		h := wire.Handoff{Heir: child.ID, Generation: generation, Range: wire.Range{From: child.From, To: child.To}, Members: child.Members}
+		if state, err = r.yield(parent.ID, h); err != nil {
+			return err
+		}
+	}
+	if state.Handoff == nil || state.Handoff.Heir != child.ID {
+		return fmt.Errorf("it is at generation %d, and has not yielded to shard %d", state.Generation, child.ID)
+	}
+	r.cfg.Logger.Info("a shard has split", "shard", parent.ID, "child", child.ID)
+	return r.edit(func(m *shardmap.Map) {
+		p, c := m.Shard(parent.ID), m.Shard(child.ID)
+		p.To, p.Generation = c.From, generation
+		c.Empty, c.Generation, c.Pinned = false, generation, p.Job.Pinned
+	})
+}
+
+// readyToClone reports whether a quorum of the child's hosts would clone it at once. The caller has
+// just seen that the parent has not yielded. So a host that lost its ledger before the last visit
+// never made the child, and may be trusted to again.
+func (r *round) readyToClone(child *shardmap.Shard) (bool, error) {
+	stamps, ready := make(map[uint16]uint64), 0
+	for _, member := range child.Members.List {
+		stamps[member.ID] = r.latest.Host(member.HostID()).Incarnation
+		if report := r.reports[member.HostID()]; report != nil && report.MapVersion >= r.visited {
+			ready++
+		}
+	}
+	switch {
+	case !maps.Equal(stamps, child.Incarnations):
+		return false, r.edit(func(m *shardmap.Map) { m.Shard(child.ID).Incarnations = stamps })
+	case ready <= len(stamps)/2:
+		return false, errors.New("waiting for most of its hosts to answer")
+	}
+	return true, nil
+}
+
+func (r *round) finishSplit(parent, child *shardmap.Shard) error {
+	cloned := true
+	for _, member := range child.Members.List {
+		if report := r.reports[member.HostID()]; report != nil && report.Replica(child.ID) == nil {
+			cloned = false
+		}
+	}
+	overdue := r.waited(child.ID, cloneRests)
+	if _, led := r.leaders[child.ID]; !overdue && (!led || !cloned) {
+		r.hurry()
+		return nil
+	}
+	if err := r.needLeaders(child.ID); err != nil {
+		return err
+	}
+	if err := r.shed(parent.ID, parent.Generation); err != nil {
+		return err
+	}
+	delete(r.waiting, child.ID)
+	return r.edit(func(m *shardmap.Map) {
+		m.Shard(parent.ID).Job, m.Shard(child.ID).Job = shardmap.Job{}, shardmap.Job{}
+	})
+}
