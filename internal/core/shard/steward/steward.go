@@ -134,12 +134,12 @@ func (r *round) hurry() { r.pause = min(r.pause, r.cfg.Timing.Rest/50) }
 func (r *round) watch() { r.pause = min(r.pause, r.cfg.Timing.Rest/8) }
 
 // waited reports whether a shard's job has been at its present wait for so many Rests.
-func (r *round) waited(shard uint16, rests time.Duration) bool {
+func (r *round) waited(shard uint16, rests int) bool {
 	since, ok := r.waiting[shard]
 	if !ok {
 		r.waiting[shard] = r.cfg.Now()
 	}
-	return ok && r.cfg.Now().Sub(since) >= rests*r.cfg.Timing.Rest
+	return ok && r.cfg.Now().Sub(since) >= time.Duration(rests)*r.cfg.Timing.Rest
 }
 
 // record brings the map up to date with the settings and the hosts' reports.
