@@ -18,6 +18,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,6 +31,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/caller"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/inhouse"
+	"github.com/eyewall-io/eyewall/internal/sys/resolve"
 	"github.com/eyewall-io/eyewall/nvm"
 )
 
@@ -67,6 +69,7 @@ type Client struct {
 	logs    int
 	core    *caller.Caller
 	pump    *pump
+	names   *resolve.Cache
 }
 
 // Buffers in the receiving arena. A poll-mode driver keeps whole rings filled.
@@ -90,23 +93,24 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 		return nil, err
 	}
 	driver, buffers := cfg.Dataplane, driverBuffers
-	if driver == nil {
-		driver, buffers = udp.Dial, kernelBuffers
+	if driver == nil || options.OwnThread {
+		driver, buffers, cfg.LocalAddr = udp.Dial, kernelBuffers, cmp.Or(cfg.LocalAddr, anyAddress(cluster.Members))
 	}
 	if options.OwnThread {
-		driver, buffers, cfg.LocalAddr = udp.Open, kernelBuffers, netip.IPv4Unspecified()
+		driver = udp.Open
 	}
 	arena := nvm.NewArena(buffers, cluster.MTU)
 	ports, err := driver(dataplane.Config{Arena: arena, Addr: netip.AddrPortFrom(cfg.LocalAddr, 0), Queues: 1, Lanes: 1, MTU: cluster.MTU})
 	if err != nil {
 		return nil, fmt.Errorf("opening the client's port: %w", err)
 	}
+	book, names := openBook(&cluster)
 	p := startPump(caller.Config{
 		Cluster: cluster.ID, Key: cluster.ClientKey, Logs: cluster.Logs, MTU: cluster.MTU, Members: cluster.Members.List,
-		Port: ports[0], Arena: arena, MaxPending: cfg.MaxPending, Timeout: cfg.Timeout,
+		Book: book, Port: ports[0], Arena: arena, MaxPending: cfg.MaxPending, Timeout: cfg.Timeout,
 		Unpacked: options.Unpacked, GroupCommit: options.GroupCommit,
 	})
-	c := &Client{cluster: cluster.ID, logs: cluster.Logs, core: p.core, pump: p}
+	c := &Client{cluster: cluster.ID, logs: cluster.Logs, core: p.core, pump: p, names: names}
 	c.view, c.door = view{client: c}, inhouse.NewDoor(extras{c})
 	return c, nil
 }
@@ -123,11 +127,12 @@ func loadCluster(path string, given *config.Cluster) (config.Cluster, error) {
 
 // Close fails the calls under way with ErrClosed, and returns once their
 // callbacks have run.
-func (c *Client) Close() error { return c.pump.close() }
+func (c *Client) Close() error { return errors.Join(c.pump.close(), c.names.Close()) }
 
 // Member is one replica of a cluster.
 type Member struct {
-	ID   uint16
+	ID uint16
+	// Addr is where this client reaches it, or has 0.0.0.0 until its name has resolved.
 	Addr netip.AddrPort
 	// Learner is set while the replica catches up, before it votes.
 	Learner bool

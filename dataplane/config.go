@@ -16,8 +16,8 @@ func (c Config) Check() error {
 	switch {
 	case c.Arena == nil:
 		return errors.New("dataplane: no arena")
-	case !c.Addr.Addr().Is4():
-		return fmt.Errorf("dataplane: %v is not an IPv4 address", c.Addr.Addr())
+	case !c.Addr.IsValid() || c.Addr.Addr().Is4In6() || c.Addr.Addr().Zone() != "":
+		return fmt.Errorf("dataplane: %v is not a plain IPv4 or IPv6 address", c.Addr.Addr())
 	case c.Queues < 1 || c.Queues > maxQueues:
 		return fmt.Errorf("dataplane: %d queues; there must be 1 to %d", c.Queues, maxQueues)
 	case c.Lanes < 1 || c.Lanes > c.Queues:

@@ -21,11 +21,12 @@ type Config struct {
 	// Arena receives the packets. A driver holds at most a quarter of it.
 	Arena *nvm.Arena
 	// Addr is queue 0's address; queue q has the port q above it. A client
-	// gives port 0 and one queue, and the driver picks the port.
+	// gives port 0 and one queue, and the driver picks the port. Only kernel
+	// UDP takes IPv6, and there :: takes IPv4 too.
 	Addr netip.AddrPort
 	// Queues and Lanes are counts. Queue q belongs to lane q mod Lanes.
 	Queues, Lanes int
-	// MTU is the largest IP packet.
+	// MTU is the largest IPv4 packet. Under IPv6 the same datagram takes 20 bytes more.
 	MTU int
 }
 

@@ -9,6 +9,7 @@ package node
 import (
 	"io"
 	"log/slog"
+	"net/netip"
 	"time"
 
 	"github.com/eyewall-io/eyewall/client"
@@ -44,6 +45,8 @@ type Config struct {
 	ElectionTimeout time.Duration
 	// Dataplane is nil for kernel UDP, or the result of dpdk.Driver.
 	Dataplane dataplane.Driver
+	// Listen is the IP address to bind, if not the replica's own. It may be 0.0.0.0 or ::.
+	Listen netip.Addr
 	// Lanes is the number of polling threads, at most one per log.
 	Lanes int
 	// BusyPoll keeps the lanes from ever sleeping.
@@ -60,7 +63,7 @@ type Node struct{ replica *replica.Host }
 // Open locks a replica's folder, recovers it and starts to serve. It does not wait for a leader.
 func Open(cfg Config) (*Node, error) {
 	r, err := replica.Open(replica.Config{
-		Dir: cfg.Dir, ElectionTimeout: cfg.ElectionTimeout, Dataplane: cfg.Dataplane,
+		Dir: cfg.Dir, ElectionTimeout: cfg.ElectionTimeout, Dataplane: cfg.Dataplane, Listen: cfg.Listen,
 		Lanes: cfg.Lanes, BusyPoll: cfg.BusyPoll, Machine: cfg.StateMachine, Logger: cfg.Logger,
 	})
 	if err != nil {

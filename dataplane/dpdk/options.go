@@ -74,6 +74,9 @@ func (o options) argv() []string {
 // address checks our address, and picks a client's port.
 func (o options) address(given netip.AddrPort) (netip.AddrPort, error) {
 	ip, port := given.Addr(), given.Port()
+	if ip.Is6() {
+		return given, fmt.Errorf("%v is an IPv6 address, and this dataplane carries only IPv4: use kernel UDP", ip)
+	}
 	if !ip.IsValid() || ip.IsUnspecified() {
 		return given, errors.New("a local address is needed, and it must be one that the kernel does not have")
 	}

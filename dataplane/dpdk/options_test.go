@@ -23,6 +23,7 @@ func TestBadOptionsAreRefusedBeforeDPDKStarts(t *testing.T) {
 		{"--no-pci -- --port 1", replica, "give only --gateway"},
 		{"--no-pci -- stray", replica, `not "stray"`},
 		{"--no-pci -- --gateway ::1/64", replica, "not IPv4"},
+		{"--no-pci", netip.MustParseAddrPort("[fd00::1]:7400"), "carries only IPv4"},
 		{"--no-pci -- --gateway 10.0.0.254", replica, "ADDRESS/BITS"},
 		{"--no-pci -- --gateway 10.0.1.254/24", replica, "outside the subnet"},
 		{"--no-pci --vdev net_memif0,zero-copy=yes", replica, "zero-copy"},

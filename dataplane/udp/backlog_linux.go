@@ -2,6 +2,7 @@ package udp
 
 import (
 	"encoding/binary"
+	"net/netip"
 	"syscall"
 	"time"
 
@@ -26,7 +27,7 @@ type backlog struct {
 	grant, credit int
 
 	// unresolved is the addresses that waited for ARP at askedAt, when the socket held askedWith bytes.
-	unresolved map[[4]byte]bool
+	unresolved map[netip.Addr]bool
 	askedAt    time.Time
 	askedWith  int
 }
@@ -57,24 +58,25 @@ func (b *backlog) renew() {
 }
 
 // blocks reports whether a datagram would only add to those that wait for ARP.
-func (b *backlog) blocks(to *sockaddr) bool { return len(b.unresolved) > 0 && b.unresolved[to.ip] }
+func (b *backlog) blocks(to *sockaddr) bool { return len(b.unresolved) > 0 && b.unresolved[to.ip()] }
 
 // waitingForARP leaves out addresses on which the kernel has given up: only
-// another datagram makes it ask again.
-func waitingForARP() map[[4]byte]bool {
-	table, _ := syscall.NetlinkRIB(unix.RTM_GETNEIGH, unix.AF_INET) // where it fails, there is no guard
+// another datagram makes it ask again. IPv6's neighbour discovery counts as ARP.
+func waitingForARP() map[netip.Addr]bool {
+	table, _ := syscall.NetlinkRIB(unix.RTM_GETNEIGH, unix.AF_UNSPEC) // where it fails, there is no guard
 	neighbours, _ := syscall.ParseNetlinkMessage(table)
-	waiting := map[[4]byte]bool{}
+	waiting := map[netip.Addr]bool{}
 	for _, n := range neighbours {
 		// The kernel's ndmsg, and then attributes, of which it puts the address first.
 		var entry struct {
 			unix.NdMsg
 			Attribute unix.RtAttr
-			IP        [4]byte
 		}
-		_, err := binary.Decode(n.Data, binary.NativeEndian, &entry)
+		size, err := binary.Decode(n.Data, binary.NativeEndian, &entry)
 		if err == nil && n.Header.Type == unix.RTM_NEWNEIGH && entry.State == unix.NUD_INCOMPLETE && entry.Attribute.Type == unix.NDA_DST {
-			waiting[entry.IP] = true
+			if ip, ok := netip.AddrFromSlice(n.Data[size:min(unix.SizeofNdMsg+int(entry.Attribute.Len), len(n.Data))]); ok {
+				waiting[ip] = true
+			}
 		}
 	}
 	return waiting

@@ -91,7 +91,7 @@ func TestDeadAddressesDoNotBlockAHealthyOne(t *testing.T) {
 					from.Send(0, hostAddr(late), []byte("back"), nil)
 					from.Flush()
 					for _, p := range packets[:revived.Receive(packets[:])] {
-						if string(p.Data) == "back" && !s.backlog.unresolved[testnet.DataIP(late).As4()] {
+						if string(p.Data) == "back" && !s.backlog.unresolved[testnet.DataIP(late)] {
 							return nil
 						}
 						revived.in.arena.Release(p.Buffer)

@@ -76,7 +76,7 @@ func (o *outbox) add(via *backlog, to netip.AddrPort, head []byte, spans []nvm.S
 	for i := range spans {
 		size += len(spans[i].Data)
 	}
-	if size > o.limit || len(spans) >= maxIovecs || !to.Addr().Unmap().Is4() || to.Port() == 0 {
+	if size > o.limit || len(spans) >= maxIovecs || !to.IsValid() || to.Port() == 0 {
 		o.dropped.Add(1)
 		return
 	}
@@ -159,7 +159,7 @@ func (o *outbox) extend(first *datagram, rest []datagram) bool {
 	count, skipped, most := 1, 0, min(maxSend, first.via.grant)
 	for i := range rest {
 		d := &rest[i]
-		if d.via != first.via || d.to.port != first.to.port || d.to.ip != first.to.ip {
+		if d.via != first.via || d.to != first.to {
 			if skipped++; skipped > lookAhead {
 				break
 			}
@@ -179,7 +179,7 @@ func (o *outbox) extend(first *datagram, rest []datagram) bool {
 
 func (o *outbox) isSoft(to sockaddr) bool {
 	for _, subnet := range o.soft {
-		if subnet.Contains(netip.AddrFrom4(to.ip)) {
+		if subnet.Contains(to.ip()) {
 			return true
 		}
 	}

@@ -37,8 +37,12 @@ func openPortable(c dataplane.Config, lane int) (dataplane.Port, error) {
 		packets: make(chan dataplane.Packet, max(1, share(c)-queues)), // each reader holds one more
 		arrived: make(chan struct{}, 1), wake: make(chan struct{}, 1), closed: make(chan struct{}),
 	}
+	network := "udp"
+	if c.Addr.Addr().Is4() {
+		network = "udp4" // or 0.0.0.0 would open IPv6 too
+	}
 	for queue := lane; queue < c.Queues; queue += c.Lanes {
-		conn, err := net.ListenUDP("udp4", net.UDPAddrFromAddrPort(queueAddr(c, queue)))
+		conn, err := net.ListenUDP(network, net.UDPAddrFromAddrPort(queueAddr(c, queue)))
 		if err != nil {
 			return nil, errors.Join(fmt.Errorf("udp: %w", err), p.Close())
 		}
@@ -73,7 +77,7 @@ func (p *portable) read(conn *net.UDPConn, queue int) {
 			continue
 		}
 		select {
-		case p.packets <- dataplane.Packet{Span: nvm.Span{Buffer: b[0], Data: data[:n]}, From: from, Queue: queue}:
+		case p.packets <- dataplane.Packet{Span: nvm.Span{Buffer: b[0], Data: data[:n]}, From: netip.AddrPortFrom(from.Addr().Unmap(), from.Port()), Queue: queue}:
 			signal(p.arrived)
 		case <-p.closed:
 			p.arena.Release(b[0])

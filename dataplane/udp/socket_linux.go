@@ -1,6 +1,7 @@
 package udp
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -33,13 +34,24 @@ func openSocket(addr netip.AddrPort, queue int) (socket, error) {
 
 // bind leaves SO_REUSEADDR off, so that a second process on the port is refused.
 func bind(addr netip.AddrPort) (int, error) {
-	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	ip, port := addr.Addr(), int(addr.Port())
+	family, local := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Addr: ip.As16(), Port: port})
+	if ip.Is4() {
+		family, local = unix.AF_INET, &unix.SockaddrInet4{Addr: ip.As4(), Port: port}
+	}
+	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if errors.Is(err, unix.EAFNOSUPPORT) && ip == netip.IPv6Unspecified() {
+		return bind(netip.AddrPortFrom(netip.IPv4Unspecified(), addr.Port())) // the kernel has no IPv6
+	}
 	if err != nil {
 		return 0, fmt.Errorf("udp: socket for %v: %w", addr, err)
 	}
+	if ip.Is6() {
+		_ = unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 0) // whatever net.ipv6.bindv6only says
+	}
 	growBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)
 	growBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
-	if err := unix.Bind(fd, &unix.SockaddrInet4{Addr: addr.Addr().As4(), Port: int(addr.Port())}); err != nil {
+	if err := unix.Bind(fd, local); err != nil {
 		_ = unix.Close(fd)
 		return 0, fmt.Errorf("udp: listen on %v: %w", addr, err)
 	}
@@ -62,24 +74,37 @@ func mmsg(call uintptr, fd int, msgs []mmsghdr, flags uintptr) (int, unix.Errno)
 	return int(n), 0
 }
 
-// sockaddr is the kernel's sockaddr_in, with the port in network order.
+// sockaddr is the kernel's sockaddr_in or sockaddr_in6, with the port in network order. An IPv6
+// socket that takes IPv4 too sends to either.
 type sockaddr struct {
 	family uint16
 	port   [2]byte
-	ip     [4]byte
-	_      [8]byte
+	ip4    [4]byte // under IPv6, the flow label
+	ip6    [16]byte
+	_      uint32
 }
 
 func toSockaddr(a netip.AddrPort) sockaddr {
-	return sockaddr{family: unix.AF_INET, port: [2]byte{byte(a.Port() >> 8), byte(a.Port())}, ip: a.Addr().As4()}
+	port := [2]byte{byte(a.Port() >> 8), byte(a.Port())}
+	if ip := a.Addr().Unmap(); ip.Is4() {
+		return sockaddr{family: unix.AF_INET, port: port, ip4: ip.As4()}
+	}
+	return sockaddr{family: unix.AF_INET6, port: port, ip6: a.Addr().As16()}
+}
+
+func (s *sockaddr) ip() netip.Addr {
+	if s.family == unix.AF_INET {
+		return netip.AddrFrom4(s.ip4)
+	}
+	return netip.AddrFrom16(s.ip6).Unmap()
 }
 
 func (s *sockaddr) addrPort() netip.AddrPort {
-	return netip.AddrPortFrom(netip.AddrFrom4(s.ip), uint16(s.port[0])<<8|uint16(s.port[1]))
+	return netip.AddrPortFrom(s.ip(), uint16(s.port[0])<<8|uint16(s.port[1]))
 }
 
 func (m *mmsghdr) setName(s *sockaddr) {
-	m.Name, m.Namelen = (*byte)(unsafe.Pointer(s)), unix.SizeofSockaddrInet4
+	m.Name, m.Namelen = (*byte)(unsafe.Pointer(s)), unix.SizeofSockaddrInet6
 }
 
 // segmentOption is the control message that has the kernel cut one send into datagrams.

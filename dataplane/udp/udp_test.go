@@ -66,7 +66,7 @@ func TestConformance(t *testing.T) {
 func TestBadConfigIsRefused(t *testing.T) {
 	for want, spoil := range map[string]func(*dataplane.Config){
 		"no arena":         func(c *dataplane.Config) { c.Arena = nil },
-		"not an IPv4":      func(c *dataplane.Config) { c.Addr = netip.MustParseAddrPort("[::1]:9400") },
+		"not a plain":      func(c *dataplane.Config) { c.Addr = netip.MustParseAddrPort("[fe80::1%lo]:9400") },
 		"0 queues":         func(c *dataplane.Config) { c.Queues = 0 },
 		"3 lanes":          func(c *dataplane.Config) { c.Lanes = 3 },
 		"fixed first port": func(c *dataplane.Config) { c.Addr = netip.AddrPortFrom(c.Addr.Addr(), 0) },

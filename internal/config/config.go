@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
@@ -39,6 +40,8 @@ type Cluster struct {
 	ClientKey wire.Key
 	// TLS has the role of the key file that was loaded.
 	TLS Credentials
+	// Book is set within a running host, whose own clients go by its addresses.
+	Book *address.Book
 }
 
 // Replica is what one replica needs to serve.
@@ -61,9 +64,10 @@ func (r *Replica) Self() wire.Member {
 // Sharing counts the members on the replica's machine, itself included. Members
 // with one control address share one.
 func (r *Replica) Sharing() (replicas int) {
-	self := r.Self().Control.Addr()
+	self := r.Self()
 	for _, m := range r.Cluster.Members.List {
-		if addr := m.Control.Addr(); addr == self || addr.IsLoopback() && self.IsLoopback() {
+		ours, theirs := self.Control.Addr(), m.Control.Addr()
+		if theirs == ours && (!ours.IsUnspecified() || m.ControlName == self.ControlName) || theirs.IsLoopback() && ours.IsLoopback() {
 			replicas++
 		}
 	}

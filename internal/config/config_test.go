@@ -148,7 +148,7 @@ func TestBadLinesAreNamed(t *testing.T) {
 		{`# lanes = 0`, `election_timeout = "5"`, "such as"},
 		{`# lanes = 0`, `lanes = -1`, "lanes is -1"},
 		{`# repair = true`, `repair = "yes"`, "true or false"},
-		{`address = "127.0.0.1:7500"`, `address = "db2:7500"`, "not an IPv4 address"},
+		{`address = "127.0.0.1:7500"`, `address = "db 2:7500"`, "not a host and port"},
 		{"[[member]]\nid = 3", "[[member]]\nid = 2", "two members have the id 2"},
 		{"[[member]]\nid = 3\naddress = \"127.0.0.1:7600\"", "[[member]]\nid = 3\naddress = \"127.0.0.1:7503\"", "overlap"},
 	} {

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/sys/durable"
 )
@@ -35,7 +36,7 @@ func (s Spec) Check() error {
 			return err
 		}
 	}
-	return nil
+	return address.Check(address.OfAll(s.Members), s.Logs, nil)
 }
 
 // ReplicaDir returns where a replica's folder is put in a cluster's.

@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
@@ -15,19 +17,6 @@ import (
 const PortsPerReplica = 100
 
 func byID(a, b wire.Member) int { return int(a.ID) - int(b.ID) }
-
-func parseAddr(s string) (netip.AddrPort, error) {
-	addr, err := netip.ParseAddrPort(strings.TrimSpace(s))
-	switch {
-	case s == "":
-		return addr, errors.New("the address is missing; it is an IPv4 address and port, such as 10.0.0.1:7400")
-	case err != nil || !addr.Addr().Is4():
-		return addr, fmt.Errorf("%q is not an IPv4 address and port, such as 10.0.0.1:7400", s)
-	case addr.Port() == 0 || addr.Addr().IsUnspecified() || addr.Addr().IsMulticast():
-		return addr, fmt.Errorf("%s is not an address at which others can reach a replica", addr)
-	}
-	return addr, nil
-}
 
 // ParseID reads a replica's id.
 func ParseID(s string) (uint16, error) {
@@ -38,28 +27,27 @@ func ParseID(s string) (uint16, error) {
 	return uint16(id), nil
 }
 
-// ParseMember reads [ID=]IP:PORT[,control=IP:PORT]. An absent ID gives 0.
+// ParseMember reads [ID=]HOST:PORT[,control=HOST:PORT]. An absent ID gives 0.
 func ParseMember(s string) (m wire.Member, err error) {
-	address, option, hasOption := strings.Cut(s, ",")
-	if id, rest, ok := strings.Cut(address, "="); ok {
+	data, option, hasOption := strings.Cut(s, ",")
+	if id, rest, ok := strings.Cut(data, "="); ok {
 		if m.ID, err = ParseID(id); err != nil {
 			return m, err
 		}
-		address = rest
+		data = rest
 	}
-	if m.Addr, err = parseAddr(address); err != nil {
+	var e address.Entry
+	if e.Data, err = address.Parse(data); err != nil {
 		return m, err
 	}
-	m.Control = m.Addr
-	if !hasOption {
-		return m, nil
+	if e.Control = e.Data; hasOption {
+		control, ok := strings.CutPrefix(strings.TrimSpace(option), "control=")
+		if !ok {
+			return m, fmt.Errorf("unknown option %q: a member is ID=HOST:PORT[,control=HOST:PORT]", option)
+		}
+		e.Control, err = address.Parse(control)
 	}
-	control, ok := strings.CutPrefix(strings.TrimSpace(option), "control=")
-	if !ok {
-		return m, fmt.Errorf("unknown option %q: a member is ID=IP:PORT[,control=IP:PORT]", option)
-	}
-	m.Control, err = parseAddr(control)
-	return m, err
+	return e.Place(m, nil), err
 }
 
 // Loopback returns the members of a cluster on this machine.
@@ -80,25 +68,13 @@ func Loopback(replicas, basePort int) ([]wire.Member, error) {
 
 // CheckNewMember reports why m cannot be listed beside others.
 func CheckNewMember(others []wire.Member, m wire.Member, logs int) error {
-	port := int(m.Addr.Port())
 	switch {
 	case m.ID == 0:
 		return errors.New("a member needs an id of 1 or more")
 	case len(others) >= wire.MaxMembers:
 		return fmt.Errorf("a cluster has at most %d members", wire.MaxMembers)
-	case port+logs-1 > math.MaxUint16:
-		return fmt.Errorf("replica %d needs %d ports from %d, one for each log, but ports end at %d", m.ID, logs, port, math.MaxUint16)
+	case slices.ContainsFunc(others, func(o wire.Member) bool { return o.ID == m.ID }):
+		return fmt.Errorf("two members have the id %d", m.ID)
 	}
-	for _, o := range others {
-		apart := port - int(o.Addr.Port())
-		switch {
-		case o.ID == m.ID:
-			return fmt.Errorf("two members have the id %d", m.ID)
-		case o.Addr.Addr() == m.Addr.Addr() && max(apart, -apart) < logs:
-			return fmt.Errorf("the ports of replicas %d (%s) and %d (%s) overlap: each uses %d in a row, one for each log", o.ID, o.Addr, m.ID, m.Addr, logs)
-		case o.Control == m.Control:
-			return fmt.Errorf("replicas %d and %d have the same control address, %s", o.ID, m.ID, m.Control)
-		}
-	}
-	return nil
+	return address.CheckPorts(address.OfAll(others), address.Of(m), logs)
 }

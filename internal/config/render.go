@@ -42,9 +42,9 @@ func appendCluster(text []byte, c Cluster) []byte {
 
 func appendMembers(text []byte, members wire.Members) []byte {
 	for _, m := range members.List {
-		text = fmt.Appendf(text, "\n[[member]]\nid = %d\naddress = %q\n", m.ID, m.Addr)
-		if m.Control != m.Addr {
-			text = fmt.Appendf(text, "control = %q\n", m.Control)
+		text = fmt.Appendf(text, "\n[[member]]\nid = %d\naddress = %q\n", m.ID, m.Address())
+		if m.ControlAddress() != m.Address() {
+			text = fmt.Appendf(text, "control = %q\n", m.ControlAddress())
 		}
 		if m.Learner {
 			text = append(text, "learner = true\n"...)

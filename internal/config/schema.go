@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -10,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
@@ -82,15 +84,14 @@ func (f *clusterFile) cluster(doc document) (Cluster, error) {
 	for i, table := range f.Members {
 		key := "member." + strconv.Itoa(i)
 		m := wire.Member{ID: table.ID, Learner: table.Learner, Replaces: table.Replaces}
-		if m.Addr, err = parseAddr(table.Address); err != nil {
+		var e address.Entry
+		if e.Data, err = address.Parse(table.Address); err != nil {
 			return Cluster{}, doc.blame(key+".address", err)
 		}
-		m.Control = m.Addr
-		if table.Control != "" {
-			if m.Control, err = parseAddr(table.Control); err != nil {
-				return Cluster{}, doc.blame(key+".control", err)
-			}
+		if e.Control, err = address.Parse(cmp.Or(table.Control, table.Address)); err != nil {
+			return Cluster{}, doc.blame(key+".control", err)
 		}
+		m = e.Place(m, nil)
 		if err := CheckNewMember(members.List, m, f.Logs); err != nil {
 			return Cluster{}, doc.blame(key, err)
 		}

@@ -32,7 +32,7 @@ func TestBadUsage(t *testing.T) {
 		"init --dir D --durability fast":  "auto, pmem, disk or memory",
 		"init --dir D --mtu 64000":        "from 1280 to 9000",
 		"init --dir D --base-port 65500":  "base port",
-		"init --dir D --member 1=db:7400": "IPv4",
+		"init --dir D --member 1=db":      "not a host and port",
 		"serve --dir D":                   "replica.toml",
 		"serve --dir D --dataplane rdma":  "udp or dpdk",
 		"serve --dir D --eal=--no-pci":    "--dataplane dpdk",

@@ -85,7 +85,7 @@ func (c *Caller) pull(as *assembly, log int, id, seq uint64) {
 	receipts := &as.from.receipts[log]
 	for i := range 1 + as.extra {
 		p := wire.Pull{ID: id, Seq: seq, Handle: as.handle, Offset: as.have + i*step}
-		c.post(as.from, wire.KindPull, log, wire.AppendReceipts(p.Append(c.begin(as.from)), *receipts))
+		c.post(as.from, wire.KindPull, log, wire.AppendReceipts(p.Append(c.begin(as.from, log)), *receipts))
 		*receipts = (*receipts)[:0]
 	}
 }

@@ -23,6 +23,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/dataplane"
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/nvm"
@@ -39,6 +40,8 @@ type Config struct {
 	NextKey func() wire.Key
 	// Members is where to start looking. The replicas' own list replaces it.
 	Members []wire.Member
+	// Book, if set, has the addresses to try beside those that the replicas tell.
+	Book *address.Book
 
 	Port dataplane.Port
 	// Arena is the one that Port receives into. It may be nil if packets are on the heap.
@@ -294,10 +297,14 @@ func (c *Caller) sweep(cause error) {
 }
 
 // begin starts a datagram to a replica, with the cookie that it gave this client.
-func (c *Caller) begin(to *peer) []byte { return wire.AppendCookie(wire.Begin(c.datagram), to.cookie) }
+func (c *Caller) begin(to *peer, log int) []byte {
+	return wire.AppendCookie(wire.Begin(c.datagram), to.cookieFor(log))
+}
 
 func (c *Caller) post(to *peer, kind wire.Kind, log int, datagram []byte) {
-	c.cfg.Port.Send(0, to.LogAddr(log), c.seal(&c.out, wire.Header{Kind: kind, Log: log, To: to.ID}, datagram), nil)
+	if address.Usable(to.Addr) {
+		c.cfg.Port.Send(0, to.LogAddr(log), c.seal(&c.out, wire.Header{Kind: kind, Log: log, To: to.ID}, datagram), nil)
+	}
 	c.datagram = datagram
 }
 

@@ -24,6 +24,7 @@ const (
 // peer is what the client knows about one replica.
 type peer struct {
 	wire.Member
+	reach
 	cookie    uint64
 	hasCookie bool // cookie is set
 	encrypts  bool // as its last notice showed
@@ -38,6 +39,7 @@ type peer struct {
 type cluster struct {
 	*Caller
 	version uint32
+	highest uint16
 	peers   []*peer
 	// leader is the replica that last said that it serves, unless it has since denied it.
 	leader *peer
@@ -71,12 +73,11 @@ func (cl *cluster) adopt(members wire.Members) {
 		if peers[i] = cl.find(m.ID); peers[i] == nil {
 			peers[i] = &peer{}
 		}
-		peers[i].Member = m
+		cl.relocate(peers[i], m)
 	}
 	cl.version, cl.peers = members.Version, peers
-	cl.view.Lock()
-	cl.view.members = members
-	cl.view.Unlock()
+	cl.highest = members.Highest
+	cl.publishMembers()
 	if cl.leader != nil && !slices.Contains(peers, cl.leader) {
 		cl.follow(nil)
 	}
@@ -132,9 +133,9 @@ func (cl *cluster) send() (next moment) {
 func (cl *cluster) probe() {
 	cl.followKey()
 	for _, p := range cl.peers {
-		cl.hello(p, cl.probeLog)
+		cl.greet(p, cl.probeLog)
 	}
-	cl.refreshAt = cl.now + refreshEvery
+	cl.refreshAt = cl.now + cl.refreshIn()
 }
 
 func (cl *cluster) onNotice(h wire.Header, body []byte) {
@@ -145,13 +146,14 @@ func (cl *cluster) onNotice(h wire.Header, body []byte) {
 	if n.Members.Version > cl.version && len(n.Members.List) > 0 {
 		cl.adopt(n.Members)
 	}
+	cl.noteAddresses(n.Members)
 	from := cl.find(h.From)
-	if from == nil {
+	if from == nil || !cl.takeWay(from, &n) {
 		return
 	}
 	cl.hearEncryption(from, &h, n.Leader == from.ID)
-	newCookie := !from.hasCookie || from.cookie != n.Cookie
-	from.cookie, from.hasCookie, from.heardAt = n.Cookie, true, cl.now
+	newCookie := from.takeCookie(h.Log, n.Cookie)
+	from.heardAt = cl.now
 	if newCookie {
 		cl.anyReplicaReads.restart(from)
 	}
@@ -217,7 +219,7 @@ func (cl *cluster) onProgress() {
 
 // trouble describes the cluster to someone whose call timed out.
 func (cl *cluster) trouble() string {
-	return strings.Join(append([]string{cl.symptom()}, cl.paths.faults()...), "; ")
+	return strings.Join(slices.Concat([]string{cl.symptom()}, cl.unresolved(), cl.paths.faults()), "; ")
 }
 
 func (cl *cluster) heardLately(p *peer) bool { return p.heardAt != 0 && cl.now-p.heardAt <= 2*maxProbe }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/dataplane"
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/link"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
@@ -68,7 +69,9 @@ func (ps *paths) onSeeking() {
 
 func (ps *paths) watch(p *peer) {
 	now := ps.epoch.Add(ps.now)
-	ps.port.Watch(p.ID, p.LogAddr(0), now, now.Add(suspectFor))
+	if address.Usable(p.Addr) {
+		ps.port.Watch(p.ID, p.LogAddr(0), now, now.Add(suspectFor))
+	}
 }
 
 func (ps *paths) send() (next moment) {

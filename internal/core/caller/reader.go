@@ -275,7 +275,7 @@ func (r *reader) transmitQuery(q *query) {
 		index := (i + q.sends*(count/3+1)) % count
 		data := q.encoded[index*size:]
 		f := wire.Fragment{ID: q.id, Total: len(q.encoded), Index: index, Count: count, Data: data[:min(size, len(data))]}
-		r.post(q.target, wire.KindRead, q.mask.Home(), f.Append(r.begin(q.target)))
+		r.post(q.target, wire.KindRead, q.mask.Home(), f.Append(r.begin(q.target, q.mask.Home())))
 	}
 	q.sends++
 }

@@ -282,7 +282,7 @@ func (s *session) sendPiece(r *request, seq uint64) {
 			r.fullySent, r.known = true, s.cluster.known[s.log]
 		}
 	}
-	s.post(s.cluster.leader, wire.KindWrite, s.log, piece.Append(s.begin(s.cluster.leader)))
+	s.post(s.cluster.leader, wire.KindWrite, s.log, piece.Append(s.begin(s.cluster.leader, s.log)))
 }
 
 // onTimeout resends only the oldest and the newest piece in flight, and leaves the window's size

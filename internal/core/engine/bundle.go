@@ -37,7 +37,7 @@ func (g *group) Bundle(to netip.AddrPort, id uint16, lanes int, m wire.Peer, spa
 		l.sendBundle(b)
 	}
 	if len(b.messages) == 0 {
-		b.addr = to
+		b.addr = g.route(id, to)
 	}
 	for _, span := range spans {
 		l.engine.cfg.Hardware.arena.Retain(span.Buffer)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/consensus"
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/apply"
 	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/core/seal"
@@ -41,7 +42,9 @@ type Config struct {
 	// Keys, if set, replaces the Identity's keys, and may change while the engine runs.
 	Keys     *seal.Source
 	Hardware *Hardware
-	FS       host.FS
+	// Book says where the members are. If it is nil, the membership does.
+	Book *address.Book
+	FS   host.FS
 	// Dir holds meta/ and flashlog/. HostDir is the host's folder, or empty if that is Dir.
 	Dir, HostDir string
 	Runner       host.Runner
@@ -99,6 +102,7 @@ type Engine struct {
 	level atomic.Uint32
 	// members is the newest membership that any log knows.
 	members atomic.Pointer[wire.Members]
+	placed  address.View
 	// lossReports counts the times that a log has found this replica to have lost state.
 	lossReports atomic.Uint64
 	// stalls counts the lanes whose writes to the disk hang.
@@ -126,9 +130,6 @@ func (e *Engine) Stop() { e.cfg.Hardware.dismiss(e) }
 
 // Applier returns the state machine's side of the engine.
 func (e *Engine) Applier() *apply.Applier { return e.applier }
-
-// Members returns the newest membership known.
-func (e *Engine) Members() wire.Members { return *e.members.Load() }
 
 // Err returns what has stopped the engine, if anything has. The lanes then pass
 // it over, and its owner must close it.

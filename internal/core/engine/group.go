@@ -221,7 +221,7 @@ func (g *group) Send(to netip.AddrPort, h wire.Header, head []byte, spans []nvm.
 	h.Shard = g.engine.cfg.Shard
 	g.lane.sendBundlesOf(g.index, h.To)
 	head, spans = g.lane.keys.ToReplica(h, head, spans)
-	g.lane.send(g.index, to, head, spans)
+	g.lane.send(g.index, g.route(h.To, to), head, spans)
 }
 
 func (g *group) Save(s meta.LogState) uint64 { return g.engine.meta.saveLog(g.index, s) }

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/link"
 	"github.com/eyewall-io/eyewall/internal/core/seal"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -23,7 +24,7 @@ func (k laneKeys) Seal(h wire.Header, datagram []byte) { k.InPlace(h, datagram) 
 func (l *seat) watchPeers() {
 	cfg := &l.engine.cfg
 	for _, m := range l.engine.Members().List {
-		if m.ID != cfg.Self {
+		if m.ID != cfg.Self && address.Usable(m.Addr) {
 			l.port.Watch(m.HostID(), m.Addr, l.now, l.now.Add(cfg.ElectionTimeout))
 		}
 	}

@@ -155,6 +155,7 @@ func (l *seat) onPulse(h *wire.Header, queue int, body []byte) {
 	}
 	if h.Log == 0 {
 		l.engine.announced.hear(h.From, body, l.now)
+		l.engine.heard(h.From)
 	}
 }
 

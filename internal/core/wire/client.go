@@ -1,6 +1,10 @@
 package wire
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"net/netip"
+	"slices"
+)
 
 // A client's datagram goes to the port of the log in its header, and has one
 // of these bodies. The cookie comes from that replica's Notice.
@@ -25,10 +29,10 @@ func AppendCookie(dst []byte, cookie uint64) []byte { return le.AppendUint64(dst
 // Notice answers a hello, a wrong cookie, or a request that only the leader can
 // serve. The header names the replica and the log.
 //
-//	client u64 | nonce u64 | cookie u64 | leader u16 | commit u64 | Members | 0x80 | host u16...
+//	client u64 | nonce u64 | cookie u64 | leader u16 | commit u64 | Members | 0x80 | host u16... | 0x40 | ip 16...
 //
-// The hosts are there only if a member has one. They trail Members, where the first release's
-// clients ignore them.
+// The hosts are there only if a member has one, and the IP addresses only if one is IPv6 and they fit
+// in a hello's size. Both trail Members, where the first release's clients ignore them.
 type Notice struct {
 	// Client is the Sender of the datagram answered. Nonce is the hello's, or 0.
 	Client, Nonce uint64
@@ -41,12 +45,23 @@ type Notice struct {
 	Members Members
 }
 
+const withIPv6 = 0x40
+
 // Append encodes n.
 func (n *Notice) Append(dst []byte) []byte {
+	start := len(dst)
 	dst = le.AppendUint64(le.AppendUint64(le.AppendUint64(dst, n.Client), n.Nonce), n.Cookie)
 	dst = le.AppendUint64(le.AppendUint16(dst, n.Leader), n.Commit)
 	if dst = n.Members.appendList(dst, 0); n.Members.hasHosts() {
 		dst = n.Members.appendHosts(append(dst, withHosts))
+	}
+	list := n.Members.List
+	if slices.ContainsFunc(list, func(m Member) bool { return m.Addr.Addr().Is6() }) && len(dst)-start+1+16*len(list) <= HelloSize {
+		dst = append(dst, withIPv6)
+		for _, m := range list {
+			ip := m.Addr.Addr().As16()
+			dst = append(dst, ip[:]...)
+		}
 	}
 	return dst
 }
@@ -55,8 +70,19 @@ func (n *Notice) Append(dst []byte) []byte {
 func ParseNotice(body []byte) (Notice, error) {
 	d := NewDecoder(body)
 	n := Notice{Client: d.U64(), Nonce: d.U64(), Cookie: d.U64(), Leader: d.U16(), Commit: d.U64(), Members: d.Members()}
-	if d.Len() > 0 && d.U8() == withHosts {
-		d.hosts(n.Members.List)
+	var next uint8
+	if d.Len() > 0 {
+		next = d.U8()
+	}
+	if next == withHosts {
+		if d.hosts(n.Members.List); d.Len() > 0 {
+			next = d.U8()
+		}
+	}
+	if next == withIPv6 {
+		for i, m := range n.Members.List {
+			n.Members.List[i].Addr = netip.AddrPortFrom(netip.AddrFrom16([16]byte(d.fixed(16))).Unmap(), m.Addr.Port())
+		}
 	}
 	return n, d.Err()
 }

@@ -46,6 +46,14 @@ func (s *CookieSecret) Cookies(o *Opener) *Cookies {
 func (c *Cookies) base(client uint64, from netip.AddrPort) uint64 {
 	clear(c.buf[:])
 	appendAddr(le.AppendUint64(c.buf[:0], client), from)
+	if ip := from.Addr().Unmap(); ip.Is6() {
+		// A CBC-MAC of two blocks. The mark keeps the first from being that of an IPv4 client.
+		c.buf[aes.BlockSize-1] = 6
+		c.block.Encrypt(c.buf[:], c.buf[:])
+		for i, b := range ip.As16() {
+			c.buf[i] ^= b
+		}
+	}
 	c.block.Encrypt(c.buf[:], c.buf[:])
 	return le.Uint64(c.buf[:])
 }

@@ -45,7 +45,7 @@ func (d *Decoder) Take(n int) []byte {
 // Rest returns all that is left.
 func (d *Decoder) Rest() []byte { return d.Take(len(d.rest)) }
 
-var zeros [8]byte
+var zeros [16]byte
 
 func (d *Decoder) fixed(n int) []byte {
 	if n > len(d.rest) {

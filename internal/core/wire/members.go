@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+	"strconv"
 )
 
 // MaxMembers bounds voters and learners together.
@@ -20,6 +21,25 @@ type Member struct {
 	// Host is the id of the process that holds the replica, or 0 if that is ID. Only a cluster at
 	// level 2 sets it. Read it with HostID.
 	Host uint16 `json:"host,omitempty"`
+
+	// The rest comes from an address book, and is never encoded. Where there is a host name, Addr or
+	// Control has what it last resolved to, or 0.0.0.0.
+	Name        string `json:"name,omitempty"`
+	ControlName string `json:"control_name,omitempty"`
+	Generation  uint64 `json:"generation,omitempty"`
+}
+
+// Address returns the member's HOST:PORT.
+func (m Member) Address() string { return hostPort(m.Name, m.Addr) }
+
+// ControlAddress returns the HOST:PORT of its control port.
+func (m Member) ControlAddress() string { return hostPort(m.ControlName, m.Control) }
+
+func hostPort(name string, addr netip.AddrPort) string {
+	if name == "" {
+		return addr.String()
+	}
+	return name + ":" + strconv.Itoa(int(addr.Port()))
 }
 
 // HostID returns the id of the member's host.
@@ -32,6 +52,7 @@ func (m Member) LogAddr(log int) netip.AddrPort {
 
 // Members is a cluster's membership. Version starts at 1, and each later
 // version changes one member. A List is never modified in place.
+// An address that is not IPv4 is encoded as 0.0.0.0.
 //
 //	version u32 | highest id u16 | count u8 |
 //	{ id u16 | address 6 | control 6 | learner u8 | replaces u16 }... | host u16...

@@ -15,6 +15,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/server/doctor"
+	"github.com/eyewall-io/eyewall/internal/server/locator"
 )
 
 func doctorCommand() *cobra.Command {
@@ -49,7 +50,11 @@ that gets there. It changes nothing, and exits with 1 if a check fails.`,
 			if err != nil {
 				return err
 			}
-			h.Replica = &file
+			folder, err := locator.Locate(cmd.Context(), h.Dir, &file)
+			if err != nil {
+				return folderError(err)
+			}
+			h.Replica, h.Folder = new(folder.Current()), &folder
 			askMembers(cmd.Context(), &h)
 		}
 		return reportFindings(cmd.OutOrStdout(), h.Examine(), *asJSON)

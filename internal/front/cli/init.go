@@ -32,10 +32,10 @@ func newLayout(cmd *cobra.Command, defaultDir string) *layout {
 	flags.StringVar(&l.dir, "dir", defaultDir, "the cluster's `folder`")
 	flags.IntVar(&l.logs, "logs", config.DefaultLogs, "how many logs order the writes; fixed for the cluster's life")
 	flags.StringVar(&l.durability, "durability", string(config.Auto), "the `mode`: auto, pmem, disk or memory")
-	flags.IntVar(&l.mtu, "mtu", config.DefaultMTU, "the largest IP packet that every link carries")
+	flags.IntVar(&l.mtu, "mtu", config.DefaultMTU, "the largest IP packet that every link carries; under IPv6, 20 less")
 	flags.IntVar(&l.replicas, "replicas", 3, "how many replicas to put on loopback")
 	flags.IntVar(&l.basePort, "base-port", 7400, "the first loopback port; each replica takes 100")
-	flags.StringArrayVar(&l.members, "member", nil, "a replica on a real host, as `ID=IP:PORT[,control=IP:PORT]`; repeat for each")
+	flags.StringArrayVar(&l.members, "member", nil, "a replica on a real host, as `ID=HOST:PORT[,control=HOST:PORT]`; repeat for each")
 	if defaultDir == "" {
 		_ = cmd.MarkFlagRequired("dir") // it was defined above
 	}
@@ -57,6 +57,9 @@ func (l *layout) spec() (spec config.Spec, err error) {
 		return spec, usagef("--dir is empty")
 	}
 	if spec.Members, err = l.memberList(); err == nil {
+		if !l.cmd.Flags().Changed("mtu") && l.mtu == config.DefaultMTU && spec.Members[0].Addr.Addr().Is6() {
+			spec.MTU -= 20 // IPv6's header is so much longer
+		}
 		err = spec.Check()
 	}
 	if err == nil {
@@ -118,7 +121,7 @@ func (l *layout) announce(w io.Writer, c config.Cluster) {
 		fmt.Fprintln(w, "Start each replica:")
 	}
 	for _, m := range c.Members.List {
-		fmt.Fprintf(w, "  eyewall serve --dir %s   # %s\n", shellWord(config.ReplicaDir(l.dir, m.ID)), m.Addr)
+		fmt.Fprintf(w, "  eyewall serve --dir %s   # %s\n", shellWord(config.ReplicaDir(l.dir, m.ID)), m.Address())
 	}
 	fmt.Fprintf(w, "\nClients need %s and %s:\n  %s\n", config.ClusterFile, config.ClientKeyFile, exportLine(l.dir))
 	fmt.Fprintf(w, "Keep %s safe: backups and membership changes need it.\n", config.AdminKeyFile)

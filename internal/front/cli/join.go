@@ -7,7 +7,6 @@ import (
 	"io"
 	"io/fs"
 	"math"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"time"
@@ -15,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/server/replica"
 	"github.com/eyewall-io/eyewall/internal/sys/wait"
@@ -40,7 +40,7 @@ type join struct {
 
 func memberAddCommand() *cobra.Command {
 	return joinCommand(&cobra.Command{
-		Use:     "add [ID=]IP:PORT[,control=IP:PORT]",
+		Use:     "add [ID=]HOST:PORT[,control=HOST:PORT]",
 		Short:   "Add a replica",
 		Long:    "Add a replica. It copies a checkpoint, catches up as a learner, and then votes." + joinHelp,
 		Example: "  eyewall member add 10.0.0.4:7400",
@@ -50,7 +50,7 @@ func memberAddCommand() *cobra.Command {
 
 func memberReplaceCommand() *cobra.Command {
 	return joinCommand(&cobra.Command{
-		Use:     "replace OLD-ID [ID=]IP:PORT[,control=IP:PORT]",
+		Use:     "replace OLD-ID [ID=]HOST:PORT[,control=HOST:PORT]",
 		Short:   "Add a replica, and remove another once it votes",
 		Long:    "Add a replica, and remove another, dead or alive, once the new one votes." + joinHelp,
 		Example: "  eyewall member replace 2 10.0.0.4:7400",
@@ -103,9 +103,9 @@ func (j *join) begin(ctx context.Context) error {
 		return err
 	}
 	members := leader.Members
-	if m, ok := memberAt(members, j.newcomer.Addr); ok && j.isEarlierRun(m) && !j.isDeadVoter(ctx, m) {
+	if m, ok := memberAt(members, j.newcomer); ok && j.isEarlierRun(m) && !j.isDeadVoter(ctx, m) {
 		j.newcomer.ID = m.ID
-		fmt.Fprintf(j.log, "Replica %d at %s has been added already.\n", m.ID, m.Addr)
+		fmt.Fprintf(j.log, "Replica %d at %s has been added already.\n", m.ID, m.Address())
 		return nil
 	}
 	if err := j.checkChange(members); err != nil {
@@ -124,12 +124,12 @@ func (j *join) begin(ctx context.Context) error {
 	}
 	j.op.saveMembers(j.log)
 	fmt.Fprintf(j.out, "The cluster expects replica %d. Move its folder to %s if that is another host, and start it:\n  eyewall serve --dir %s\n",
-		j.newcomer.ID, j.newcomer.Addr.Addr(), shellWord(j.dir))
+		j.newcomer.ID, address.Of(j.newcomer).Data.Host(), shellWord(j.dir))
 	return nil
 }
 
 func (j *join) isEarlierRun(m wire.Member) bool {
-	return (j.newcomer.ID == 0 || j.newcomer.ID == m.ID) && j.newcomer.Replaces == m.Replaces && j.newcomer.Control == m.Control
+	return (j.newcomer.ID == 0 || j.newcomer.ID == m.ID) && j.newcomer.Replaces == m.Replaces && j.newcomer.ControlAddress() == m.ControlAddress()
 }
 
 // isDeadVoter tells a member whose address the operator wants to reuse from one whose join has finished.
@@ -139,6 +139,9 @@ func (j *join) isDeadVoter(ctx context.Context, m wire.Member) bool {
 	}
 	ctx, cancel := j.op.context(ctx)
 	defer cancel()
+	if known, ok := j.op.members.Find(m.ID); ok {
+		m = known
+	}
 	_, err := replica.FetchStatus(ctx, j.op.control, m)
 	return err != nil
 }
@@ -153,10 +156,13 @@ func (j *join) checkChange(members wire.Members) error {
 	if j.newcomer.ID <= members.Highest {
 		return fmt.Errorf("ids are never used twice: choose one above %d, or leave it out", members.Highest)
 	}
-	if m, ok := memberAt(members, j.newcomer.Addr); ok {
-		return fmt.Errorf("replica %d has the address %s: choose another port, or remove that replica first and then add", m.ID, m.Addr)
+	if m, ok := memberAt(members, j.newcomer); ok {
+		return fmt.Errorf("replica %d has the address %s: choose another port, or remove that replica first and then add", m.ID, m.Address())
 	}
-	return config.CheckNewMember(members.List, j.newcomer, j.op.cluster.Logs)
+	if err := config.CheckNewMember(members.List, j.newcomer, j.op.cluster.Logs); err != nil {
+		return err
+	}
+	return address.Check(address.OfAll(members.With(j.newcomer).List), j.op.cluster.Logs, nil)
 }
 
 // writeFolder reports whether it made the folder, or found that an earlier run had.
@@ -232,9 +238,9 @@ func (j *join) progress(s survey, leader report) (text string) {
 	return text
 }
 
-func memberAt(members wire.Members, addr netip.AddrPort) (wire.Member, bool) {
+func memberAt(members wire.Members, newcomer wire.Member) (wire.Member, bool) {
 	for _, m := range members.List {
-		if m.Addr == addr {
+		if m.Address() == newcomer.Address() {
 			return m, true
 		}
 	}

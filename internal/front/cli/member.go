@@ -4,19 +4,21 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/server/control"
 	"github.com/eyewall-io/eyewall/internal/server/replica"
 )
 
 func memberCommand() *cobra.Command {
-	return parent("member", "List, add, remove and replace replicas while serving",
-		memberListCommand(), memberAddCommand(), memberRemoveCommand(), memberReplaceCommand(), memberOKToStopCommand())
+	return parent("member", "List, add, remove, replace and move replicas while serving",
+		memberListCommand(), memberAddCommand(), memberRemoveCommand(), memberReplaceCommand(), memberMoveCommand(), memberOKToStopCommand())
 }
 
 func memberListCommand() *cobra.Command {
@@ -29,7 +31,7 @@ func memberListCommand() *cobra.Command {
 		}
 		op.saveMembers(cmd.ErrOrStderr())
 		if *asJSON {
-			return printJSON(cmd.OutOrStdout(), op.members)
+			return printJSON(cmd.OutOrStdout(), listingOf(op.members))
 		}
 		table := newTable(cmd.OutOrStdout())
 		fmt.Fprintln(table, "ID\tADDRESS\tCONTROL\tVOTES\tROLE")
@@ -41,16 +43,17 @@ func memberListCommand() *cobra.Command {
 			if _, ok := op.members.Find(r.member.Replaces); ok {
 				role += fmt.Sprintf(", replacing %d", r.member.Replaces)
 			}
-			fmt.Fprintf(table, "%d\t%s\t%s\t%t\t%s\n", r.ID, r.member.Addr, r.member.Control, !r.member.Learner, role)
+			fmt.Fprintf(table, "%d\t%s\t%s\t%t\t%s\n", r.ID, r.member.Address(), r.member.ControlAddress(), !r.member.Learner, role)
 		}
 		return table.Flush()
 	})
 }
 
-// saveMembers records a newer membership in cluster.toml. The cluster works
+// saveMembers records a newer membership, or a move, in cluster.toml. The cluster works
 // without that while one listed member remains, so a failure is only a warning.
 func (o *operator) saveMembers(log io.Writer) {
-	if o.members.Version <= o.cluster.Members.Version {
+	if o.members.Version <= o.cluster.Members.Version && slices.EqualFunc(o.members.List, o.cluster.Members.List, samePlace) ||
+		slices.ContainsFunc(o.members.List, func(m wire.Member) bool { return !address.Of(m).Valid() }) {
 		return
 	}
 	o.cluster.Members = o.members
@@ -81,9 +84,7 @@ func (o *operator) change(ctx context.Context, request replica.MembersRequest) e
 	err := o.atLeader(ctx, func(ctx context.Context, leader report) error {
 		asked = true
 		members, err := control.Post[wire.Members](ctx, o.control, leader.member, "/v1/members", request)
-		if members.Version > o.members.Version {
-			o.members = members
-		}
+		o.adopt(members)
 		// Followers are out of step for a moment now and then, as after the handover that a removal may need.
 		if control.CodeOf(err) == control.Refused && leader.Members.Votes(request.Remove) {
 			if refusedAt.IsZero() {

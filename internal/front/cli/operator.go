@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/server/control"
@@ -134,43 +135,56 @@ func (o *operator) surveyUntil(ctx context.Context, enough func(report) bool) su
 	ctx, cancel := o.context(ctx)
 	defer cancel()
 	answers, pending := make(chan report), 0
-	reports := map[uint16]report{}
-	ask := func() {
-		for _, m := range o.members.List {
-			if _, asked := reports[m.ID]; !asked {
-				reports[m.ID], pending = report{}, pending+1
-				go func() {
-					s, err := replica.FetchStatus(ctx, o.control, m)
-					answers <- report{Replica: s, member: m, err: err}
-				}()
-			}
+	asked, reports := map[uint16][]wire.Member{}, map[uint16][]report{}
+	ask := func(m wire.Member) {
+		if !slices.ContainsFunc(asked[m.ID], func(a wire.Member) bool { return samePlace(a, m) }) {
+			asked[m.ID], pending = append(asked[m.ID], m), pending+1
+			go func() { answers <- o.fetchReport(ctx, m) }()
 		}
+	}
+	for _, m := range o.members.List {
+		ask(m)
 	}
 	stragglers := time.AfterFunc(o.timeout, cancel)
 	defer stragglers.Stop()
-	for ask(); pending > 0; pending-- {
+	translated := false
+	for ; pending > 0; pending-- {
 		r := <-answers
-		if errors.Is(r.err, context.Canceled) || errors.Is(r.err, context.DeadlineExceeded) {
-			r.err = fmt.Errorf("replica %d at %s: %w in time", r.member.ID, r.member.Control, control.ErrUnreachable)
-		}
-		if reports[r.member.ID] = r; r.err != nil {
+		if reports[r.member.ID] = append(reports[r.member.ID], r); r.err != nil {
 			continue
 		}
-		if r.Members.Version > o.members.Version {
-			o.members = r.Members
-			ask()
+		translated = translated || r.translated()
+		o.adopt(r.Members)
+		for _, m := range o.members.List {
+			ask(m)
+			if told, ok := r.Members.Find(m.ID); ok && (told.Generation > m.Generation || !address.Of(m).Valid()) {
+				ask(at(m, told))
+			}
 		}
 		if stragglers.Reset(stragglerWait); enough(r) {
 			cancel()
 		}
 	}
 	var s survey
-	for _, m := range o.members.List {
-		r := reports[m.ID]
-		r.ID, r.member = m.ID, m
+	o.members.List = slices.Clone(o.members.List)
+	for i, m := range o.members.List {
+		r := choose(reports[m.ID], translated)
+		o.members.List[i] = at(m, r.member)
+		r.ID, r.member = m.ID, o.members.List[i]
 		s = append(s, r)
 	}
 	return s
+}
+
+func (o *operator) fetchReport(ctx context.Context, m wire.Member) report {
+	if !address.Of(m).Valid() {
+		return report{member: m, err: fmt.Errorf("replica %d: %w, since its address is not known yet", m.ID, control.ErrUnreachable)}
+	}
+	s, err := replica.FetchStatus(ctx, o.control, m)
+	if errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
+		err = fmt.Errorf("replica %d at %s: %w in time", m.ID, m.ControlAddress(), control.ErrUnreachable)
+	}
+	return report{Replica: s, member: m, err: err}
 }
 
 func (r report) term() uint64 {

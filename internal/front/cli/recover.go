@@ -14,6 +14,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/server/backup"
+	"github.com/eyewall-io/eyewall/internal/server/locator"
 	"github.com/eyewall-io/eyewall/internal/server/replica"
 	"github.com/eyewall-io/eyewall/internal/sys/durable"
 )
@@ -41,7 +42,11 @@ as it is. The other flags are init's; --logs and --mtu default to the survivor's
 		if _, err := l.spec(); err != nil {
 			return err
 		}
-		if err := checkNotServing(cmd.Context(), survivor.Cluster); err != nil {
+		folder, err := locator.Locate(cmd.Context(), args[0], &survivor)
+		if err != nil {
+			return folderError(err)
+		}
+		if err := checkNotServing(cmd.Context(), folder.Current().Cluster); err != nil {
 			return err
 		}
 		scratch, discard, err := scratchIn(l.dir)

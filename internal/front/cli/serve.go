@@ -15,8 +15,10 @@ import (
 	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/dataplane/dpdk"
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/engine"
 	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/server/locator"
 	"github.com/eyewall-io/eyewall/internal/server/replica"
 	"github.com/eyewall-io/eyewall/internal/sys/oshost"
 )
@@ -58,12 +60,18 @@ Ctrl-C it hands over any leadership and stops cleanly. Flags override replica.to
 	flags.DurationVar(&cfg.ElectionTimeout, "election-timeout", 0, "how long followers wait for a silent leader (default 500ms)")
 	flags.IntVar(&cfg.Lanes, "lanes", 0, "how many polling threads (default: this replica's share of the cores less one, at most one per log)")
 	flags.BoolVar(&cfg.BusyPoll, "busy-poll", false, "never let a lane sleep: lower latency, at a whole core each")
+	listen := flags.String("listen", "", "the `IP` address to bind, such as 0.0.0.0 (default: the replica's own if this host has it, else all)")
 	network, extra := newDataplaneFlags(cmd), newPorts(cmd)
 	_ = cmd.MarkFlagRequired("dir") // it was defined above
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if cfg.Dataplane, err = network.driver(); err != nil {
 			return err
+		}
+		if flags.Changed("listen") {
+			if cfg.Listen, err = address.ParseListen(*listen); err != nil {
+				return usagef("--listen: %w", err)
+			}
 		}
 		err = config.CheckLanes(cfg.Lanes)
 		if flags.Changed("election-timeout") {
@@ -73,18 +81,30 @@ Ctrl-C it hands over any leadership and stops cleanly. Flags override replica.to
 			return withExit(exitUsage, err)
 		}
 		cfg.Logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
-		return serve(cmd, cfg, extra)
+		for {
+			if err := serve(cmd, cfg, extra); !errors.Is(err, errMoved) {
+				return err
+			}
+			cfg.Logger.Info("starting again, to listen elsewhere")
+		}
 	}
 	return cmd
 }
+
+var errMoved = errors.New("the replica has moved")
 
 func serve(cmd *cobra.Command, cfg replica.Config, extra *ports) error {
 	file, err := loadReplica(cfg.Dir)
 	if err != nil {
 		return err
 	}
+	folder, err := locator.ReadFolder(cfg.Dir, &file, nil)
+	if err != nil {
+		return folderError(err)
+	}
+	file = folder.Current()
 	for _, m := range file.Cluster.Members.List {
-		if ip := m.Addr.Addr(); cfg.Dataplane != nil && m.ID != file.ID && ip == file.Self().Addr.Addr() {
+		if ip := address.Of(m).Data.Host(); cfg.Dataplane != nil && m.ID != file.ID && ip == address.Of(file.Self()).Data.Host() {
 			return usagef(`a DPDK replica needs an IP address of its own, but replicas %d and %d share %v; see "eyewall init --member"`, file.ID, m.ID, ip)
 		}
 	}
@@ -103,11 +123,17 @@ func serve(cmd *cobra.Command, cfg replica.Config, extra *ports) error {
 	if err := extra.serve(r, cfg.Logger); err != nil {
 		return errors.Join(err, r.Close())
 	}
+	moved := false
 	select {
 	case <-cmd.Context().Done():
 	case <-r.Done():
+	case <-r.Moved():
+		moved = true
 	}
 	err = errors.Join(extra.close(), r.Close())
+	if err == nil && moved && cmd.Context().Err() == nil {
+		return errMoved
+	}
 	if errors.Is(err, engine.ErrRemoved) {
 		// Not a failure, or a service manager would start it again and again.
 		cfg.Logger.Info("stopped: " + engine.ErrRemoved.Error())
@@ -134,7 +160,7 @@ func loadReplica(dir string) (config.Replica, error) {
 
 // folderError makes it a usage error to name a folder that is not this command's to use.
 func folderError(err error) error {
-	if errors.Is(err, oshost.ErrLocked) || errors.Is(err, host.ErrForeign) || errors.Is(err, host.ErrNewerFormat) {
+	if errors.Is(err, oshost.ErrLocked) || errors.Is(err, host.ErrForeign) || errors.Is(err, host.ErrNewerFormat) || errors.Is(err, locator.ErrAddresses) {
 		return withExit(exitUsage, err)
 	}
 	return err

@@ -3,7 +3,6 @@ package cli
 import (
 	"fmt"
 	"io"
-	"net/netip"
 	"slices"
 	"strconv"
 	"time"
@@ -29,7 +28,7 @@ type clusterStatus struct {
 
 type memberStatus struct {
 	status.Replica
-	Address netip.AddrPort `json:"address"`
+	Address string `json:"address"`
 	// Lag is how many committed entries it has yet to apply, over all logs.
 	Lag uint64 `json:"lag"`
 }
@@ -65,7 +64,7 @@ func summarize(c config.Cluster, s survey) clusterStatus {
 		} else if r.MaxLevel < summary.Level {
 			r.Problem = fmt.Sprintf("its release supports only level %d, and the cluster is at level %d: restart it with a newer one", r.MaxLevel, summary.Level)
 		}
-		summary.Replicas = append(summary.Replicas, memberStatus{Replica: r.Replica, Address: r.member.Addr, Lag: r.lagBehind(leader)})
+		summary.Replicas = append(summary.Replicas, memberStatus{Replica: r.Replica, Address: r.member.Address(), Lag: r.lagBehind(leader)})
 	}
 	judged := s.cluster()
 	summary.Margin, summary.Faults, summary.Warnings = judged.Margin(), judged.Faults(), s.warnings()

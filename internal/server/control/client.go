@@ -13,6 +13,7 @@ import (
 	"sync"
 
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
@@ -90,12 +91,16 @@ func call[Out any](ctx context.Context, c *Client, to wire.Member, method, path 
 
 // open sends a request, and returns the body of a successful reply.
 func (c *Client) open(ctx context.Context, to wire.Member, method, path string, body []byte) (io.ReadCloser, error) {
-	base := url.URL{Scheme: "https", Host: to.Control.String()}
+	base := url.URL{Scheme: "https", Host: to.ControlAddress()}
 	request, err := http.NewRequestWithContext(ctx, method, base.String()+path, bytes.NewReader(body))
 	if err != nil {
 		return nil, err
 	}
 	response, err := c.transport(to.HostID()).RoundTrip(request)
+	if _, lookup := errors.AsType[*net.DNSError](err); lookup && address.Usable(to.Control) {
+		to.ControlName = "" // while the name server is down, the name's last address will do
+		return c.open(ctx, to, method, path, body)
+	}
 	if err != nil {
 		return nil, unreachable(to, err)
 	}
@@ -114,5 +119,5 @@ func unreachable(to wire.Member, err error) error {
 	if op, ok := errors.AsType[*net.OpError](err); ok {
 		err = op.Err // the rest repeats the address
 	}
-	return fmt.Errorf("replica %d at %s: %w: %w", to.ID, to.Control, ErrUnreachable, err)
+	return fmt.Errorf("replica %d at %s: %w: %w", to.ID, to.ControlAddress(), ErrUnreachable, err)
 }

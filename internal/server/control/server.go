@@ -80,7 +80,11 @@ func NewServer(creds config.Credentials, logger *slog.Logger) *Server {
 
 // Listen binds addr, serves in the background until Close, and returns the bound address.
 func (s *Server) Listen(addr netip.AddrPort) (netip.AddrPort, error) {
-	tcp, err := net.ListenTCP("tcp4", net.TCPAddrFromAddrPort(addr))
+	network := "tcp"
+	if addr.Addr().Is4() {
+		network = "tcp4" // or 0.0.0.0 would open IPv6 too
+	}
+	tcp, err := net.ListenTCP(network, net.TCPAddrFromAddrPort(addr))
 	if err != nil {
 		return addr, fmt.Errorf("opening the control port: %w", err)
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/core/status"
+	"github.com/eyewall-io/eyewall/internal/server/locator"
 )
 
 // Verdict is how much a finding matters.
@@ -51,7 +52,9 @@ type Host struct {
 	// Dir is the folder for the data. Replica is its replica.toml, or nil if it has none.
 	Dir     string
 	Replica *config.Replica
-	DPDK    bool
+	// Folder is what the replica's folder says of addresses, or nil.
+	Folder *locator.Folder
+	DPDK   bool
 	// Members is the cluster as it is now, and Faults what its replicas say of the network.
 	Members []Member
 	Faults  []status.Fault
@@ -73,6 +76,7 @@ func (h *Host) Examine() (findings []Finding) {
 	add("socket buffers", h.socketBuffers())
 	ports, sizes := h.network()
 	add("ports", ports...)
+	add("addresses", h.addresses()...)
 	add("MTU", sizes...)
 	return findings
 }

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/link"
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -30,8 +31,8 @@ func (h *Host) network() (ports, sizes []Finding) {
 	if h.Replica == nil {
 		return nil, []Finding{found(Note, "no peers are known").advise("name a replica's folder with --dir")}
 	}
-	peers := slices.DeleteFunc(slices.Clone(h.Members), func(m Member) bool { return m.ID == h.Replica.ID })
-	if len(peers) == 0 {
+	peers := slices.DeleteFunc(slices.Clone(h.Members), func(m Member) bool { return m.ID == h.Replica.ID || !address.Usable(m.Addr) })
+	if len(h.Members) <= 1 {
 		return nil, []Finding{found(OK, "the replica has no peers")}
 	}
 	paths := make([]way, len(peers))
@@ -92,7 +93,7 @@ func (p *way) arrived(sent *probe) bool { return sent.answered || sent.refused &
 func (p *way) test() {
 	var large, small []probe
 	for log := range p.cluster.Logs {
-		large = append(large, probe{log: log, size: p.cluster.MTU})
+		large = append(large, probe{log: log, size: p.largest()})
 	}
 	p.send(large)
 	for _, sent := range large {
@@ -111,7 +112,7 @@ func (p *way) test() {
 		}
 	}
 	if p.narrow != 0 && p.to.Polling {
-		p.carries = p.measure(p.narrow.Home(), p.cluster.MTU)
+		p.carries = p.measure(p.narrow.Home(), p.largest())
 	}
 }
 
@@ -143,7 +144,7 @@ func (p *way) ports() Finding {
 
 func (p *way) size() Finding {
 	const advice = "ip link set DEVICE mtu %d, on every link between; or make the cluster with a smaller --mtu"
-	switch mtu := p.cluster.MTU; {
+	switch mtu := p.largest(); {
 	case p.carries != 0:
 		return found(Fail, "the path to %s carries %d bytes, but the cluster sends %d", p.name(), p.carries, mtu).advise(advice, mtu)
 	case p.narrow != 0:

@@ -50,6 +50,9 @@ func (pr prober) headers() int {
 	return 48
 }
 
+// largest is the cluster's largest packet, which under IPv6 is more than its MTU.
+func (pr prober) largest() int { return wire.MaxDatagram(pr.cluster.MTU) + pr.headers() }
+
 func (pr prober) smallest() int { return wire.MinProbe + pr.headers() }
 
 // send tries the probes all at once, and fills in their outcomes.

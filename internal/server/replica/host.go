@@ -8,6 +8,7 @@ import (
 	"io"
 	"log/slog"
 	"maps"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -22,6 +23,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/server/control"
+	"github.com/eyewall-io/eyewall/internal/server/locator"
 	"github.com/eyewall-io/eyewall/internal/sys/oshost"
 )
 
@@ -31,8 +33,10 @@ type Config struct {
 	ElectionTimeout time.Duration
 	// Dataplane is nil for kernel UDP, or else DPDK.
 	Dataplane dataplane.Driver
-	Lanes     int
-	BusyPoll  bool
+	// Listen, if valid, is the address to bind in place of the host's own.
+	Listen   netip.Addr
+	Lanes    int
+	BusyPoll bool
 	// Machine replaces RocksDB, if set.
 	Machine state.Machine
 	Logger  *slog.Logger
@@ -52,6 +56,7 @@ type Host struct {
 	pool      rocks.Pool
 	server    *control.Server
 	peers     *control.Client
+	locator   *locator.Locator
 	// closers are closed last to first.
 	closers []io.Closer
 
@@ -108,6 +113,10 @@ func (h *Host) start() error {
 	if err != nil {
 		return err
 	}
+	h.peers = control.NewClient(h.file.Cluster.TLS)
+	if err := h.locate(); err != nil {
+		return err
+	}
 	if h.nvm, err = findNVM(h.cfg.Dir, &h.file, h.dataplane == "dpdk"); err != nil {
 		return err
 	}
@@ -117,14 +126,14 @@ func (h *Host) start() error {
 	if h.hardware, err = h.planHardware(); err != nil {
 		return err
 	}
+	h.hardware.Addr = h.locator.Listening().Data
 	h.closers = append(h.closers, h.nvm, h.hardware)
 	h.replicas[0] = first
 
 	// The port is bound first: a second copy of this folder must stop before it touches the NVM.
-	h.peers = control.NewClient(h.file.Cluster.TLS)
 	h.server = control.NewServer(h.file.Cluster.TLS, h.log)
 	h.route()
-	if _, err := h.server.Listen(h.file.Self().Control); err != nil {
+	if _, err := h.server.Listen(h.locator.Listening().Control); err != nil {
 		return err
 	}
 	h.closers = append(h.closers, h.server)
@@ -132,7 +141,8 @@ func (h *Host) start() error {
 	if err != nil {
 		return err
 	}
-	h.log.Info("started", "address", h.file.Self().Addr, "durability", h.nvm.mode, "dataplane", h.dataplane,
+	h.locator.Start(h.hostIDs)
+	h.log.Info("started", "address", h.file.Self().Address(), "listen", h.hardware.Addr, "durability", h.nvm.mode, "dataplane", h.dataplane,
 		"logs", h.file.Cluster.Logs, "lanes", h.hardware.Lanes)
 	h.tasks.Go(h.logNetwork)
 	h.tasks.Go(func() {

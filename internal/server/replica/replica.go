@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/engine"
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -55,7 +56,7 @@ type repairCounts struct {
 func firstIdentity(file *config.Replica) engine.Identity {
 	id := engine.Identity{
 		Cluster: file.Cluster.ID, Self: file.ID, Logs: file.Cluster.Logs, MTU: file.Cluster.MTU,
-		Members: file.Cluster.Members, ClientKey: file.Cluster.ClientKey, ReplicaKey: file.ReplicaKey,
+		Members: address.AllLogged(file.Cluster.Members), ClientKey: file.Cluster.ClientKey, ReplicaKey: file.ReplicaKey,
 	}
 	if file.Joined {
 		id.Members.Version = 0 // it was written before the change committed
@@ -88,7 +89,7 @@ func (r *Replica) membership() (members wire.Members, leader uint16) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.current == nil {
-		return r.members, 0
+		return r.host.locator.Book().Place(r.members), 0
 	}
 	return r.current.engine.Members(), r.current.engine.Leader()
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/engine"
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -39,6 +40,7 @@ func (h *Host) route() {
 		}
 		return r.serveCheckpoint(cut)
 	})
+	h.locator.Route(s)
 	h.routeRepair()
 }
 
@@ -94,12 +96,19 @@ func (r *Replica) changeMembers(ctx context.Context, open *run, req MembersReque
 	if (req.Add == nil) == (req.Remove == 0) {
 		return wire.Members{}, control.Errorf(control.Invalid, "give either add or remove")
 	}
+	var add *wire.Member
+	if req.Add != nil {
+		add = new(address.Logged(*req.Add))
+		if !address.Of(*req.Add).IPv4() && open.engine.Level() < wire.Level2 {
+			return wire.Members{}, control.Errorf(control.Refused, "a host name or an IPv6 address needs level 2: run `eyewall upgrade` first")
+		}
+	}
 	type outcome struct {
 		version uint32
 		err     error
 	}
 	e, done := open.engine, make(chan outcome, 1)
-	result := outcome{err: e.ChangeMembers(engine.Change{Add: req.Add, Remove: req.Remove, Done: func(version uint32, err error) {
+	result := outcome{err: e.ChangeMembers(engine.Change{Add: add, Remove: req.Remove, Done: func(version uint32, err error) {
 		done <- outcome{version, err}
 	}})}
 	if result.err == nil {
@@ -129,6 +138,9 @@ func (r *Replica) changeMembers(ctx context.Context, open *run, req MembersReque
 		return wire.Members{}, control.Errorf(control.Unavailable, "%v", result.err)
 	case !wait.Until(ctx, time.Second+4*r.host.cfg.ElectionTimeout, committed):
 		return wire.Members{}, control.Errorf(control.Unavailable, "the change has not committed yet")
+	}
+	if req.Add != nil {
+		r.host.locator.Book().Merge(address.Of(*req.Add))
 	}
 	return e.Members(), nil
 }

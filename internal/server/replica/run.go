@@ -111,6 +111,7 @@ func (r *Replica) openEngine() (_ *run, err error) {
 		context.AfterFunc(next.ctx, next.rocks.AbortCheckpoints)
 	}
 	cfg.Hardware, cfg.Runner, cfg.Logger = r.host.hardware, &next.jobs, r.log
+	cfg.Book = r.host.locator.Book()
 	cfg.ElectionTimeout, cfg.JoinTimeout = r.host.cfg.ElectionTimeout, joinTimeout
 	cfg.StallTimeout = max(minStallTimeout, 2*r.host.cfg.ElectionTimeout)
 	if r.host.cfg.Machine == nil { // a Machine's flush pauses it and saves its whole state, which is too costly to do often

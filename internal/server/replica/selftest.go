@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/core/engine"
+	"github.com/eyewall-io/eyewall/internal/server/locator"
 	"github.com/eyewall-io/eyewall/internal/sys/devdax"
 	"github.com/eyewall-io/eyewall/internal/sys/oshost"
 )
@@ -33,7 +35,11 @@ func OpenSelfTest(cfg Config) (*SelfTestHardware, error) {
 	if err != nil {
 		return nil, err
 	}
-	h := &Host{cfg: cfg, file: file}
+	folder, err := locator.Locate(context.Background(), cfg.Dir, &file)
+	if err != nil {
+		return nil, err
+	}
+	h := &Host{cfg: cfg, file: folder.Current()}
 	if err := h.applyDefaults(); err != nil {
 		return nil, err
 	}

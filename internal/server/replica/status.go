@@ -3,6 +3,7 @@ package replica
 import (
 	"cmp"
 	"context"
+	"strings"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/consensus"
@@ -35,7 +36,7 @@ func (r *Replica) Status() status.Replica {
 	r.mu.Lock()
 	s := status.Replica{
 		ID: r.id, Up: true, Durability: string(r.host.nvm.mode), Dataplane: r.host.dataplane, Role: status.Recovering,
-		Problem: r.problem, Members: r.members, Logs: []status.Log{}, Lanes: r.host.hardware.Lanes,
+		Problem: r.problem, Members: r.host.locator.Book().Place(r.members), Logs: []status.Log{}, Lanes: r.host.hardware.Lanes,
 		UptimeSeconds: time.Since(r.host.started).Seconds(), Counters: r.counted, Level: r.level, MaxLevel: wire.MaxLevel,
 	}
 	r.mu.Unlock()
@@ -49,6 +50,9 @@ func (r *Replica) Status() status.Replica {
 		describe(&s, open.engine)
 		s.Network = r.host.network()
 		s.Problem = cmp.Or(s.Problem, describeDamage(open.rocks))
+	}
+	if problem := r.host.locator.Problem(); problem != "" {
+		s.Problem = strings.TrimSuffix(problem+"; "+s.Problem, "; ")
 	}
 	if r.rebuilding.Load() {
 		s.Role = status.Rebuilding
