@@ -46,6 +46,7 @@ func TestReplicasStartBeforeTheirNamesExist(t *testing.T) {
 	s.Start(1)
 	s.awaitLog(1, "the name db2.test does not resolve")
 	s.Run("get", "k", "--timeout=1s").Want(t, 3, "the name db1.test does not resolve")
+	s.Run("status", s.elsewhere(byName(1), byIP(1))).Want(t, 0, "the name db3.test does not resolve")
 	s.eyewall(2, "doctor", "--dir", s.ReplicaDir(2)).Want(t, 1, "the name db3.test does not resolve")
 	s.name(0, 0, 0)
 	s.serving().whole()

@@ -50,3 +50,20 @@ func TestAClientBehindMappedPorts(t *testing.T) {
 	}
 	s.Run("get", "k", mapped).Want(t, 0, "v")
 }
+
+// Each replica's address is one that no host has. The sender's kernel translates it.
+func TestReplicasBehindTranslatedAddresses(t *testing.T) {
+	s := newSite(t, 4, func(id int) string { return at(9, id) })
+	rules := ""
+	for id := 1; id <= 3; id++ {
+		rules += fmt.Sprintf("ip daddr %s dnat to %s; ", ip(9, id), ip(0, id))
+	}
+	for host := range 4 {
+		s.must(host, "nft", "table ip nat { chain out { type nat hook output priority -100; "+rules+"}; }")
+	}
+	s.Start(1, "--listen", "0.0.0.0")
+	s.Start(2, "--listen", ip(0, 2))
+	s.Start(3, "--listen", "::")
+	s.serving().whole()
+	s.awaitLog(2, "listen="+at(0, 2))
+}

@@ -48,7 +48,7 @@ func TestFolders(t *testing.T) {
 			t.Errorf("no advice in %+v", f)
 		}
 	}
-	if got := strings.Join(checks, ", "); got != "cores, huge pages, NIC binding, DAX, direct I/O, socket buffers, ports, ports, ports, ports, MTU, MTU" {
+	if got := strings.Join(checks, ", "); got != "cores, huge pages, NIC binding, DAX, direct I/O, socket buffers, ports, ports, ports, ports, addresses, MTU, MTU" {
 		t.Errorf("the checks are %s", got)
 	}
 	c.Run("doctor", "--dir", dir).Want(t, 0, "shared by 3 replicas", "not needed in disk mode", "1500 bytes reach replica 2 at 127.0.0.1, which answers")

@@ -10,7 +10,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/eyewall-io/eyewall/internal/config"
-	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/server/control"
 	"github.com/eyewall-io/eyewall/internal/server/replica"
@@ -52,8 +51,7 @@ func memberListCommand() *cobra.Command {
 // saveMembers records a newer membership, or a move, in cluster.toml. The cluster works
 // without that while one listed member remains, so a failure is only a warning.
 func (o *operator) saveMembers(log io.Writer) {
-	if o.members.Version <= o.cluster.Members.Version && slices.EqualFunc(o.members.List, o.cluster.Members.List, samePlace) ||
-		slices.ContainsFunc(o.members.List, func(m wire.Member) bool { return !address.Of(m).Valid() }) {
+	if o.members.Version <= o.cluster.Members.Version && slices.EqualFunc(o.members.List, o.cluster.Members.List, samePlace) || !o.loadable() {
 		return
 	}
 	o.cluster.Members = o.members

@@ -165,7 +165,7 @@ func (p *ports) serve(r *replica.Host, log *slog.Logger) error {
 	if p.http != nil {
 		op := (&target{cluster: r.Cluster(), timeout: defaultTimeout}).operator()
 		web.Survey = func(ctx context.Context) ([]byte, error) {
-			if known := r.Cluster().Members; known.Version > op.members.Version {
+			if known := r.Cluster().Members; known.Version >= op.members.Version {
 				op.members = known
 			}
 			return json.Marshal(summarize(op.cluster, op.survey(ctx)))

@@ -23,6 +23,18 @@ func (o *operator) adopt(members wire.Members) {
 	o.members, o.members.List = members, list
 }
 
+// loadable reports whether a cluster.toml could hold the members. It could not while an address is
+// unknown, or only half of a swap has been heard of.
+func (o *operator) loadable() bool {
+	entries := address.OfAll(o.members.List)
+	for i, e := range entries {
+		if !e.Valid() || address.CheckPorts(entries[:i], e, o.cluster.Logs) != nil {
+			return false
+		}
+	}
+	return true
+}
+
 // at returns m with the addresses of another record of it.
 func at(m, place wire.Member) wire.Member {
 	m.Addr, m.Control, m.Name, m.ControlName, m.Generation = place.Addr, place.Control, place.Name, place.ControlName, place.Generation

@@ -15,7 +15,7 @@ func (h *Host) addresses() (findings []Finding) {
 	}
 	for _, err := range []error{f.CheckEdits(), f.CheckReach()} {
 		if err != nil {
-			findings = append(findings, found(Fail, "%v", err))
+			findings = append(findings, found(Fail, "%v", err).advise("`eyewall member move --help` says how to change an address"))
 		}
 	}
 	for _, e := range f.Entries() {

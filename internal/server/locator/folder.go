@@ -40,7 +40,10 @@ func ReadFolder(dir string, file *config.Replica, names address.Resolver) (f Fol
 	} else if err != nil {
 		return f, err
 	}
-	f.Book.Merge(f.saved...)
+	if f.Book.Merge(f.saved...); f.Damage != nil {
+		// A newcomer's file has the moves that were made before it joined, which the membership has not.
+		f.Book.Merge(address.OfAll(file.Cluster.Members.List)...)
+	}
 	if stored := engine.StoredMembers(oshost.FS, dir, file.Cluster.ID); stored.Version > f.Members.Version {
 		f.Members = stored
 		f.Book.Merge(address.OfAll(stored.List)...)

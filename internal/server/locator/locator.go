@@ -42,8 +42,10 @@ type Config struct {
 	DPDK   bool
 	// ElectionTimeout sets the pace of pulses, and so how soon silence means something.
 	ElectionTimeout time.Duration
-	Peers           *control.Client
-	Logger          *slog.Logger
+	// Led reports whether each of the host's replicas has a leader.
+	Led    func() bool
+	Peers  *control.Client
+	Logger *slog.Logger
 }
 
 // Locator is safe for concurrent use.

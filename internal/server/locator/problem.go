@@ -8,8 +8,12 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/address"
 )
 
-// Problem says what is wrong with the addresses, and what to do, if anything is.
+// Problem says what is wrong with the addresses, and what to do. A host whose replicas have leaders
+// is fit to serve whatever that is, so there it is only logged.
 func (l *Locator) Problem() string {
+	if l.cfg.Led() {
+		return ""
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.problem

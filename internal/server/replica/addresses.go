@@ -10,7 +10,7 @@ import (
 func (h *Host) locate() (err error) {
 	h.locator, err = locator.Open(h.ctx, locator.Config{
 		Dir: h.cfg.Dir, File: &h.file, Listen: h.cfg.Listen, DPDK: h.dataplane == "dpdk",
-		ElectionTimeout: h.cfg.ElectionTimeout, Peers: h.peers, Logger: h.log,
+		ElectionTimeout: h.cfg.ElectionTimeout, Led: h.led, Peers: h.peers, Logger: h.log,
 	})
 	if err != nil {
 		return err
@@ -28,6 +28,10 @@ func (h *Host) hostIDs() (hosts []uint16) {
 	}
 	slices.Sort(hosts)
 	return slices.Compact(hosts)
+}
+
+func (h *Host) led() bool {
+	return !slices.ContainsFunc(h.Replicas(), func(r *Replica) bool { _, leader := r.membership(); return leader == 0 })
 }
 
 // Moved is closed once the host must be closed and opened again, to listen at a new address.
