@@ -16,12 +16,13 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
-// MaxHosts and MaxShards keep the map within one value.
+// MaxHosts fits an address book, and MaxShards keeps the map within one value.
 const (
-	MaxHosts  = 500
+	MaxHosts  = 250
 	MaxShards = 5000
 )
 
@@ -57,8 +58,8 @@ type Host struct {
 
 // As returns the member that the host is under an id in some shard.
 func (h *Host) As(id uint16) wire.Member {
-	m := wire.Member{ID: id, Addr: h.Addr, Control: h.Control}
-	if id != h.ID {
+	m := address.Logged(h.Member)
+	if m.ID = id; id != h.ID {
 		m.Host = h.ID
 	}
 	return m

@@ -115,10 +115,10 @@ func addHost(m *shardmap.Map, given shardmap.Host) error {
 	h := shardmap.HostOf(given.Member)
 	h.Zone = given.Zone
 	for _, other := range m.Hosts {
-		switch same := other.Addr == h.Addr; {
+		switch same := other.Address() == h.Address(); {
 		case same && other.ID == h.ID && !other.Leaving:
 			return setZone(m, h)
-		case same || other.Control == h.Control:
+		case same || other.ControlAddress() == h.ControlAddress():
 			return refuse("host %d has that address", other.ID)
 		}
 	}

@@ -45,9 +45,8 @@ func (r *round) move() {
 			Anchored: s.ID == 0 || s.Empty || s.Job.Kind == shardmap.Draining,
 		})
 	}
-	plan := placement.Plan(r.ring(), shards, r.settings.Replicas(r.latest.Voters))
-	r.planned = len(plan)
-	for _, m := range plan {
+	for _, m := range placement.Plan(r.ring(), shards, r.settings.Replicas(r.latest.Voters)) {
+		r.planned[m.Shard] = true
 		giver := r.leaders[m.Shard].host
 		if m.To != 0 && (taking[m.To] >= maxTaking || giving[giver] >= maxGiving) {
 			continue

@@ -48,14 +48,14 @@ type round struct {
 	survey
 	// problems has why a shard's job or move is held up.
 	problems map[uint16]string
-	// planned counts the moves that are wanted and have not begun.
-	planned int
+	// planned has the shards that are to move, and were not moving when the round began.
+	planned map[uint16]bool
 	pause   time.Duration
 }
 
 // Round does what is due, and returns how long to pause before the next.
 func (s *Steward) Round() time.Duration {
-	r := &round{Steward: s, problems: map[uint16]string{}, pause: s.cfg.Timing.Rest}
+	r := &round{Steward: s, problems: map[uint16]string{}, planned: map[uint16]bool{}, pause: s.cfg.Timing.Rest}
 	switch err := r.run(); {
 	case errors.Is(err, errOvertaken):
 		r.hurry()

@@ -54,6 +54,8 @@ type ShardView struct {
 	// Bytes is the leader's estimate of its size.
 	Bytes int64     `json:"bytes"`
 	Move  *MoveView `json:"move,omitempty"`
+	// Planned says that a move has yet to begin.
+	Planned bool `json:"planned,omitempty"`
 	// Problem says what holds up its job or its move, or why it lacks a live replica.
 	Problem string `json:"problem,omitempty"`
 }
@@ -71,7 +73,7 @@ func (s *Steward) View() *View { return s.view.Load() }
 
 func (r *round) describe() *View {
 	m := r.latest.Map
-	v := &View{Map: m, Replicas: r.settings.Replicas(m.Voters), Planned: r.planned, Resting: r.planned == 0 && jobs(m) == 0}
+	v := &View{Map: m, Replicas: r.settings.Replicas(m.Voters), Planned: len(r.planned), Resting: len(r.planned) == 0 && jobs(m) == 0}
 	held, led := holdings(m), map[uint16]int{}
 	for i := range m.Shards {
 		s := &m.Shards[i]
@@ -103,7 +105,7 @@ func (r *round) stateOf(h shardmap.Host, held int) HostState {
 }
 
 func (r *round) describeShard(s *shardmap.Shard, replicas int) ShardView {
-	v, members := ShardView{ID: s.ID, Problem: r.problems[s.ID]}, r.members(s)
+	v, members := ShardView{ID: s.ID, Planned: r.planned[s.ID], Problem: r.problems[s.ID]}, r.members(s)
 	if l, led := r.leaders[s.ID]; led {
 		v.Leader, v.Bytes = l.host, l.Bytes
 	} else if s.Job.Kind != shardmap.Forming {
@@ -121,7 +123,7 @@ func (r *round) describeShard(s *shardmap.Shard, replicas int) ShardView {
 		}
 	}
 	slices.Sort(v.Voters)
-	if v.Move == nil && r.planned == 0 && s.Job.Kind == shardmap.Idle && (len(v.Voters) < replicas || slices.ContainsFunc(v.Voters, r.mustGo)) {
+	if v.Move == nil && !v.Planned && s.Job.Kind == shardmap.Idle && (len(v.Voters) < replicas || slices.ContainsFunc(v.Voters, r.mustGo)) {
 		v.Problem = cmp.Or(v.Problem, "it needs another host, and none is free")
 	}
 	return v
