@@ -52,12 +52,16 @@ type Replica struct {
 	ReplicaKey wire.Key
 	// Joined is set if the replica was added to a running cluster, not made by init.
 	Joined bool
+	// HostOnly is set if the folder was made with no replica, for the map to fill. Cluster.Members then
+	// lists some hosts, its own among them.
+	HostOnly bool
 	Tuning
 }
 
 // Self returns the replica's own addresses.
 func (r *Replica) Self() wire.Member {
-	m, _ := r.Cluster.Members.Find(r.ID) // LoadReplica checked that it is there
+	m, _ := r.Cluster.Members.OnHost(r.ID) // LoadReplica checked that it is there
+	m.ID, m.Host = r.ID, 0
 	return m
 }
 
@@ -89,6 +93,8 @@ type Tuning struct {
 	// ScrubRate is the bytes per second of the background scrub; 0 turns it off.
 	ScrubRate int64
 	Repair    bool
+	// MoveRate is the bytes per second at which the host copies the shards that move to it; 0 is no limit.
+	MoveRate int64
 }
 
 // DefaultTuning returns the values that apply where replica.toml is silent.
@@ -99,6 +105,7 @@ func DefaultTuning() Tuning {
 		RocksDBBytes:    256 << 20,
 		ElectionTimeout: 500 * time.Millisecond,
 		ScrubRate:       4 << 20,
+		MoveRate:        128 << 20,
 		Repair:          true,
 	}
 }

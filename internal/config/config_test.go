@@ -177,7 +177,7 @@ func TestTuningAndWindowsEditors(t *testing.T) {
 			return string(out)
 		})
 	}
-	want := Tuning{NVM: "/mnt/é", ArenaBytes: 1 << 30, FlashlogBytes: 2 << 20, RocksDBBytes: 9 << 20, ElectionTimeout: 2 * time.Second, Lanes: 3}
+	want := Tuning{NVM: "/mnt/é", ArenaBytes: 1 << 30, FlashlogBytes: 2 << 20, RocksDBBytes: 9 << 20, ElectionTimeout: 2 * time.Second, Lanes: 3, MoveRate: 128 << 20}
 	if r, err := LoadReplica(dir); err != nil || r.Tuning != want {
 		t.Fatalf("got %+v, %v", r.Tuning, err)
 	}

@@ -122,6 +122,24 @@ func (a *Admin) CreateJoiner(dir string, id uint16, members wire.Members, durabi
 	return a.writeReplica(dir, r, format)
 }
 
+// CreateHost writes the folder of a host that is to join the running cluster with no replica. seeds is
+// shard 0's membership, whose hosts it can ask for the map.
+func (a *Admin) CreateHost(dir string, self wire.Member, seeds wire.Members, durability Durability) error {
+	hosts := []wire.Member{self}
+	for _, m := range seeds.List {
+		if m.ID, m.Host, m.Replaces = m.HostID(), 0, 0; CheckNewMember(hosts, m, a.Cluster.Logs) == nil {
+			hosts = append(hosts, m)
+		}
+	}
+	slices.SortFunc(hosts, byID)
+	r := Replica{Cluster: a.Cluster, ID: self.ID, Durability: durability, HostOnly: true}
+	r.Cluster.Members = wire.Members{Version: 1, Highest: hosts[len(hosts)-1].ID, List: hosts}
+	if err := durable.MkdirAll(filepath.Dir(filepath.Clean(dir)), 0o755); err != nil {
+		return err
+	}
+	return a.writeReplica(dir, r, nil)
+}
+
 func (a *Admin) writeReplica(dir string, r Replica, format func(string) error) error {
 	if err := os.Mkdir(dir, 0o700); err != nil {
 		return err

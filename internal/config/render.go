@@ -17,6 +17,9 @@ func renderReplica(r Replica) []byte {
 	if r.Joined {
 		text = append(text, "joined = true\n"...)
 	}
+	if r.HostOnly {
+		text = append(text, "host_only = true\n"...)
+	}
 	t := tuningTable(DefaultTuning())
 	text = fmt.Appendf(text, `
 durability = %q
@@ -30,8 +33,9 @@ durability = %q
 # election_timeout = %q
 # lanes = %d
 # scrub_rate = %q
+# move_rate = %q
 # repair = %t
-`, r.Durability, t.Arena, t.Flashlog, t.RocksDBMemory, t.ElectionTimeout, t.Lanes, t.ScrubRate, t.Repair)
+`, r.Durability, t.Arena, t.Flashlog, t.RocksDBMemory, t.ElectionTimeout, t.Lanes, t.ScrubRate, t.MoveRate, t.Repair)
 	return appendMembers(text, r.Cluster.Members)
 }
 
@@ -45,6 +49,9 @@ func appendMembers(text []byte, members wire.Members) []byte {
 		text = fmt.Appendf(text, "\n[[member]]\nid = %d\naddress = %q\n", m.ID, m.Address())
 		if m.ControlAddress() != m.Address() {
 			text = fmt.Appendf(text, "control = %q\n", m.ControlAddress())
+		}
+		if m.Host != 0 {
+			text = fmt.Appendf(text, "host = %d\n", m.Host)
 		}
 		if m.Learner {
 			text = append(text, "learner = true\n"...)

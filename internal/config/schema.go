@@ -32,6 +32,7 @@ type memberTable struct {
 	Control  string `toml:"control"`
 	Learner  bool   `toml:"learner"`
 	Replaces uint16 `toml:"replaces"`
+	Host     uint16 `toml:"host"`
 }
 
 type replicaFile struct {
@@ -39,6 +40,7 @@ type replicaFile struct {
 	ID         uint16     `toml:"id"`
 	Durability string     `toml:"durability"`
 	Joined     bool       `toml:"joined"`
+	HostOnly   bool       `toml:"host_only"`
 	Tuning     tuningFile `toml:"tuning"`
 }
 
@@ -50,6 +52,7 @@ type tuningFile struct {
 	ElectionTimeout string `toml:"election_timeout"`
 	Lanes           int    `toml:"lanes"`
 	ScrubRate       string `toml:"scrub_rate"`
+	MoveRate        string `toml:"move_rate"`
 	Repair          bool   `toml:"repair"`
 }
 
@@ -62,6 +65,7 @@ func tuningTable(t Tuning) tuningFile {
 		ElectionTimeout: t.ElectionTimeout.String(),
 		Lanes:           t.Lanes,
 		ScrubRate:       FormatSize(t.ScrubRate),
+		MoveRate:        FormatSize(t.MoveRate),
 		Repair:          t.Repair,
 	}
 }
@@ -83,7 +87,7 @@ func (f *clusterFile) cluster(doc document) (Cluster, error) {
 	members := wire.Members{Version: max(f.MembersVersion, 1), Highest: f.HighestID}
 	for i, table := range f.Members {
 		key := "member." + strconv.Itoa(i)
-		m := wire.Member{ID: table.ID, Learner: table.Learner, Replaces: table.Replaces}
+		m := wire.Member{ID: table.ID, Learner: table.Learner, Replaces: table.Replaces, Host: table.Host}
 		var e address.Entry
 		if e.Data, err = address.Parse(table.Address); err != nil {
 			return Cluster{}, doc.blame(key+".address", err)
@@ -102,11 +106,11 @@ func (f *clusterFile) cluster(doc document) (Cluster, error) {
 }
 
 func (f *replicaFile) replica(doc document) (r Replica, err error) {
-	r.ID, r.Joined = f.ID, f.Joined
+	r.ID, r.Joined, r.HostOnly = f.ID, f.Joined, f.HostOnly
 	if r.Cluster, err = f.cluster(doc); err != nil {
 		return Replica{}, err
 	}
-	if _, ok := r.Cluster.Members.Find(f.ID); !ok {
+	if _, ok := r.Cluster.Members.OnHost(f.ID); !ok {
 		return Replica{}, doc.blame("id", fmt.Errorf("id is %d, but no [[member]] has that id", f.ID))
 	}
 	if r.Durability, err = ParseDurability(f.Durability); err != nil {
@@ -129,6 +133,7 @@ func (f *tuningFile) tuning(doc document) (t Tuning, err error) {
 		{"flashlog", f.Flashlog, &t.FlashlogBytes, 1 << 20, 1 << 40},
 		{"rocksdb_memory", f.RocksDBMemory, &t.RocksDBBytes, 8 << 20, 1 << 40},
 		{"scrub_rate", f.ScrubRate, &t.ScrubRate, 0, 1 << 40},
+		{"move_rate", f.MoveRate, &t.MoveRate, 0, 1 << 40},
 	} {
 		n, err := ParseSize(size.text)
 		if err == nil && (n < size.least || n > size.most) {

@@ -112,6 +112,8 @@ type Stats struct {
 	Sessions                              int
 	// Unsettled counts prepared transactions and decisions.
 	Unsettled int
+	// MapVersion is that of the map of shards, or 0 if the store holds none.
+	MapVersion uint64
 }
 
 // Open loads the state from its store.
@@ -148,6 +150,7 @@ func (s *State) Progress() *Progress { return &s.progress }
 // Stats returns the counters.
 func (s *State) Stats() Stats {
 	stats := s.stats
+	stats.MapVersion = s.mapVersion
 	stats.Unsettled = len(s.locks.All()) + len(s.decisions)
 	for i := range s.logs {
 		stats.Sessions += len(s.logs[i].sessions.byID)

@@ -9,7 +9,10 @@ import "github.com/eyewall-io/eyewall/internal/core/wire"
 
 // Replica is one replica's report.
 type Replica struct {
+	// ID is its member id in its Shard, and Host the id of its process. The first release reports no Host.
 	ID         uint16 `json:"id"`
+	Host       uint16 `json:"host,omitempty"`
+	Shard      uint16 `json:"shard,omitempty"`
 	Up         bool   `json:"up"`
 	Durability string `json:"durability"`
 	Dataplane  string `json:"dataplane"`
@@ -30,6 +33,7 @@ type Replica struct {
 	Lanes         int     `json:"lanes"`
 	UptimeSeconds float64 `json:"uptime_seconds"`
 	FlashlogBytes int64   `json:"flashlog_bytes"`
+	StoreBytes    int64   `json:"store_bytes"`
 	ArenaBuffers  int     `json:"arena_buffers"`
 	ArenaFree     int     `json:"arena_free_buffers"`
 
@@ -62,6 +66,8 @@ const (
 	Rebuilding Role = "rebuilding"
 	// Recovering is opening its files, or waiting to try again.
 	Recovering Role = "recovering"
+	// Absent is what a host says of shard 0 if it holds no replica of it.
+	Absent Role = "absent"
 )
 
 // Log is one log on one replica.

@@ -121,7 +121,7 @@ func Locate(ctx context.Context, dir string, file *config.Replica) (Folder, erro
 // Current returns replica.toml with the members as they are now.
 func (f *Folder) Current() config.Replica {
 	file := *f.file
-	if _, stays := f.Members.Find(file.ID); stays {
+	if _, stays := f.Members.OnHost(file.ID); stays {
 		file.Cluster.Members = f.Members
 	}
 	file.Cluster.Members = f.Book.Place(file.Cluster.Members)

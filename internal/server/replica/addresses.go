@@ -3,6 +3,8 @@ package replica
 import (
 	"slices"
 
+	"github.com/eyewall-io/eyewall/internal/core/address"
+	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/server/locator"
 )
 
@@ -26,12 +28,26 @@ func (h *Host) hostIDs() (hosts []uint16) {
 		members, _ := r.membership()
 		hosts = append(hosts, locator.HostsOf(members)...)
 	}
+	if m := h.placements.current.Load(); m != nil {
+		for _, listed := range m.Hosts {
+			hosts = append(hosts, listed.ID)
+		}
+	}
 	slices.Sort(hosts)
 	return slices.Compact(hosts)
 }
 
 func (h *Host) led() bool {
 	return !slices.ContainsFunc(h.Replicas(), func(r *Replica) bool { _, leader := r.membership(); return leader == 0 })
+}
+
+// learnMap takes the hosts' addresses from a map, and what to tell clients that look for a shard.
+func (h *Host) learnMap(m *shardmap.Map) {
+	book := h.locator.Book()
+	for _, listed := range m.Hosts {
+		book.Merge(address.Of(listed.Member))
+	}
+	h.hardware.Follow(m)
 }
 
 // Moved is closed once the host must be closed and opened again, to listen at a new address.

@@ -11,6 +11,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/eyewall-io/eyewall/client"
@@ -24,6 +25,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/server/control"
 	"github.com/eyewall-io/eyewall/internal/server/locator"
+	"github.com/eyewall-io/eyewall/internal/server/ring"
 	"github.com/eyewall-io/eyewall/internal/sys/oshost"
 )
 
@@ -57,6 +59,14 @@ type Host struct {
 	server    *control.Server
 	peers     *control.Client
 	locator   *locator.Locator
+	lanes     threads
+	// scrubs and moves share the rates of those among the replicas.
+	scrubs, moves pacer
+
+	placements placements
+	office     ring.Office
+	attending  sync.Once
+
 	// closers are closed last to first.
 	closers []io.Closer
 
@@ -67,10 +77,13 @@ type Host struct {
 	err  error
 	// tasks is the goroutines that must end before the host lets go of anything.
 	tasks sync.WaitGroup
+	// ready is closed once the start is over. cause is why the host stopped by itself, unless a replica says.
+	ready chan struct{}
+	cause atomic.Pointer[error]
 
 	mu       sync.Mutex
 	replicas map[uint16]*Replica
-	// ownClient serves repair, so that the embedding program cannot close it or fill its queue.
+	// ownClient serves repair, the steward and the settler, so that the embedding program cannot close it or fill its queue.
 	programClient, ownClient *client.Client
 }
 
@@ -83,7 +96,7 @@ func Open(cfg Config) (*Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	h := &Host{cfg: cfg, file: file, started: time.Now(), done: make(chan struct{}), replicas: map[uint16]*Replica{}}
+	h := &Host{cfg: cfg, file: file, started: time.Now(), ready: make(chan struct{}), done: make(chan struct{}), replicas: map[uint16]*Replica{}}
 	h.ctx, h.stop = context.WithCancel(context.Background())
 	if err := h.start(); err != nil {
 		return nil, h.end(err)
@@ -109,8 +122,7 @@ func (h *Host) start() error {
 		return err
 	}
 	h.closers = append(h.closers, lock)
-	first, err := h.newReplica(h.cfg.Dir, firstIdentity(&h.file))
-	if err != nil {
+	if err := h.findReplicas(); err != nil {
 		return err
 	}
 	h.peers = control.NewClient(h.file.Cluster.TLS)
@@ -128,7 +140,6 @@ func (h *Host) start() error {
 	}
 	h.hardware.Addr = h.locator.Listening().Data
 	h.closers = append(h.closers, h.nvm, h.hardware)
-	h.replicas[0] = first
 
 	// The port is bound first: a second copy of this folder must stop before it touches the NVM.
 	h.server = control.NewServer(h.file.Cluster.TLS, h.log)
@@ -137,18 +148,14 @@ func (h *Host) start() error {
 		return err
 	}
 	h.closers = append(h.closers, h.server)
-	opened, err := first.open()
-	if err != nil {
+	if err := h.startReplicas(); err != nil {
 		return err
 	}
 	h.locator.Start(h.hostIDs)
 	h.log.Info("started", "address", h.file.Self().Address(), "listen", h.hardware.Addr, "durability", h.nvm.mode, "dataplane", h.dataplane,
 		"logs", h.file.Cluster.Logs, "lanes", h.hardware.Lanes)
 	h.tasks.Go(h.logNetwork)
-	h.tasks.Go(func() {
-		first.supervise(opened)
-		h.stop()
-	})
+	close(h.ready)
 	return nil
 }
 
@@ -167,13 +174,12 @@ func (h *Host) applyDefaults() error {
 // end stops the replicas, releases all that the host holds, and adds advice for the operator to the cause.
 func (h *Host) end(cause error) error {
 	h.stop()
+	h.placements.close()
 	h.tasks.Wait()
-	drained := cause == nil
-	for _, r := range h.Replicas() {
-		cause, drained = errors.Join(cause, r.err), drained && r.drained
-	}
-	if drained {
-		h.nvm.discard = true
+	h.office.Close()
+	h.lanes.halt()
+	if cause == nil {
+		h.nvm.discard, cause = h.failures()
 	}
 	if errors.Is(cause, consensus.ErrCannotRejoin) {
 		// Only a replica that knows of no other voter stops for this.
@@ -245,6 +251,9 @@ func (h *Host) Cluster() config.Cluster {
 	cluster := h.file.Cluster
 	if r, err := h.replica(0); err == nil {
 		cluster.Members, _ = r.membership()
+	}
+	if m := h.placements.current.Load(); m != nil && m.Shard(0).Members.Version >= cluster.Members.Version {
+		cluster.Members = cluster.Book.Place(m.Shard(0).Members)
 	}
 	return cluster
 }

@@ -28,7 +28,7 @@ func usableCores() int { return min(runtime.GOMAXPROCS(0), runtime.NumCPU()) }
 
 func (h *Host) planHardware() (*engine.Hardware, error) {
 	cluster := &h.file.Cluster
-	hw := &engine.Hardware{MapNVM: h.nvm.Map, Driver: h.cfg.Dataplane, Addr: h.file.Self().Addr, Lanes: h.cfg.Lanes}
+	hw := &engine.Hardware{MapNVM: h.nvm.Map, Driver: h.cfg.Dataplane, Addr: h.file.Self().Addr, Lanes: h.cfg.Lanes, ShardRings: engine.DefaultShardRings}
 	if hw.Lanes == 0 {
 		hw.Lanes = max(h.cores()-1, 1) // one is left for the store
 	}
@@ -43,37 +43,41 @@ func (h *Host) planHardware() (*engine.Hardware, error) {
 		return nil, fmt.Errorf("%s: an arena of %s is too small for %d logs at an MTU of %d; it needs %d MiB",
 			config.ReplicaFile, config.FormatSize(h.file.ArenaBytes), cluster.Logs, cluster.MTU, (least*stride+mib-1)/mib)
 	}
+	// A device cannot grow, and shards can do without rings.
+	if device, err := findDevice(h.nvm.target); err == nil {
+		spare := device.Room() - nvm.Layout{Logs: cluster.Logs, Buffers: hw.Buffers, MTU: cluster.MTU}.Size()
+		hw.ShardRings = min(hw.ShardRings, max(spare, 0)/nvm.AnnexRingSize)
+	}
 	return hw, nil
 }
 
-// threads is the lanes of a run.
+// threads is the host's lanes.
 type threads struct {
-	engine  *engine.Engine
+	start   sync.Once
 	lanes   []*engine.Lane
-	jobs    *oshost.Jobs
 	stopped atomic.Bool
 	running sync.WaitGroup
 }
 
-func (r *Replica) startLanes(current *run) *threads {
-	t := &threads{engine: current.engine, jobs: &current.jobs}
-	lanes := r.host.hardware.AllLanes()
-	t.lanes = lanes
-	current.engine.Start()
-	// Spinning or pinning on a shared core only delays the thread that the lane is waiting for.
-	dedicated := r.host.cfg.BusyPoll || r.host.cores() > len(lanes)+1
-	for i, lane := range lanes {
-		t.running.Go(func() {
-			if dedicated && r.host.cores() == usableCores() {
-				runtime.LockOSThread() // never undone, so that the pinned thread ends with its lane
-				if err := pin(i); err != nil {
-					r.log.Warn("cannot pin a lane to a core", "error", err)
+// startLanes does nothing after the first time. The hardware must be open.
+func (h *Host) startLanes() {
+	t := &h.lanes
+	t.start.Do(func() {
+		t.lanes = h.hardware.AllLanes()
+		// Spinning or pinning on a shared core only delays the thread that the lane is waiting for.
+		dedicated := h.cfg.BusyPoll || h.cores() > len(t.lanes)+1
+		for i, lane := range t.lanes {
+			t.running.Go(func() {
+				if dedicated && h.cores() == usableCores() {
+					runtime.LockOSThread() // never undone, so that the pinned thread ends with its lane
+					if err := pin(i); err != nil {
+						h.log.Warn("cannot pin a lane to a core", "error", err)
+					}
 				}
-			}
-			t.drive(lane, dedicated, r.host.cfg.BusyPoll)
-		})
-	}
-	return t
+				t.drive(lane, dedicated, h.cfg.BusyPoll)
+			})
+		}
+	})
 }
 
 func (t *threads) drive(lane *engine.Lane, dedicated, busyPoll bool) {
@@ -90,7 +94,7 @@ func (t *threads) drive(lane *engine.Lane, dedicated, busyPoll bool) {
 			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // it cannot fail
 		default:
 			if !dedicated {
-				t.jobs.Yield()
+				oshost.Yield()
 			}
 			lane.Port().Wait(time.Until(next))
 		}
@@ -120,5 +124,4 @@ func (t *threads) halt() {
 		lane.Port().Wake()
 	}
 	t.running.Wait()
-	t.engine.Stop()
 }

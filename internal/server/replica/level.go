@@ -26,7 +26,8 @@ func (*Replica) upgrade(ctx context.Context, open *run, req UpgradeRequest) (con
 	return awaitCut(ctx, func(done func(error)) error { return open.engine.Upgrade(req.Level, done) })
 }
 
-func (*Replica) set(ctx context.Context, open *run, setting wire.Setting) (control.None, error) {
+func (r *Replica) set(ctx context.Context, open *run, setting wire.Setting) (control.None, error) {
+	defer r.host.office.Wake()
 	return awaitCut(ctx, func(done func(error)) error { return open.engine.Set(setting, done) })
 }
 

@@ -71,11 +71,14 @@ func (r *Replica) fetchCheckpoint(ctx context.Context, members wire.Members, lea
 
 func (r *Replica) fetchFrom(ctx context.Context, source wire.Member, least *wire.Vector) (*state.Progress, error) {
 	// Asking is cheaper than copying a store that turns out to be behind.
-	if err := r.checkSource(ctx, source, least); err != nil {
+	size, err := r.checkSource(ctx, source, least)
+	if err != nil {
 		return nil, err
 	}
 	r.log.Info("rebuilding the store from a checkpoint", "from", source.ID)
-	fetched, err := control.FetchFolder(ctx, r.host.peers, source, r.path(checkpointRoute), control.Fetch{Dir: r.stores.incoming()})
+	progress, ended := r.watchCopy(ctx, size)
+	defer ended()
+	fetched, err := control.FetchFolder(ctx, r.host.peers, source, r.path(checkpointRoute), control.Fetch{Dir: r.stores.incoming(), Progress: progress})
 	r.repairs.bytes.Add(uint64(fetched.Received))
 	if err != nil {
 		return nil, err
@@ -83,22 +86,23 @@ func (r *Replica) fetchFrom(ctx context.Context, source wire.Member, least *wire
 	return r.stores.inspect(r.stores.incoming())
 }
 
-func (r *Replica) checkSource(ctx context.Context, source wire.Member, least *wire.Vector) error {
+// checkSource returns about how large the source's store is.
+func (r *Replica) checkSource(ctx context.Context, source wire.Member, least *wire.Vector) (size int64, _ error) {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
 	s, err := FetchShardStatus(ctx, r.host.peers, source, r.shard)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	if len(s.Logs) == 0 {
-		return errors.New("it is recovering")
+		return 0, errors.New("it is recovering")
 	}
 	for i, log := range s.Logs {
 		if log.Applied < least[i] || log.Applied+1 < log.First {
-			return fmt.Errorf("it has not applied enough of log %d", i)
+			return 0, fmt.Errorf("it has not applied enough of log %d", i)
 		}
 	}
-	return nil
+	return s.StoreBytes, nil
 }
 
 // mendStore runs between engines. It installs a checkpoint if one has been

@@ -13,6 +13,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/server/control"
+	"github.com/eyewall-io/eyewall/internal/server/ledger"
 )
 
 // Replica is a host's replica of one shard.
@@ -20,6 +21,7 @@ type Replica struct {
 	host *Host
 	// id is the replica's member id in its shard.
 	shard, id uint16
+	entry     ledger.Entry
 	identity  engine.Identity
 	dir       string
 	log       *slog.Logger
@@ -28,7 +30,15 @@ type Replica struct {
 	// ctx ends when the replica is to stop.
 	ctx  context.Context
 	stop context.CancelFunc
-	// The supervisor sets these two as it ends. drained says that the NVM holds nothing that the replica needs.
+	// dropping says that its files are about to be deleted, so there is nothing to save.
+	dropping atomic.Bool
+	// reshaped signals that the store's range or handoff has changed.
+	reshaped chan struct{}
+	// campaign has the first run stand for election at once.
+	campaign bool
+	// done is closed once the supervisor has ended, and set err and drained.
+	// drained says that the NVM holds nothing that the replica needs.
+	done    chan struct{}
 	err     error
 	drained bool
 
@@ -45,6 +55,7 @@ type Replica struct {
 	failed     failedReads
 	repairs    repairCounts
 	rebuilding atomic.Bool
+	copying    copying
 }
 
 // repairCounts is the part of status.Repairs that neither the store nor the open engine counts.
@@ -58,15 +69,28 @@ func firstIdentity(file *config.Replica) engine.Identity {
 		Cluster: file.Cluster.ID, Self: file.ID, Logs: file.Cluster.Logs, MTU: file.Cluster.MTU,
 		Members: address.AllLogged(file.Cluster.Members), ClientKey: file.Cluster.ClientKey, ReplicaKey: file.ReplicaKey,
 	}
-	if file.Joined {
+	if file.Joined || file.HostOnly {
 		id.Members.Version = 0 // it was written before the change committed
 	}
 	return id
 }
 
-// newReplica finds a replica's files in dir. It opens no engine.
-func (h *Host) newReplica(dir string, id engine.Identity) (_ *Replica, err error) {
-	r := &Replica{host: h, id: id.Self, identity: id, dir: dir, log: h.log, members: id.Members}
+// newReplica finds a replica's files. It opens no engine.
+func (h *Host) newReplica(shard uint16, entry ledger.Entry) (_ *Replica, err error) {
+	id, log, dir := firstIdentity(&h.file), h.log, engine.ShardDir(h.cfg.Dir, shard)
+	id.Shard, id.Self, id.Host, id.Queues = shard, entry.Member, h.file.ID, h.file.Cluster.Logs
+	if shard != 0 {
+		id.Logs, log = 1, log.With("shard", shard)
+	}
+	if len(entry.Members.List) > 0 {
+		id.Members = address.AllLogged(entry.Members)
+	} else if entry.Member != h.file.ID {
+		id.Members.Version = 0 // the ledger was lost, and only the log knows
+	}
+	r := &Replica{
+		host: h, shard: shard, id: id.Self, entry: entry, identity: id, dir: dir, log: log, members: id.Members,
+		reshaped: make(chan struct{}, 1), done: make(chan struct{}),
+	}
 	if r.stores, err = findStore(dir, &h.file, h.cfg.Machine != nil, r.log); err != nil {
 		return nil, err
 	}

@@ -2,7 +2,6 @@ package replica
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/address"
@@ -42,6 +41,7 @@ func (h *Host) route() {
 	})
 	h.locator.Route(s)
 	h.routeRepair()
+	h.routeRing()
 }
 
 // FetchStatus asks a replica of shard 0 for its status.
@@ -96,6 +96,9 @@ func (r *Replica) changeMembers(ctx context.Context, open *run, req MembersReque
 	if (req.Add == nil) == (req.Remove == 0) {
 		return wire.Members{}, control.Errorf(control.Invalid, "give either add or remove")
 	}
+	if r.needsSteward(open) {
+		return wire.Members{}, control.Errorf(control.Refused, "the cluster places its replicas itself: use `eyewall host add` and `eyewall host remove`")
+	}
 	var add *wire.Member
 	if req.Add != nil {
 		add = new(address.Logged(*req.Add))
@@ -103,24 +106,14 @@ func (r *Replica) changeMembers(ctx context.Context, open *run, req MembersReque
 			return wire.Members{}, control.Errorf(control.Refused, "a host name or an IPv6 address needs level 2: run `eyewall upgrade` first")
 		}
 	}
-	type outcome struct {
-		version uint32
-		err     error
+	version, err := proposeChange(ctx, open, engine.Change{Add: add, Remove: req.Remove})
+	if err != nil {
+		return wire.Members{}, err
 	}
-	e, done := open.engine, make(chan outcome, 1)
-	result := outcome{err: e.ChangeMembers(engine.Change{Add: add, Remove: req.Remove, Done: func(version uint32, err error) {
-		done <- outcome{version, err}
-	}})}
-	if result.err == nil {
-		select {
-		case result = <-done:
-		case <-ctx.Done():
-			result.err = engine.ErrNotNow
-		}
-	}
+	e := open.engine
 	committed := func() bool {
 		members := e.Members()
-		if members.Version < result.version || !e.Settled() {
+		if members.Version < version || !e.Settled() {
 			return false
 		}
 		// Another leader may have made another change under that version.
@@ -131,12 +124,7 @@ func (r *Replica) changeMembers(ctx context.Context, open *run, req MembersReque
 		_, remains := members.Find(req.Remove)
 		return !remains
 	}
-	switch {
-	case errors.Is(result.err, engine.ErrRefused):
-		return wire.Members{}, control.Errorf(control.Refused, "%v", result.err)
-	case result.err != nil:
-		return wire.Members{}, control.Errorf(control.Unavailable, "%v", result.err)
-	case !wait.Until(ctx, time.Second+4*r.host.cfg.ElectionTimeout, committed):
+	if !wait.Until(ctx, time.Second+4*r.host.cfg.ElectionTimeout, committed) {
 		return wire.Members{}, control.Errorf(control.Unavailable, "the change has not committed yet")
 	}
 	if req.Add != nil {

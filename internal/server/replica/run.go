@@ -22,7 +22,7 @@ const (
 	joinTimeout     = 10 * time.Minute
 )
 
-// run is one open engine, with its store and threads.
+// run is one open engine, with its store and jobs.
 type run struct {
 	engine *engine.Engine
 	store  store.Store
@@ -33,7 +33,6 @@ type run struct {
 	cancel context.CancelCauseFunc
 	users  sync.WaitGroup
 
-	lanes *threads
 	// resumed is each log's commit index at the start.
 	resumed []uint64
 
@@ -42,6 +41,7 @@ type run struct {
 	repairing  sync.Mutex
 	scrubs     scrubs
 	trimTarget trimTarget
+	reshaped   chan struct{}
 }
 
 // errRebuild, as the cause of a run's end, asks for the store to be replaced by a peer's.
@@ -55,12 +55,30 @@ func engineConfig(dir string, file *config.Replica, id engine.Identity) engine.C
 	return engine.Config{Identity: id, FS: oshost.FS, Dir: dir, Runner: &oshost.Jobs{}, FlashlogBytes: file.FlashlogBytes}
 }
 
+// A shard other than 0 has one log where shard 0 has several, and a host may have many.
+const (
+	shardFlashlogDivisor = 4
+	shardFileBytes       = 4 << 20
+)
+
+func (h *Host) engineConfig(dir string, id engine.Identity) engine.Config {
+	cfg := engineConfig(dir, &h.file, id)
+	cfg.HostDir, cfg.ElectionTimeout, cfg.Book = h.cfg.Dir, h.cfg.ElectionTimeout, h.locator.Book()
+	if id.Shard != 0 {
+		cfg.FlashlogBytes = max(cfg.FlashlogBytes/shardFlashlogDivisor, min(cfg.FlashlogBytes, 4*shardFileBytes))
+		cfg.FileBytes = min(shardFileBytes, cfg.FlashlogBytes/4)
+	}
+	return cfg
+}
+
+func (r *Replica) engineConfig() engine.Config { return r.host.engineConfig(r.dir, r.identity) }
+
 // open starts a run. A store that is missing or cannot be opened for damage is
 // replaced by an empty one, if the log or a peer can fill that.
 func (r *Replica) open() (*run, error) {
 	next, err := r.openEngine()
 	if errors.Is(err, errStoreUnusable) {
-		if cannotRefill := engine.CheckRefill(engineConfig(r.dir, &r.host.file, r.identity)); cannotRefill != nil {
+		if cannotRefill := engine.CheckRefill(r.engineConfig()); cannotRefill != nil {
 			return nil, fmt.Errorf("%w; %w", err, cannotRefill)
 		}
 		if err = r.stores.replaceWithEmpty(err); err == nil {
@@ -75,23 +93,28 @@ func (r *Replica) open() (*run, error) {
 	}
 	r.recalls.begin(next.engine)
 	r.failed.applyTo(next)
-	// This comes before the lanes start, because execution may ask the current run's members to recall a
+	// This comes before the engine starts, because execution may ask the current run's members to recall a
 	// read.
 	r.mu.Lock()
 	invariant.Assert(r.current == nil, "at most one run is open")
 	r.current, r.problem = next, ""
 	r.mu.Unlock()
-	next.lanes = r.startLanes(next)
+	next.engine.Start()
+	r.host.startLanes()
 	next.users.Go(func() { r.trimPastFailures(next) })
+	if next.rocks != nil {
+		next.users.Go(next.purgeAsNeeded)
+	}
 	r.startRepair(next)
 	return next, nil
 }
 
 func (r *Replica) openEngine() (_ *run, err error) {
+	defer func() { err = errors.Join(err, r.stores.closeUnused()) }()
 	if err := checkVolumes(r.dir); err != nil {
 		return nil, err
 	}
-	cfg := engineConfig(r.dir, &r.host.file, r.identity)
+	cfg := r.engineConfig()
 	// Another cluster's folder, or a later release's, is refused before the store is touched.
 	folder, err := engine.CheckFolder(cfg)
 	if err != nil {
@@ -101,7 +124,7 @@ func (r *Replica) openEngine() (_ *run, err error) {
 	r.mu.Lock()
 	r.level = folder.Level
 	r.mu.Unlock()
-	next := &run{trimTarget: trimTarget{raised: make(chan struct{}, 1)}}
+	next := &run{trimTarget: trimTarget{raised: make(chan struct{}, 1)}, reshaped: make(chan struct{}, 1)}
 	if next.store, err = r.stores.open(); err != nil {
 		return nil, err
 	}
@@ -111,13 +134,12 @@ func (r *Replica) openEngine() (_ *run, err error) {
 		context.AfterFunc(next.ctx, next.rocks.AbortCheckpoints)
 	}
 	cfg.Hardware, cfg.Runner, cfg.Logger = r.host.hardware, &next.jobs, r.log
-	cfg.Book = r.host.locator.Book()
-	cfg.ElectionTimeout, cfg.JoinTimeout = r.host.cfg.ElectionTimeout, joinTimeout
+	cfg.JoinTimeout, cfg.Campaign, r.campaign = joinTimeout, r.campaign, false
 	cfg.StallTimeout = max(minStallTimeout, 2*r.host.cfg.ElectionTimeout)
 	if r.host.cfg.Machine == nil { // a Machine's flush pauses it and saves its whole state, which is too costly to do often
 		cfg.ReplayEntries = replayEntries
 	}
-	cfg.Apply = apply.Config{Store: next.store, Machine: r.host.cfg.Machine}
+	cfg.Apply = apply.Config{Store: next.store, Machine: r.host.cfg.Machine, Reshaped: r.reshapedIn(next)}
 	cfg.Apply.Recall = func(log int, index uint64, ordinal int) ([]byte, bool, error) {
 		return r.recall(next, recallRequest{log, index, ordinal})
 	}
@@ -141,7 +163,10 @@ func (r *Replica) close(old *run) error {
 	r.mu.Unlock()
 	old.cancel(nil)
 	old.users.Wait()
-	old.lanes.halt()
+	if r.shard == 0 {
+		r.host.office.Close()
+	}
+	old.engine.Stop()
 	old.jobs.Wait()
 
 	last := old.engine.Status()
@@ -157,7 +182,7 @@ func (r *Replica) close(old *run) error {
 	}
 
 	var err error
-	if old.engine.Err() == nil && r.ctx.Err() != nil {
+	if old.engine.Err() == nil && r.ctx.Err() != nil && !r.dropping.Load() {
 		_, err = old.engine.Applier().Flush() // so that the next start has nothing to replay
 	}
 	closed := old.engine.Close()

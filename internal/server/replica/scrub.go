@@ -40,10 +40,7 @@ type requestedScrub struct {
 
 // scrubSlowly checks every stored byte again and again, at the configured rate.
 func (r *Replica) scrubSlowly(open *run) {
-	pace := func(bytes int64) error {
-		wait.For(open.ctx, time.Duration(float64(bytes)/float64(r.host.file.ScrubRate)*float64(time.Second)))
-		return open.ctx.Err()
-	}
+	pace := func(bytes int64) error { return r.host.scrubs.take(open.ctx, bytes, r.host.file.ScrubRate) }
 	for wait.For(open.ctx, scrubRest) {
 		if _, err := scrub(open, pace); err != nil && open.ctx.Err() == nil {
 			r.log.Warn("the background scrub failed", "error", err)

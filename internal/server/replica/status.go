@@ -13,10 +13,16 @@ import (
 	"github.com/eyewall-io/eyewall/internal/server/control"
 )
 
-// Status describes the host's replica of shard 0.
+// Status describes the host's replica of shard 0, or the host alone if it has none.
 func (h *Host) Status() status.Replica {
-	r, _ := h.replica(0)
-	return r.Status()
+	if r, err := h.replica(0); err == nil {
+		return r.Status()
+	}
+	return status.Replica{
+		Host: h.file.ID, Up: true, Durability: string(h.nvm.mode), Dataplane: h.dataplane, Role: status.Absent,
+		Problem: h.locator.Problem(), Members: h.Cluster().Members, Logs: []status.Log{}, Lanes: h.hardware.Lanes,
+		UptimeSeconds: time.Since(h.started).Seconds(), Level: wire.Level2, MaxLevel: wire.MaxLevel, Network: h.network(),
+	}
 }
 
 func (h *Host) serveStatus(ctx context.Context, _ control.None) (status.Replica, error) {
@@ -35,7 +41,7 @@ func (h *Host) serveStatus(ctx context.Context, _ control.None) (status.Replica,
 func (r *Replica) Status() status.Replica {
 	r.mu.Lock()
 	s := status.Replica{
-		ID: r.id, Up: true, Durability: string(r.host.nvm.mode), Dataplane: r.host.dataplane, Role: status.Recovering,
+		ID: r.id, Host: r.host.file.ID, Shard: r.shard, Up: true, Durability: string(r.host.nvm.mode), Dataplane: r.host.dataplane, Role: status.Recovering,
 		Problem: r.problem, Members: r.host.locator.Book().Place(r.members), Logs: []status.Log{}, Lanes: r.host.hardware.Lanes,
 		UptimeSeconds: time.Since(r.host.started).Seconds(), Counters: r.counted, Level: r.level, MaxLevel: wire.MaxLevel,
 	}
@@ -48,6 +54,9 @@ func (r *Replica) Status() status.Replica {
 	if open, err := r.acquire(); err == nil {
 		defer open.users.Done()
 		describe(&s, open.engine)
+		if open.rocks != nil {
+			s.StoreBytes = open.rocks.Size()
+		}
 		s.Network = r.host.network()
 		s.Problem = cmp.Or(s.Problem, describeDamage(open.rocks))
 	}

@@ -54,6 +54,8 @@ type storeFolder struct {
 	// repairs is shared by successive stores, so that a rebuild does not reset the counts.
 	repairs *rocks.Counts
 	pool    *rocks.Pool
+	// opened is a new clone, which the first run takes over. Opening it again would lengthen the split.
+	opened store.Store
 }
 
 // findStore locates the store. A symlink is followed, so that the store may be on another volume.
@@ -103,6 +105,10 @@ func (f *storeFolder) rename(from, to string) error {
 
 // open opens the store, after undoing or finishing a switch that a crash interrupted.
 func (f *storeFolder) open() (store.Store, error) {
+	if s := f.opened; s != nil {
+		f.opened = nil
+		return s, nil
+	}
 	if replaced := f.path + replacedSuffix; durable.Exists(replaced) && !durable.Exists(f.path) {
 		if err := f.rename(replaced, f.path); err != nil {
 			return nil, err
@@ -128,13 +134,33 @@ func (f *storeFolder) open() (store.Store, error) {
 // openAt opens a store. One that is mended gets a subfolder of spare copies.
 func (f *storeFolder) openAt(path string, mend bool) (store.Store, error) {
 	if !f.machine {
-		return repair.Open(rocks.MenderConfig{Dir: path, MemoryBudget: f.file.RocksDBBytes, Off: !mend, Logger: f.log, Counts: f.repairs, Pool: f.pool})
+		return repair.Open(f.config(path, mend))
 	}
 	s, err := memstore.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	return s, nil
+}
+
+func (f *storeFolder) config(path string, mend bool) rocks.MenderConfig {
+	return rocks.MenderConfig{Dir: path, MemoryBudget: f.file.RocksDBBytes, Off: !mend, Logger: f.log, Counts: f.repairs, Pool: f.pool}
+}
+
+// openClone opens a store that rocks.Mender's Clone has just made.
+func (f *storeFolder) openClone() (store.Store, error) {
+	c := f.config(f.path, f.file.Repair)
+	c.Cloned = true
+	return repair.Open(c)
+}
+
+// closeUnused closes a clone that no run has taken over.
+func (f *storeFolder) closeUnused() error {
+	s := f.opened
+	if f.opened = nil; s == nil {
+		return nil
+	}
+	return s.Close()
 }
 
 // adoptMachine gives a folder to a custom state machine, unless RocksDB has served from it.

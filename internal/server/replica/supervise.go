@@ -22,10 +22,14 @@ const (
 
 const cannotRejoinAdvice = "restore a backup, or run `eyewall recover` on the replica that holds the most"
 
-// supervise runs one engine after another until the replica stops.
+// supervise runs one engine after another until the replica stops. It opens the first if current is nil.
 func (r *Replica) supervise(current *run) {
 	var err error
-	for backoff := minBackoff; current != nil; {
+	backoff := minBackoff
+	if current == nil {
+		current, err = r.reopen(nil, &backoff)
+	}
+	for current != nil {
 		opened := time.Now()
 		checkpoint, cause := r.watch(current)
 		if cause == nil && checkpoint == nil {
@@ -72,6 +76,7 @@ func (r *Replica) watch(current *run) (checkpoint *state.Progress, cause error) 
 		if err := current.engine.Err(); err != nil {
 			return nil, err
 		}
+		r.tendOffice(current)
 		s := current.engine.Status()
 		if stuck := cannotRejoin(&s); stuck != warned {
 			if warned = stuck; stuck {
@@ -161,7 +166,7 @@ func (r *Replica) reopen(cause error, backoff *time.Duration) (*run, error) {
 // handOver transfers leadership before a shutdown, so that nobody waits for an election.
 func (r *Replica) handOver(current *run) {
 	e := current.engine
-	if e.Members().Voters() == 1 {
+	if e.Members().Voters() == 1 || r.dropping.Load() {
 		return
 	}
 	e.Retire()

@@ -33,6 +33,9 @@ func (d Device) Open(owner Owner, size int) (*Mapping, error) {
 	return m, nil
 }
 
+// Room returns the size of the contents that the device can hold.
+func (d Device) Room() int { return d.Size - contentsAt }
+
 func (d Device) checkRoom(size int) error {
 	if need := contentsAt + max(size, leastContents); d.Size < need {
 		return fmt.Errorf("%s has %d MiB, but %d are needed", d.Path, d.Size>>20, (need-1)>>20+1)

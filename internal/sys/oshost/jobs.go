@@ -6,10 +6,11 @@ import (
 	"sync/atomic"
 )
 
+// unstarted counts the jobs of every Jobs that wait for the scheduler, since a lane serves many.
+var unstarted atomic.Int32
+
 // Jobs is a Runner on goroutines. The zero value is ready.
 type Jobs struct {
-	unstarted atomic.Int32
-
 	mu      sync.Mutex
 	running int
 	idle    chan struct{} // made by Wait, closed by the last job
@@ -20,20 +21,20 @@ func (j *Jobs) Go(job func()) {
 	j.mu.Lock()
 	j.running++
 	j.mu.Unlock()
-	j.unstarted.Add(1)
+	unstarted.Add(1)
 	go j.run(job)
 }
 
 // Yield lets a job that has not yet started run on the caller's thread. Call it before sleeping: the
 // scheduler would otherwise take about 50 us to move the job to another thread.
-func (j *Jobs) Yield() {
-	if j.unstarted.Load() > 0 {
+func Yield() {
+	if unstarted.Load() > 0 {
 		runtime.Gosched()
 	}
 }
 
 func (j *Jobs) run(job func()) {
-	j.unstarted.Add(-1)
+	unstarted.Add(-1)
 	defer j.done()
 	job()
 }

@@ -1,0 +1,171 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/eyewall-io/eyewall/internal/core/engine"
+	"github.com/eyewall-io/eyewall/internal/core/shard/follow"
+	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
+	"github.com/eyewall-io/eyewall/internal/server/ledger"
+	"github.com/eyewall-io/eyewall/internal/sys/wait"
+)
+
+// retryActionAfter is the pause before an action that failed is decided again.
+const retryActionAfter = time.Second
+
+// placements is how a host follows the map. Each action that follow.Decide asks for runs on a
+// goroutine of its own, so that a slow drop never holds up a split.
+type placements struct {
+	ledger *ledger.Ledger
+	// current is the newest map, or nil. storing is held to replace it.
+	current atomic.Pointer[shardmap.Map]
+	storing sync.Mutex
+	// visited says that the steward has called since this was last cleared.
+	visited atomic.Bool
+	// preparing counts the clones that are not yet ready for their parents to yield.
+	preparing atomic.Int32
+
+	// deciding guards the rest.
+	deciding sync.Mutex
+	// running has the action that is under way for a shard. There is at most one.
+	running map[uint16]*action
+	// strays is the folders that the start found and the ledger does not list, by shard.
+	strays map[uint16]follow.Held
+	closed bool
+}
+
+type action struct {
+	follow.Action
+	cancel context.CancelFunc
+}
+
+// sharded reports whether the host is known to be part of a map.
+func (h *Host) sharded() bool { return h.file.HostOnly || h.placements.current.Load() != nil }
+
+// takeMap stores a map if it is the newest, and acts on it.
+func (h *Host) takeMap(encoded []byte) error {
+	m, err := shardmap.Decode(encoded)
+	if err != nil {
+		return err
+	}
+	p := &h.placements
+	p.storing.Lock()
+	defer p.storing.Unlock()
+	old := p.current.Load()
+	if old != nil && old.Version >= m.Version {
+		return nil
+	}
+	if err := h.beginLedger(); err != nil {
+		return err
+	}
+	if err := p.ledger.SaveMap(encoded); err != nil {
+		return err
+	}
+	h.learnMap(m)
+	p.current.Store(m)
+	h.followMap()
+	return nil
+}
+
+// followMap starts what the map asks for, and gives up the clones that it no longer does.
+func (h *Host) followMap() {
+	p := &h.placements
+	p.deciding.Lock()
+	defer p.deciding.Unlock()
+	m := p.current.Load()
+	if m == nil || p.closed {
+		return
+	}
+	h.attendRing()
+	self := h.following()
+	actions := append(follow.Decide(m, self), p.straysToDrop(m)...)
+	wanted := map[uint16]follow.Verb{}
+	for _, a := range actions {
+		if wanted[a.Shard] = a.Verb; p.running[a.Shard] == nil {
+			h.begin(a)
+		}
+	}
+	for shard, a := range p.running {
+		if a.Verb == follow.Clone && wanted[shard] != follow.Clone {
+			a.cancel()
+		}
+	}
+	if m.Host(h.file.ID) == nil && h.file.ID <= m.HighestHost && len(self.Held)+len(p.running) == 0 {
+		h.stopFor(engine.ErrRemoved)
+	}
+}
+
+func (h *Host) following() follow.Host {
+	self := follow.Host{ID: h.file.ID, Made: map[uint16]uint16{}}
+	for _, r := range h.Replicas() {
+		self.Held = append(self.Held, follow.Held{Shard: r.shard, Member: r.id})
+	}
+	noted := h.placements.ledger.Contents()
+	self.Incarnation = noted.Incarnation
+	for shard, entry := range noted.Shards {
+		self.Made[shard] = entry.Member
+	}
+	return self
+}
+
+// straysToDrop returns a Drop for each stray folder that the map shows to be of no use.
+func (p *placements) straysToDrop(m *shardmap.Map) (drops []follow.Action) {
+	var strays follow.Host
+	for _, stray := range p.strays {
+		strays.Held = append(strays.Held, stray)
+	}
+	return follow.Decide(m, strays) // no member is on host 0, so there is nothing to make
+}
+
+// begin starts an action. The caller holds deciding.
+func (h *Host) begin(a follow.Action) {
+	p := &h.placements
+	ctx, cancel := context.WithCancel(h.ctx)
+	p.running[a.Shard] = &action{a, cancel}
+	delete(p.strays, a.Shard)
+	prepared := func() {}
+	if a.Verb == follow.Clone {
+		p.preparing.Add(1)
+		prepared = sync.OnceFunc(func() { p.preparing.Add(-1) })
+	}
+	h.tasks.Go(func() {
+		defer cancel()
+		err := h.perform(ctx, a, prepared)
+		if prepared(); err != nil && ctx.Err() == nil {
+			h.log.Error("cannot follow the map yet", "shard", a.Shard, "action", a.Verb, "error", err)
+			wait.For(ctx, retryActionAfter)
+		}
+		p.deciding.Lock()
+		delete(p.running, a.Shard)
+		p.deciding.Unlock()
+		if h.ctx.Err() == nil {
+			h.followMap()
+		}
+	})
+}
+
+func (h *Host) perform(ctx context.Context, a follow.Action, prepared func()) error {
+	switch {
+	case a.Verb == follow.Drop:
+		return h.drop(a.Shard)
+	case h.cfg.Machine != nil:
+		return errors.New("a host with a custom state machine cannot hold shards")
+	case a.Verb == follow.Clone:
+		return h.clone(ctx, a, prepared)
+	case a.Verb == follow.Join, a.Verb == follow.Rejoin:
+		return h.join(a)
+	}
+	return fmt.Errorf("unknown action %d", a.Verb)
+}
+
+// close keeps any more actions from starting.
+func (p *placements) close() {
+	p.deciding.Lock()
+	defer p.deciding.Unlock()
+	p.closed = true
+}
