@@ -28,7 +28,7 @@ func (h *Host) hostIDs() (hosts []uint16) {
 		members, _ := r.membership()
 		hosts = append(hosts, locator.HostsOf(members)...)
 	}
-	if m := h.placements.current.Load(); m != nil {
+	if m := h.Map(); m != nil {
 		for _, listed := range m.Hosts {
 			hosts = append(hosts, listed.ID)
 		}

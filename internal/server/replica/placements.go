@@ -44,6 +44,9 @@ type action struct {
 	cancel context.CancelFunc
 }
 
+// Map returns the newest map that the host has, or nil. It must not be modified.
+func (h *Host) Map() *shardmap.Map { return h.placements.current.Load() }
+
 // sharded reports whether the host is known to be part of a map.
 func (h *Host) sharded() bool { return h.file.HostOnly || h.placements.current.Load() != nil }
 

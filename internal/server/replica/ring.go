@@ -27,8 +27,8 @@ const (
 
 func (h *Host) routeRing() {
 	h.office.Config = ring.Config{
-		Peers: h.peers, Connect: func() (*client.Client, error) { return h.connect(&h.ownClient) },
-		Members: func() wire.Members { return h.Cluster().Members }, Map: h.placements.current.Load, Logger: h.log,
+		Peers: h.peers, Book: h.locator.Book(), Connect: func() (*client.Client, error) { return h.connect(&h.ownClient) },
+		Members: func() wire.Members { return h.Cluster().Members }, Map: h.Map, Logger: h.log,
 	}
 	control.Handle(h.server, "GET "+ring.Route, control.Anyone, withRun(h, (*Replica).viewRing))
 	control.Handle(h.server, "POST "+ring.Route, control.AdminOnly, withRun(h, (*Replica).commandRing))
@@ -105,8 +105,7 @@ func (r *Replica) viewRing(ctx context.Context, open *run, _ control.None) (*ste
 		return &steward.View{Resting: true}, nil
 	}
 	var view *steward.View
-	// A view from before the first map would say that there is none.
-	if !wait.Until(ctx, time.Second, func() bool { view = r.host.office.View(); return view != nil && view.Map != nil }) {
+	if !wait.Until(ctx, time.Second, func() bool { view = r.host.office.View(); return view != nil }) {
 		return nil, control.Errorf(control.Unavailable, "the steward has yet to hear from the hosts")
 	}
 	return view, nil

@@ -32,7 +32,7 @@ func (h *Host) startReplicas() (err error) {
 			h.run(r, nil)
 		}
 	}
-	if m := h.placements.current.Load(); m != nil {
+	if m := h.Map(); m != nil {
 		h.learnMap(m)
 		if err := h.beginLedger(); err != nil {
 			return err

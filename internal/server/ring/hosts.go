@@ -12,6 +12,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/shard/steward"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/server/control"
 )
 
@@ -34,8 +35,8 @@ type Visit struct {
 
 // hosts implements steward.Hosts.
 type hosts struct {
-	ctx   context.Context
-	peers *control.Client
+	ctx context.Context
+	Config
 }
 
 func (h hosts) Visit(visits []steward.Visit) []*shardmap.Report {
@@ -58,8 +59,14 @@ func (h hosts) Transfer(at shardmap.Host, shard, to uint16) error {
 	return err
 }
 
+// place returns a host at its present address. The map has the one that it was added with.
+func (c Config) place(h shardmap.Host) shardmap.Host {
+	h.Member = c.Book.Place(wire.Members{List: []wire.Member{h.Member}}).List[0]
+	return h
+}
+
 func post[Out, In any](h hosts, to shardmap.Host, path string, in In) (Out, error) {
 	ctx, cancel := context.WithTimeout(h.ctx, callTimeout)
 	defer cancel()
-	return control.Post[Out](ctx, h.peers, to.Member, path, in)
+	return control.Post[Out](ctx, h.Peers, h.place(to).Member, path, in)
 }

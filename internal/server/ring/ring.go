@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/shard/settler"
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/shard/steward"
@@ -22,6 +23,7 @@ const Route = "/v1/ring"
 // Config is what a host lends to its steward and its settler.
 type Config struct {
 	Peers *control.Client
+	Book  *address.Book
 	// Connect returns a client with the hosts' right.
 	Connect func() (*client.Client, error)
 	// Members returns shard 0's membership, and Map the host's newest map or nil.
@@ -55,7 +57,7 @@ func (o *Office) open() *spell {
 	if o.spell == nil {
 		ctx, stop := context.WithCancel(context.Background())
 		o.spell = &spell{wake: make(chan struct{}, 1), stop: stop, done: make(chan struct{}), Steward: steward.New(steward.Config{
-			Calls: calls{ctx, o.Connect}, Hosts: hosts{ctx, o.Peers}, Now: time.Now, Members: o.Members, Logger: o.Logger,
+			Calls: calls{ctx, o.Connect}, Hosts: hosts{ctx, o.Config}, Now: time.Now, Members: o.Members, Logger: o.Logger,
 		})}
 		go o.spell.run(ctx)
 	}
@@ -116,12 +118,22 @@ func (o *Office) Submit(c steward.Command) (steward.Outcome, error) {
 	}
 }
 
-// View returns what the steward saw last, or nil if none has finished a round.
+// View returns what the steward saw last, or nil if none has finished a round with a map.
 func (o *Office) View() *steward.View {
-	if s := o.current(); s != nil {
-		return s.View()
+	s := o.current()
+	if s == nil {
+		return nil
 	}
-	return nil
+	last := s.View()
+	if last == nil || last.Map == nil {
+		return nil
+	}
+	view := *last
+	view.Map = view.Map.Clone()
+	for i, h := range view.Map.Hosts {
+		view.Map.Hosts[i] = o.place(h)
+	}
+	return &view
 }
 
 // Settle runs the host's settler until ctx ends. unsettled lists the shards that the host leads and
