@@ -48,8 +48,7 @@ func (c *Client) doOp(ctx context.Context, op *wire.Op, read *caller.ReadOptions
 	if err := check(op); err != nil {
 		return wire.Result{}, err
 	}
-	// A scan may take a snapshot, and must not fail as a write would.
-	k := caller.Call{Bulky: read != nil && op.Code != wire.OpGet, Harmless: op.Code == wire.OpSnapshot}
+	k := caller.Call{Bulky: read != nil && op.Code != wire.OpGet}
 	results, err := c.block(ctx, k, read == nil, func(k caller.Call) error { return c.submitOp(op, k, read) })
 	if err != nil {
 		return wire.Result{}, err

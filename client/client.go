@@ -138,12 +138,13 @@ type Member struct {
 	Learner bool
 }
 
-// Members returns the replicas as last heard, without asking.
+// Members returns the replicas as last heard, without asking. In a cluster of several shards they are
+// the hosts of shard 0, and so is the Leader.
 func (c *Client) Members() []Member {
 	heard, _ := c.core.Members()
 	members := make([]Member, len(heard.List))
 	for i, m := range heard.List {
-		members[i] = Member{ID: m.ID, Addr: m.Addr, Learner: m.Learner}
+		members[i] = Member{ID: m.HostID(), Addr: m.Addr, Learner: m.Learner}
 	}
 	return members
 }

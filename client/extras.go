@@ -26,21 +26,41 @@ func (x extras) ReplicateAsync(ctx context.Context, payload []byte, done func(er
 
 // Counts returns how many operations the cluster has executed in its life, as r sees it.
 func (x extras) Counts(ctx context.Context, r Reader) (wire.Counts, error) {
-	result, err := x.client.doOp(ctx, &wire.Op{Code: wire.OpCounts}, &r.options)
+	if r.options.Cut == nil {
+		counts, err := shardCalls{x.client, 0}.counts(ctx, r.options)
+		if err != nil || x.client.core.Token().Time == 0 || r.options.Consistency == wire.AtSnapshot {
+			return counts, err
+		}
+	}
+	pinned, release, err := r.pin(ctx, wire.Range{})
 	if err != nil {
 		return wire.Counts{}, err
 	}
-	counts, err := wire.ParseCounts(result.Data)
-	return counts, garbled(err)
+	defer release()
+	var sum wire.Counts
+	for shard := range pinned.options.Cut.Snapshots {
+		counts, err := shardCalls{x.client, shard}.counts(ctx, pinned.options.In(shard))
+		if err != nil {
+			return wire.Counts{}, err
+		}
+		sum = sum.Plus(counts)
+	}
+	return sum, nil
 }
 
-// MarkedSnapshot is Snapshot with a nonce, by which a replica knows the cut when it gets there.
+// AtShard returns the calls that go to one shard, whatever keys they name.
+func (x extras) AtShard(id uint16) shardCalls { return shardCalls{x.client, id} } //nolint:revive // only its methods are for use
+
+// MarkedSnapshot is that of shard 0.
 func (x extras) MarkedSnapshot(ctx context.Context, nonce uint64) (*Snapshot, error) {
-	return x.client.snapshot(ctx, nonce)
+	return x.AtShard(0).MarkedSnapshot(ctx, nonce)
 }
 
-// SnapshotID names a snapshot on every replica.
-func (extras) SnapshotID(s *Snapshot) uint64 { return s.options.Snapshot }
+// SnapshotID names a snapshot of one shard on every replica of that.
+func (extras) SnapshotID(s *Snapshot) uint64 { return s.parts()[0].ID }
+
+// SnapshotParts lists the snapshots that the shards hold for s, in the order of their ranges.
+func (extras) SnapshotParts(s *Snapshot) []inhouse.SnapshotPart { return s.parts() }
 
 // GetSome is GetMany for only as many of the keys as one answer holds, which bounds its memory.
 func (x extras) GetSome(ctx context.Context, keys [][]byte) ([]Result, error) {

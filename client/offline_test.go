@@ -145,7 +145,7 @@ func TestACallIsToldHowLongItWaitedForRoom(t *testing.T) {
 
 func TestTokens(t *testing.T) {
 	here, elsewhere := openSilent(t, 1, Config{}), openSilent(t, 2, Config{})
-	token := Token{cluster: 1, vector: wire.Vector{5}}
+	token := Token{cluster: 1, point: caller.Token{Vector: wire.Vector{5}}}
 	if err := errors.Join(here.Observe(token), here.Observe(Token{})); err != nil || here.Token() != token {
 		t.Fatalf("got %v, %v", here.Token(), err)
 	}
@@ -161,7 +161,7 @@ func TestTokens(t *testing.T) {
 }
 
 func FuzzToken(f *testing.F) {
-	f.Add(Token{cluster: 1, vector: wire.Vector{5, 0, 1 << 40}}.String())
+	f.Add(Token{cluster: 1, point: caller.Token{Vector: wire.Vector{5, 0, 1 << 40}}}.String())
 	f.Fuzz(func(t *testing.T, text string) {
 		var token, again Token
 		if token.UnmarshalText([]byte(text)) != nil {

@@ -1,9 +1,11 @@
 package client
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/eyewall-io/eyewall/internal/core/caller"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -82,7 +84,7 @@ func (r view) GetMany(ctx context.Context, keys ...[]byte) ([]Result, error) {
 			return results, nil
 		}
 	}
-	pinned, release, err := r.pin(ctx)
+	pinned, release, err := r.pin(ctx, wire.Range{From: slices.MinFunc(keys, bytes.Compare), To: wire.Only(slices.MaxFunc(keys, bytes.Compare)).To})
 	if err != nil {
 		return nil, err
 	}

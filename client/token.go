@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/core/caller"
 	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
@@ -15,30 +16,38 @@ import (
 // Token covers nothing.
 type Token struct {
 	cluster uint64
-	vector  wire.Vector
+	point   caller.Token
 }
 
 // Token covers everything that the client has written, read or observed.
-func (c *Client) Token() Token { return Token{cluster: c.cluster, vector: c.core.Token()} }
+func (c *Client) Token() Token { return Token{cluster: c.cluster, point: c.core.Token()} }
 
 // Observe makes the client's later weak and causal reads see all that t covers.
 func (c *Client) Observe(t Token) error {
 	if t.cluster != c.cluster && t != (Token{}) {
 		return fmt.Errorf("%w: it names %s, and this is %s", ErrForeignToken, config.FormatID(t.cluster), config.FormatID(c.cluster))
 	}
-	c.core.Observe(&t.vector)
+	c.core.Observe(&t.point)
 	return nil
 }
 
 // A token's text is the URL-safe base64 of
 //
-//	version u8 | cluster u64 | Vector | CRC32C u32
+//	version u8 | cluster u64 | Vector | hybrid time u64, in version 2 | CRC32C u32
 //
 // The checksum keeps a mangled token from naming a point that is never reached.
-const tokenVersion = 1
+const (
+	tokenVersion = 1
+	// Only a cluster that has been split has hybrid times, so any other's tokens suit the first release.
+	timedTokenVersion = 2
+)
 
 func (t Token) String() string {
-	p := t.vector.Append(binary.LittleEndian.AppendUint64([]byte{tokenVersion}, t.cluster))
+	p := t.point.Vector.Append(binary.LittleEndian.AppendUint64([]byte{tokenVersion}, t.cluster))
+	if t.point.Time != 0 {
+		p[0] = timedTokenVersion
+		p = binary.LittleEndian.AppendUint64(p, t.point.Time)
+	}
 	return base64.RawURLEncoding.EncodeToString(binary.LittleEndian.AppendUint32(p, host.Checksum(0, p)))
 }
 
@@ -52,11 +61,14 @@ func (t *Token) UnmarshalText(text []byte) error {
 	if err != nil || end < 1 || binary.LittleEndian.Uint32(p[end:]) != host.Checksum(0, p[:end]) {
 		return fmt.Errorf("%w: not a token, or not all of one", ErrInvalid)
 	}
-	if p[0] != tokenVersion {
+	if p[0] != tokenVersion && p[0] != timedTokenVersion {
 		return fmt.Errorf("%w: the token was written by a newer version of Eyewall", ErrInvalid)
 	}
 	d := wire.NewDecoder(p[1:end])
-	parsed := Token{cluster: d.U64(), vector: d.Vector()}
+	parsed := Token{cluster: d.U64(), point: caller.Token{Vector: d.Vector()}}
+	if p[0] == timedTokenVersion {
+		parsed.point.Time = d.U64()
+	}
 	if d.Err() != nil || d.Len() > 0 {
 		return fmt.Errorf("%w: the token is malformed", ErrInvalid)
 	}

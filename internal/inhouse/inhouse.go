@@ -6,6 +6,7 @@ import (
 	"context"
 
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // Options adjusts the client.Open, or the read, that gets the context.
@@ -52,4 +53,11 @@ func Extras[T any](client interface{ open() T }) T { return client.open() }
 type Outcome[R any] struct {
 	Results []R
 	Err     error
+}
+
+// SnapshotPart is one shard's share of a snapshot: the range that it had, and the id that its replicas know.
+type SnapshotPart struct {
+	Shard uint16
+	Range wire.Range
+	ID    uint64
 }

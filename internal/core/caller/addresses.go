@@ -112,6 +112,9 @@ func (cl *cluster) noteAddresses(members wire.Members) {
 
 // publishMembers shows other goroutines the members, at the addresses in use.
 func (cl *cluster) publishMembers() {
+	if cl.shardID != 0 {
+		return
+	}
 	list := make([]wire.Member, len(cl.peers))
 	for i, p := range cl.peers {
 		list[i] = p.Member

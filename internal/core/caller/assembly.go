@@ -75,17 +75,17 @@ func (as *assembly) extend(offset, end int) {
 }
 
 // pull asks for the next window, with as many pulls as the path has been able to take.
-func (c *Caller) pull(as *assembly, log int, id, seq uint64) {
+func (sh *shard) pull(as *assembly, log int, id, seq uint64) {
 	as.start, as.count, as.extra = as.have, 0, 0
 	step := wire.PullWindow * as.largest
 	if !as.lossy && step > 0 {
-		as.extra = min(c.pullDepth.extra, (len(as.data)-as.have-1)/step)
+		as.extra = min(sh.pullDepth.extra, (len(as.data)-as.have-1)/step)
 	}
 	as.widest = max(as.widest, as.extra)
 	receipts := &as.from.receipts[log]
 	for i := range 1 + as.extra {
 		p := wire.Pull{ID: id, Seq: seq, Handle: as.handle, Offset: as.have + i*step}
-		c.post(as.from, wire.KindPull, log, wire.AppendReceipts(p.Append(c.begin(as.from, log)), *receipts))
+		sh.post(as.from, wire.KindPull, log, wire.AppendReceipts(p.Append(sh.begin(as.from, log)), *receipts))
 		*receipts = (*receipts)[:0]
 	}
 }
@@ -99,12 +99,12 @@ func (as *assembly) acknowledge(log int) {
 }
 
 // pullAgain follows a timeout. It reports false if the answer must be asked for anew.
-func (c *Caller) pullAgain(as *assembly, log int, id, seq uint64) bool {
+func (sh *shard) pullAgain(as *assembly, log int, id, seq uint64) bool {
 	if as.stalls++; !as.begun() || as.stalls > maxPulls {
 		*as = assembly{}
 		return false
 	}
 	as.lossy = true
-	c.pull(as, log, id, seq)
+	sh.pull(as, log, id, seq)
 	return true
 }

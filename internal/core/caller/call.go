@@ -45,6 +45,10 @@ type Call struct {
 	Joinable bool
 	// Harmless says that a write changes no data, so its error need not say whether it ran.
 	Harmless bool
+	// At, if set, sends the call to one shard, whatever keys it names. It is then not ordered.
+	At Target
+	// Within, if set, is all that an OpSnapshot need cover.
+	Within *wire.Range
 	// Waited is how much of Config.Timeout was already spent waiting for room to submit the call.
 	Waited time.Duration
 	// Cancel, if set, ends the call once it returns an error.
@@ -52,12 +56,26 @@ type Call struct {
 	Done   Handler
 }
 
+// Target is a shard, or none.
+type Target struct {
+	shard uint16
+	named bool
+}
+
+// AtShard returns a shard as a Target.
+func AtShard(id uint16) Target { return Target{id, true} }
+
+// Shard returns the shard, or 0 for none.
+func (t Target) Shard() uint16 { return t.shard }
+
 // ReadOptions says how a query is served.
 type ReadOptions struct {
 	Consistency wire.Consistency
-	// Replica is asked first for a causal or snapshot read. Zero leaves the choice open.
-	Replica  uint16
+	// Replica is the host to ask first for a causal or snapshot read. Zero leaves the choice open.
+	Replica uint16
+	// An OpSnapshot gives a Cut if the cluster has been split, and otherwise the Snapshot's id.
 	Snapshot uint64
+	Cut      *Cut
 	// Wait is how long a stream read may wait for a record.
 	Wait time.Duration
 }
@@ -73,6 +91,7 @@ type Results struct {
 	// owned says that the answer has a buffer of its own and only one op, so Keep need not copy it.
 	owned    bool
 	delivery Delivery
+	cut      *Cut
 }
 
 // Delivery is how a read's answer came.
@@ -108,6 +127,9 @@ func (r *Results) Keep() wire.Result {
 	return result
 }
 
+// Cut returns what an OpSnapshot has taken, if the cluster has been split.
+func (r *Results) Cut() *Cut { return r.cut }
+
 // Delivery is zero for a write.
 func (r *Results) Delivery() Delivery { return r.delivery }
 
@@ -118,7 +140,12 @@ func (r *Results) Len() int { return r.left }
 type call struct {
 	Call
 	size int
-	read bool
+	// serial is its place in the order of submission, and mask is Mask in the shard that it was given to.
+	serial uint64
+	mask   wire.Mask
+	read   bool
+	// step says that it is part of another call, and so has taken no room in the inbox.
+	step bool
 	// joined says that its record was sent in the previous call's op.
 	joined bool
 	due    moment
@@ -219,28 +246,28 @@ func (c *Caller) complete(calls []call, answer []byte, err error) {
 
 // fail completes the calls that were cancelled or, given a cause, all of them.
 // It returns the number still pending.
-func (c *Caller) fail(calls []call, cause error, sent bool) (pending int) {
+func (sh *shard) fail(calls []call, cause error, sent bool) (pending int) {
 	for i := range calls {
 		k, err := &calls[i], cause
 		if k.Done == nil {
 			continue
 		}
 		if err == nil {
-			err = k.cancelled(c.now)
+			err = k.cancelled(sh.now)
 		}
 		if err == nil {
 			pending++
 			continue
 		}
-		c.complete(calls[i:i+1], nil, c.explain(err, k, sent))
+		sh.complete(calls[i:i+1], nil, explain(err, k, sent, sh.cluster.trouble))
 	}
 	return pending
 }
 
 // prune removes the cancelled calls from a callList that has not been sent, and
 // reports whether any call is left.
-func (c *Caller) prune(p *callList, cause error) bool {
-	if c.fail(p.calls, cause, false) < len(p.calls) {
+func (sh *shard) prune(p *callList, cause error) bool {
+	if sh.fail(p.calls, cause, false) < len(p.calls) {
 		p.filter(isPending)
 	}
 	return len(p.calls) > 0

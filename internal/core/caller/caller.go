@@ -2,9 +2,10 @@
 // completions. It starts no goroutine and reads no clock, so the simulator runs it as it is.
 //
 // Any goroutine may submit a call, which goes to the inbox. All else happens inside Poll, under
-// one lock. The router gives each write to a session, of which there is one per log. A session
+// one lock. The dispatcher gives each call to a shard or, if it names several, to a transaction. In a
+// shard, the router gives each write to a session, of which there is one per log. A session
 // packs writes into requests, numbers them, and resends them as a go-back-N protocol does. A
-// reader packs reads into queries. The cluster type finds the leader.
+// reader packs reads into queries. The cluster type finds a shard's leader, and the locator its members.
 //
 // These always hold:
 //
@@ -18,6 +19,7 @@ package caller
 import (
 	"math"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -99,16 +101,15 @@ type Caller struct {
 	emptyAt moment
 
 	keys
-	cluster  cluster
-	paths    paths
-	router   router
-	sessions []session
-	// Reads that any replica can serve do not queue behind those that need a leader.
-	leaderReads, anyReplicaReads reader
-	pullDepth                    pullDepth
-	lastQuery                    uint64
-	spareRequests                []*request
-	spareBytes                   int
+	paths        paths
+	dispatcher   dispatcher
+	transactions transactions
+	locator      locator
+
+	pullDepth     pullDepth
+	lastQuery     uint64
+	spareRequests []*request
+	spareBytes    int
 }
 
 // New returns a Caller. It sends nothing before its first call or Poll.
@@ -117,18 +118,15 @@ func New(cfg Config) *Caller {
 		cfg.MaxPending = defaultMaxPending
 	}
 	c := &Caller{
-		cfg:      cfg,
-		jitter:   rand.New(rand.NewPCG(wire.Random(), 0)),
-		sessions: make([]session, cfg.Logs),
+		cfg:    cfg,
+		jitter: rand.New(rand.NewPCG(wire.Random(), 0)),
 	}
 	c.useKey(cfg.Key)
-	c.cluster.Caller, c.router.Caller = c, c
 	c.wrapPort()
-	c.cluster.adopt(wire.Members{List: cfg.Members})
-	for log := range c.sessions {
-		c.sessions[log] = session{Caller: c, log: log, window: newWindow(), sequence: sequence{next: 1}}
-	}
-	c.leaderReads, c.anyReplicaReads = newReader(c), newReader(c)
+	c.transactions.Caller, c.locator.Caller = c, c
+	first := c.newShard(0, wire.Members{List: cfg.Members})
+	first.listed = true
+	c.dispatcher = dispatcher{Caller: c, shards: map[uint16]*shard{0: first}, active: []*shard{first}, blocked: map[uint16]bool{}}
 	return c
 }
 
@@ -196,12 +194,7 @@ func (c *Caller) setTime(now time.Time) {
 
 // working reports whether anything is outstanding but parked reads.
 func (c *Caller) working() bool {
-	for i := range c.sessions {
-		if len(c.sessions[i].queue) > 0 {
-			return true
-		}
-	}
-	return c.leaderReads.working() || c.anyReplicaReads.working()
+	return len(c.dispatcher.waiting) > 0 || len(c.transactions.running) > 0 || slices.ContainsFunc(c.dispatcher.active, (*shard).working)
 }
 
 func (c *Caller) receive() (more bool) {
@@ -216,13 +209,7 @@ func (c *Caller) receive() (more bool) {
 			answers = 0
 		}
 		if h, body, err := c.opener.Open(p.Data); err == nil && h.Log < c.cfg.Logs {
-			switch h.Kind {
-			case wire.KindNotice:
-				c.cluster.onNotice(h, body)
-			case wire.KindReply:
-				answers += c.onReply(&h, body)
-			default:
-			}
+			answers += c.onDatagram(&h, body)
 		}
 		if p.Buffer != 0 {
 			c.cfg.Arena.Release(p.Buffer)
@@ -231,41 +218,36 @@ func (c *Caller) receive() (more bool) {
 	return n == receiveBatch
 }
 
-func (c *Caller) onReply(h *wire.Header, body []byte) (answers int) {
-	from, d := h.From, wire.NewDecoder(body)
-	reply := d.Reply()
-	if d.Err() != nil || reply.Client != c.sealer.Sender() {
-		return 0
+func (c *Caller) onDatagram(h *wire.Header, body []byte) (answers int) {
+	switch sh := c.dispatcher.shards[h.Shard]; {
+	case h.Kind == wire.KindLocations:
+		c.locator.onLocations(body)
+	case sh == nil || h.Log >= sh.logs:
+	case h.Kind == wire.KindNotice:
+		sh.cluster.onNotice(*h, body)
+	case h.Kind == wire.KindReply:
+		return sh.onReply(h, body)
 	}
-	// The token is merged before any handler runs, so that a handler's next read sees what it was just told.
-	c.Observe(&reply.Token)
-	c.cluster.onReply(h, &reply)
-	for ; d.Len() > 0; answers++ {
-		switch a := d.Answer(); {
-		case d.Err() != nil || a.Log >= c.cfg.Logs:
-			return answers
-		case a.Seq != 0:
-			c.sessions[a.Log].onAnswer(from, &a)
-		default:
-			c.leaderReads.onAnswer(from, &a)
-			c.anyReplicaReads.onAnswer(from, &a)
-		}
-	}
-	return answers
+	return 0
 }
 
 func (c *Caller) transmit() time.Time {
-	c.router.route()
-	next := min(c.leaderReads.send(), c.anyReplicaReads.send())
-	for i := range c.sessions {
-		next = min(next, c.sessions[i].send())
-	}
-	next = min(next, c.cluster.send(), c.paths.send())
-	if invariant.Thorough() {
-		c.check()
-	}
+	d := &c.dispatcher
+	d.stale = d.stale || c.locator.due()
+	d.dispatch()
+	next := c.transactions.advance()
+	d.deliver()
+	d.active = slices.DeleteFunc(d.active, func(sh *shard) bool {
+		next = min(next, sh.sendDue())
+		if invariant.Thorough() {
+			sh.check()
+		}
+		sh.listed = sh.shardID == 0 || sh.draining || !sh.idle()
+		return !sh.listed
+	})
+	next = min(next, c.locator.send(), c.paths.send())
 	c.cfg.Port.Flush()
-	if c.router.freed {
+	if d.stale || d.changed {
 		next = c.now
 	}
 	if c.working() {
@@ -274,36 +256,23 @@ func (c *Caller) transmit() time.Time {
 	return c.epoch.Add(next)
 }
 
-// check verifies the counts that the sessions and readers keep about their queues.
-func (c *Caller) check() {
-	for i := range c.sessions {
-		c.sessions[i].check()
-	}
-	c.leaderReads.check()
-	c.anyReplicaReads.check()
-}
-
 // sweep fails the calls that were cancelled or, given a cause, all of them.
 func (c *Caller) sweep(cause error) {
 	c.sweepAt = c.now + sweepEvery
-	c.router.collect()
-	c.fail(c.router.backlog.calls, cause, false)
-	c.router.freed = len(c.router.backlog.calls) > 0
-	for i := range c.sessions {
-		c.sessions[i].sweep(cause)
+	d := &c.dispatcher
+	d.dispatch()
+	c.transactions.sweepCalls(cause)
+	for _, sh := range d.active {
+		sh.sweepCalls(cause)
 	}
-	c.leaderReads.sweep(cause)
-	c.anyReplicaReads.sweep(cause)
+	d.sweepCalls(cause)
+	d.deliver()
 }
 
-// begin starts a datagram to a replica, with the cookie that it gave this client.
-func (c *Caller) begin(to *peer, log int) []byte {
-	return wire.AppendCookie(wire.Begin(c.datagram), to.cookieFor(log))
-}
-
-func (c *Caller) post(to *peer, kind wire.Kind, log int, datagram []byte) {
+// postAt sends a datagram to one of a host's ports.
+func (c *Caller) postAt(to *peer, queue int, h wire.Header, datagram []byte) {
 	if address.Usable(to.Addr) {
-		c.cfg.Port.Send(0, to.LogAddr(log), c.seal(&c.out, wire.Header{Kind: kind, Log: log, To: to.ID}, datagram), nil)
+		c.cfg.Port.Send(0, to.LogAddr(queue), c.seal(&c.out, h, datagram), nil)
 	}
 	c.datagram = datagram
 }
@@ -313,33 +282,4 @@ func (c *Caller) post(to *peer, kind wire.Kind, log int, datagram []byte) {
 func (c *Caller) pause(base time.Duration, refusals int) moment {
 	d := min(max(base, minPause)<<min(refusals, 10), maxPause)
 	return c.now + d/2 + time.Duration(c.jitter.Int64N(int64(d)))
-}
-
-// view is what other goroutines may ask for while a Poll is under way.
-type view struct {
-	sync.Mutex
-	token   wire.Vector
-	members wire.Members
-	leader  uint16
-}
-
-// Token covers everything that the Caller has written, read or observed.
-func (c *Caller) Token() wire.Vector {
-	c.view.Lock()
-	defer c.view.Unlock()
-	return c.view.token
-}
-
-// Observe makes later weak and causal reads cover token.
-func (c *Caller) Observe(token *wire.Vector) {
-	c.view.Lock()
-	defer c.view.Unlock()
-	c.view.token.Merge(token)
-}
-
-// Members returns the membership and the serving replica, or 0, as last heard.
-func (c *Caller) Members() (members wire.Members, leader uint16) {
-	c.view.Lock()
-	defer c.view.Unlock()
-	return c.view.members, c.view.leader
 }

@@ -14,6 +14,9 @@ const (
 	// of a twentieth of the outage so far, within these bounds.
 	minProbe = 2 * time.Millisecond
 	maxProbe = 250 * time.Millisecond
+	// lostAfter is how long that goes on before the hosts are asked where the shard is. A cluster
+	// that has not been split seldom moves, and gets maxProbe.
+	lostAfter = 50 * time.Millisecond
 	// refreshEvery keeps an idle client up with the membership.
 	refreshEvery = time.Second
 	// staleAfter is the age at which a log's known index is too old to send a new
@@ -37,7 +40,7 @@ type peer struct {
 
 // cluster tracks the members and finds the leader.
 type cluster struct {
-	*Caller
+	*shard
 	version uint32
 	highest uint16
 	peers   []*peer
@@ -56,6 +59,10 @@ type cluster struct {
 	probeLog              int
 	refreshAt             moment
 	askedMembersAt        moment
+	// busyAt is when a call was last told to wait.
+	busyAt moment
+	// encrypts says that some member's last notice was encrypted.
+	encrypts bool
 }
 
 func (cl *cluster) find(id uint16) *peer {
@@ -65,6 +72,22 @@ func (cl *cluster) find(id uint16) *peer {
 		}
 	}
 	return nil
+}
+
+func (cl *cluster) onHost(host uint16) *peer {
+	for _, p := range cl.peers {
+		if p.HostID() == host {
+			return p
+		}
+	}
+	return nil
+}
+
+// relocated takes the members of a location, which may be nil, if they are newer.
+func (cl *cluster) relocated(l *wire.Location) {
+	if l != nil && l.Members.Version > cl.version && len(l.Members.List) > 0 {
+		cl.adopt(l.Members)
+	}
 }
 
 func (cl *cluster) adopt(members wire.Members) {
@@ -84,11 +107,13 @@ func (cl *cluster) adopt(members wire.Members) {
 }
 
 func (cl *cluster) follow(leader *peer) {
-	cl.leader = leader
+	if cl.leader = leader; cl.shardID != 0 {
+		return
+	}
 	cl.view.Lock()
 	defer cl.view.Unlock()
 	if cl.view.leader = 0; leader != nil {
-		cl.view.leader = leader.ID
+		cl.view.leader = leader.HostID()
 	}
 }
 
@@ -119,7 +144,12 @@ func (cl *cluster) send() (next moment) {
 			break
 		}
 		cl.probe()
-		cl.paths.onSeeking()
+		if lost := cl.now - cl.seekingSince; lost >= maxProbe || lost >= lostAfter && cl.dispatcher.sharded {
+			// All its members may have moved, or it may have been merged away.
+			cl.locator.want(wire.Locate{ByID: true, Shard: cl.shardID})
+			cl.locator.want(wire.Locate{Key: cl.served.From})
+		}
+		cl.paths.onSeeking(cl)
 		cl.probeAt = cl.now + min(max((cl.now-cl.seekingSince)/20, minProbe), maxProbe)
 	case cl.now >= cl.refreshAt:
 		cl.probe()
@@ -172,9 +202,7 @@ func (cl *cluster) onNotice(h wire.Header, body []byte) {
 	cl.seekingSince = 0
 	if newCookie || from != cl.leader {
 		cl.follow(from)
-		for i := range cl.sessions {
-			cl.sessions[i].restart()
-		}
+		cl.eachSession((*session).restart)
 		cl.leaderReads.restart(nil)
 	}
 }
@@ -219,7 +247,11 @@ func (cl *cluster) onProgress() {
 
 // trouble describes the cluster to someone whose call timed out.
 func (cl *cluster) trouble() string {
-	return strings.Join(slices.Concat([]string{cl.symptom()}, cl.unresolved(), cl.paths.faults()), "; ")
+	symptom := cl.symptom()
+	if cl.dispatcher.sharded {
+		symptom = fmt.Sprintf("shard %d: %s", cl.shardID, symptom)
+	}
+	return strings.Join(slices.Concat([]string{symptom}, cl.unresolved(), cl.paths.faults(cl)), "; ")
 }
 
 func (cl *cluster) heardLately(p *peer) bool { return p.heardAt != 0 && cl.now-p.heardAt <= 2*maxProbe }
@@ -236,6 +268,8 @@ func (cl *cluster) symptom() string {
 		return "no replica answers (are they running, and is this their cluster file and key?)"
 	case cl.leader == nil || !cl.heardLately(cl.leader):
 		return fmt.Sprintf("no leader, which takes a quorum (%d of %d replicas answer)", heard, len(cl.peers))
+	case cl.dispatcher.sharded && cl.busyAt != 0 && cl.now-cl.busyAt <= 2*maxPause:
+		return fmt.Sprintf("the leader, replica %d, is busy, or a transaction holds the key", cl.leader.HostID())
 	}
-	return fmt.Sprintf("the leader, replica %d, did not finish in time", cl.leader.ID)
+	return fmt.Sprintf("the leader, replica %d, did not finish in time", cl.leader.HostID())
 }

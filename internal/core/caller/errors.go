@@ -19,6 +19,9 @@ var (
 
 var errSessionExpired = fmt.Errorf("%w: it forgot this client's session before an answer got through", ErrUnavailable)
 
+// errMoved marks a request whose calls are to be routed again.
+var errMoved = errors.New("the shard has changed")
+
 // timeoutError says what seemed to be wrong when time ran out.
 type timeoutError string
 
@@ -27,9 +30,9 @@ func (e timeoutError) Error() string { return ErrUnavailable.Error() + ": " + st
 func (timeoutError) Unwrap() []error { return []error{ErrUnavailable, context.DeadlineExceeded} }
 
 // explain adds what the Caller knows to the reason why a call was given up.
-func (c *Caller) explain(cause error, k *call, sent bool) error {
+func explain(cause error, k *call, sent bool, trouble func() string) error {
 	if errors.Is(cause, context.DeadlineExceeded) {
-		cause = timeoutError(c.cluster.trouble())
+		cause = timeoutError(trouble())
 	}
 	switch {
 	case k.read || k.Harmless:

@@ -15,7 +15,7 @@ const (
 	// MaxQueryOps is the most bytes of ops that Read takes.
 	MaxQueryOps = wire.MaxQuery - queryOverhead
 
-	queryOverhead = 32 + wire.MaxVectorSize
+	queryOverhead = 42 + wire.MaxVectorSize
 )
 
 // inbox holds calls between their submission and the next Poll. It is all that
@@ -23,6 +23,8 @@ const (
 type inbox struct {
 	// queued is the number of calls, up to 2, for readers that do not take the lock.
 	queued atomic.Int32
+	// steps counts the parts of calls that are not complete. Some outlast their calls.
+	steps atomic.Int32
 
 	mu sync.Mutex
 	callList
@@ -74,11 +76,11 @@ func (c *Caller) submitOp(op *wire.Op, k *Call, options *ReadOptions) error {
 // Queued reports whether calls wait for the next Poll.
 func (c *Caller) Queued() bool { return c.inbox.queued.Load() > 0 }
 
-// Pending returns the number of calls that are not complete.
+// Pending returns the number of calls, and of transactions' steps, that are not complete.
 func (c *Caller) Pending() int {
 	c.inbox.mu.Lock()
 	defer c.inbox.mu.Unlock()
-	return c.inbox.pending
+	return c.inbox.pending + int(c.inbox.steps.Load())
 }
 
 func (c *Caller) admit(k *Call, size int, options *ReadOptions) error {
@@ -107,8 +109,12 @@ func (c *Caller) admit(k *Call, size int, options *ReadOptions) error {
 func (c *Caller) release(calls []call) {
 	pending, bytes := 0, 0
 	for i := range calls {
-		if calls[i].Done != nil {
-			pending, bytes = pending+1, bytes+calls[i].size
+		switch k := &calls[i]; {
+		case k.Done == nil:
+		case k.step:
+			c.inbox.steps.Add(-1)
+		default:
+			pending, bytes = pending+1, bytes+k.size
 		}
 	}
 	in := &c.inbox

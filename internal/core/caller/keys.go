@@ -56,7 +56,8 @@ func (c *Caller) seal(buf *[]byte, h wire.Header, datagram []byte) []byte {
 // while any member's last notice was, so one that has missed the switch cannot turn it off.
 func (cl *cluster) hearEncryption(from *peer, h *wire.Header, leads bool) {
 	from.encrypts, cl.unanswered = h.Encrypted, false
-	cl.encrypting = slices.ContainsFunc(cl.peers, func(p *peer) bool { return p.encrypts })
+	cl.encrypts = slices.ContainsFunc(cl.peers, func(p *peer) bool { return p.encrypts })
+	cl.encrypting = cl.encrypts || slices.ContainsFunc(cl.dispatcher.active, func(sh *shard) bool { return sh.cluster.encrypts })
 	if leads || cl.leader == nil {
 		cl.leaderEncrypts.Store(h.Encrypted)
 	}

@@ -112,6 +112,9 @@ func (p *testPort) Receive(into []dataplane.Packet) int {
 }
 
 func (p *testPort) Send(_ int, to netip.AddrPort, head []byte, _ []nvm.Span) {
+	if wire.Kind(head[2]) == wire.KindLocate {
+		return // as the first release does
+	}
 	id := to.Port() / 100
 	if p.openers[id] == nil {
 		p.openers[id] = wire.NewReplicaOpener(testCluster, id, wire.Key{}, wire.Key{})

@@ -59,9 +59,9 @@ func (ps *paths) onTimeout(at *peer) {
 }
 
 // onSeeking notes that the leader is still being looked for.
-func (ps *paths) onSeeking() {
-	if ps.now-ps.cluster.seekingSince >= suspectSeeking {
-		for _, p := range ps.cluster.peers {
+func (ps *paths) onSeeking(cl *cluster) {
+	if ps.now-cl.seekingSince >= suspectSeeking {
+		for _, p := range cl.peers {
 			ps.watch(p)
 		}
 	}
@@ -70,7 +70,7 @@ func (ps *paths) onSeeking() {
 func (ps *paths) watch(p *peer) {
 	now := ps.epoch.Add(ps.now)
 	if address.Usable(p.Addr) {
-		ps.port.Watch(p.ID, p.LogAddr(0), now, now.Add(suspectFor))
+		ps.port.Watch(p.HostID(), p.LogAddr(0), now, now.Add(suspectFor))
 	}
 }
 
@@ -83,22 +83,22 @@ func (ps *paths) send() (next moment) {
 
 // faults says what the probes have shown: the ports that do not answer this client, and whom the
 // replicas that do answer cannot hear.
-func (ps *paths) faults() (faults []string) {
+func (ps *paths) faults(cl *cluster) (faults []string) {
 	now := ps.epoch.Add(ps.now)
 	for _, peer := range ps.host.Peers() {
-		p := ps.cluster.find(peer.ID())
+		p := cl.onHost(peer.ID())
 		if p == nil {
 			continue
 		}
 		// The first release answers hellos, but no probe.
-		if logs, since := peer.Silent(); logs != 0 && (logs != wire.AllLogs(ps.cfg.Logs) || !ps.cluster.heardLately(p)) {
+		if logs, since := peer.Silent(); logs != 0 && (logs != wire.AllLogs(ps.cfg.Logs) || !cl.heardLately(p)) {
 			faults = append(faults, fmt.Sprintf("replica %d at %v has not answered this client on %s for %v",
-				p.ID, peer[0].Addr.Addr(), link.NamePorts(peer.Ports(logs)), now.Sub(since).Round(time.Second)))
+				p.HostID(), peer[0].Addr.Addr(), link.NamePorts(peer.Ports(logs)), now.Sub(since).Round(time.Second)))
 		}
 		silences, _ := peer.Told()
 		for _, s := range silences {
 			faults = append(faults, fmt.Sprintf("replica %d cannot hear replica %d on its %s, for %v now",
-				p.ID, s.Peer, link.NamePorts(link.PortsOf(s.Port, s.Logs)), time.Duration(s.Seconds)*time.Second))
+				p.HostID(), s.Peer, link.NamePorts(link.PortsOf(s.Port, s.Logs)), time.Duration(s.Seconds)*time.Second))
 		}
 	}
 	return faults

@@ -33,7 +33,9 @@ type query struct {
 	id      uint64
 	place   int // in reader.active
 	encoded []byte
-	target  *peer
+	// news is how much the Caller had had from other shards when it was encoded.
+	news   uint64
+	target *peer
 	// At deadline the query is sent: after a refusal if paused, and else after a timeout.
 	sentAt, deadline moment
 	// parked says that the replica holds the query until its stream has a record.
@@ -63,7 +65,7 @@ func (q *query) buffer() []byte {
 
 // reader sends queries, as many at once as its window allows.
 type reader struct {
-	*Caller
+	*shard
 	waiting []*query
 	// open is each home log's newest waiting query, if more reads may join it.
 	open   [wire.MaxLogs]*query
@@ -80,23 +82,23 @@ type reader struct {
 	turn      int
 }
 
-func newReader(c *Caller) reader {
-	return reader{Caller: c, byID: map[uint64]*query{}, window: newWindow(), due: never}
+func newReader(sh *shard) reader {
+	return reader{shard: sh, byID: map[uint64]*query{}, window: newWindow(), due: never}
 }
 
 func anyReplica(c wire.Consistency) bool { return c == wire.Causal || c == wire.AtSnapshot }
 
-func (c *Caller) readerFor(consistency wire.Consistency) *reader {
+func (sh *shard) readerFor(consistency wire.Consistency) *reader {
 	if anyReplica(consistency) {
-		return &c.anyReplicaReads
+		return &sh.anyReplicaReads
 	}
-	return &c.leaderReads
+	return &sh.leaderReads
 }
 
 func (r *reader) working() bool { return len(r.waiting) > 0 || r.inFlight > 0 }
 
 func (r *reader) add(k *call, ops []byte, options ReadOptions) {
-	mask := max(k.Mask, 1)
+	mask := max(k.mask, 1)
 	bulky := k.Bulky || options.Wait > 0 || r.cfg.Unpacked
 	q := r.open[mask.Home()]
 	if q == nil || bulky || q.options != options || len(q.calls) == maxPacked ||
@@ -165,16 +167,18 @@ func (r *reader) gathering(home int) bool {
 	prompt := func(q *query) bool {
 		return q.mask.Home() == home && !q.bulky && q.sends == 1 && !q.paused && !q.assembly.begun()
 	}
-	return r.small >= maxPartial*r.cfg.Logs || r.grouping() && slices.ContainsFunc(r.active, prompt)
+	return r.small >= maxPartial*r.logs || r.grouping() && slices.ContainsFunc(r.active, prompt)
 }
 
 func (r *reader) encode(q *query) {
 	encoded := wire.Query{
 		Consistency: q.options.Consistency, Mask: q.mask, Snapshot: q.options.Snapshot,
-		Wait: uint64(q.options.Wait.Milliseconds()), Ops: q.ops,
+		Wait: uint64(q.options.Wait.Milliseconds()), Routed: r.dispatcher.sharded, Ops: q.ops,
 	}
-	if q.options.Consistency != wire.Linearizable {
-		encoded.Token = r.Token()
+	var needed Token
+	if needed, q.news = r.needs(); q.options.Consistency != wire.Linearizable {
+		encoded.Token, encoded.Time = needed.Vector, needed.Time
+		encoded.Routed = encoded.Routed || needed.Time != 0 // another goroutine may have just observed it
 	}
 	q.encoded = encoded.Append(q.encoded[:0])
 }
@@ -194,7 +198,7 @@ func (r *reader) newAttempt(q *query) {
 }
 
 func (r *reader) firstTarget(options ReadOptions) *peer {
-	first := r.cluster.find(options.Replica)
+	first := r.cluster.onHost(options.Replica)
 	if first == nil && options.Consistency == wire.AtSnapshot {
 		first = r.cluster.leader // the first to apply the cut
 	}
@@ -302,7 +306,7 @@ func (r *reader) onDeadline(q *query) {
 	if spread {
 		// A restarted replica says nothing to a small query with an old cookie.
 		r.cluster.hello(q.target, q.mask.Home())
-		if q.target.ID != q.options.Replica || q.timeouts >= chosenPatience {
+		if q.target.HostID() != q.options.Replica || q.timeouts >= chosenPatience {
 			if q.target.heardAt < q.sentAt || q.parked {
 				q.target.avoidUntil = r.now + avoidFor
 			}
@@ -357,6 +361,18 @@ func (r *reader) finish(q *query) {
 		*q = query{callList: q.callList, encoded: q.encoded}
 		r.spare = append(r.spare, q)
 	}
+}
+
+// recall hands every read back, to be routed again.
+func (r *reader) recall() {
+	for _, q := range slices.Backward(r.active) {
+		r.dispatcher.takeBack(&q.callList, &q.options)
+		r.finish(q)
+	}
+	for _, q := range r.waiting {
+		r.dispatcher.takeBack(&q.callList, &q.options)
+	}
+	r.waiting, r.open = nil, [wire.MaxLogs]*query{}
 }
 
 func (r *reader) sweep(cause error) {

@@ -42,14 +42,40 @@ func (r *reader) onDone(q *query, from *peer, a *wire.Answer) {
 		r.pullDepth.learn(&q.assembly)
 	}
 	r.window.grow(1, r.inFlight)
+	r.cover(q)
 	if len(q.calls) > 1 && len(data) > wire.MaxResults-wire.MaxValue {
 		r.separateCrowded(q, data)
 	}
-	r.results.delivery = Delivery{Replica: from.ID, Smooth: q.sends == 1 && !q.assembly.lossy}
+	r.results.delivery = Delivery{Replica: from.HostID(), Smooth: q.sends == 1 && !q.assembly.lossy}
 	r.results.owned = a.Handle != 0 && len(q.calls) == 1 && q.calls[0].Count == 1
 	r.complete(q.calls, data, nil)
 	r.results.delivery, r.results.owned = Delivery{}, false
 	r.finish(q)
+}
+
+// cover notes that the answer to a query has shown the shard's positions to cover the Caller's past.
+func (r *reader) cover(q *query) {
+	whole := q.options.Consistency == wire.Linearizable || q.options.Consistency != wire.AtSnapshot && r.logs == 1
+	if whole {
+		r.covered = max(r.covered, q.news)
+	}
+}
+
+// onMoved reports whether it has disposed of a query. If not, the replica is behind, and another is to be asked.
+func (r *reader) onMoved(q *query, hint []byte) bool {
+	d := &r.dispatcher
+	generation := d.learn(hint)
+	switch known := d.table.Shard(r.shardID); {
+	case len(hint) == 0:
+	case q.options.Consistency == wire.AtSnapshot || q.calls[0].At.named:
+		r.refuse(q, errOutsideCut)
+		return true
+	case known != nil && generation < known.Generation:
+		return false
+	}
+	d.takeBack(&q.callList, &q.options)
+	r.finish(q)
+	return true
 }
 
 // separateCrowded asks again, one by one, for the reads that failed only because others in the
@@ -109,9 +135,20 @@ func (r *reader) onRefusal(q *query, from *peer, a *wire.Answer) {
 			q.damagedAt = r.now
 		}
 		if len(q.calls) > 1 || r.now-q.damagedAt >= damagePatience {
-			r.refuse(q, fmt.Errorf("%w on replica %d: %s", ErrDamaged, from.ID, a.Data))
+			r.refuse(q, fmt.Errorf("%w on replica %d: %s", ErrDamaged, from.HostID(), a.Data))
 			return
 		}
+	case wire.StatusMoved:
+		if r.onMoved(q, a.Data) {
+			return
+		}
+	case wire.StatusBehind:
+		q.options.Consistency = wire.Linearizable
+		r.dispatcher.takeBack(&q.callList, &q.options)
+		r.finish(q)
+		return
+	case wire.StatusLocked:
+		r.cluster.busyAt = r.now
 	case wire.StatusNoSnapshot:
 		if r.snapshotLost(q, from) {
 			r.complete(q.calls, nil, ErrNoSnapshot)

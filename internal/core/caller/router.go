@@ -12,7 +12,7 @@ import (
 // So while a session has ordered writes to a log outstanding, it holds that log. Later writes to
 // the log either join that session or wait in the backlog.
 type router struct {
-	*Caller
+	*shard
 	// For each log, holder is the session that holds it, and holds counts that session's requests that do.
 	holds, holder [wire.MaxLogs]int
 
@@ -23,9 +23,6 @@ type router struct {
 	freed bool
 	// anyLog takes the ops that have no log of their own, until its queue is runEnd long.
 	anyLog, runEnd int
-
-	arrived callList
-	options []ReadOptions
 }
 
 func (r *router) route() {
@@ -36,35 +33,10 @@ func (r *router) route() {
 			r.backlog.reset()
 		}
 	}
-	r.collect()
 }
 
-// collect empties the inbox.
-func (r *router) collect() {
-	if !r.Queued() {
-		return
-	}
-	r.inbox.swap(&r.arrived, &r.options)
-	rest, options := r.arrived.ops, r.options
-	for i := range r.arrived.calls {
-		k := &r.arrived.calls[i]
-		ops := rest[:k.size]
-		rest = rest[k.size:]
-		if r.cfg.Timeout > 0 {
-			k.due = r.now + max(r.cfg.Timeout-k.Waited, 0)
-		}
-		if k.read {
-			if k.due != 0 {
-				k.due += options[0].Wait
-			}
-			r.readerFor(options[0].Consistency).add(k, ops, options[0])
-			options = options[1:]
-		} else if !r.place(k, ops) {
-			r.backlog.add(k, ops)
-		}
-	}
-	r.arrived.reset()
-}
+// holding reports whether an ordered write is outstanding.
+func (r *router) holding() bool { return r.holds != [wire.MaxLogs]int{} || len(r.backlog.calls) > 0 }
 
 // anyLogRun is how many datagrams of writes that any log can take go to one log before the next.
 // One entry holds that many.
@@ -72,7 +44,7 @@ const anyLogRun = wire.MaxSpans - 1
 
 // place queues a write in a session, or reports that it must wait.
 func (r *router) place(k *call, ops []byte) bool {
-	if k.Mask == 0 {
+	if k.mask == 0 {
 		// A run of datagrams for one log makes one entry, and one system call at each hop.
 		if s := &r.sessions[r.anyLog]; len(s.queue) >= r.runEnd {
 			if open, _ := s.openFor(k, ops); open == nil {
@@ -82,12 +54,12 @@ func (r *router) place(k *call, ops []byte) bool {
 		r.sessions[r.anyLog].add(k, ops, 0)
 		return true
 	}
-	log, ok := r.choose(k.Mask)
+	log, ok := r.choose(k.mask)
 	if !ok {
-		r.blocked |= k.Mask
+		r.blocked |= k.mask
 		return false
 	}
-	r.sessions[log].add(k, ops, k.Mask)
+	r.sessions[log].add(k, ops, k.mask)
 	return true
 }
 
@@ -135,8 +107,9 @@ func (r *router) hold(logs wire.Mask, session int) {
 
 func (r *router) letGo(logs wire.Mask) {
 	for m := logs; m != 0; m &= m - 1 {
-		if r.holds[m.Home()]--; r.holds[m.Home()] == 0 && len(r.backlog.calls) > 0 {
-			r.freed = true
+		if r.holds[m.Home()]--; r.holds[m.Home()] == 0 {
+			r.freed = r.freed || len(r.backlog.calls) > 0
+			r.dispatcher.stale = r.dispatcher.stale || len(r.dispatcher.waiting) > 0
 		}
 	}
 }

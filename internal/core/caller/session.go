@@ -23,6 +23,10 @@ type request struct {
 
 	// Its pieces have the seqs from first to last.
 	first, last uint64
+	// Each but the last has pieceSize bytes. The last has a route if routed is set.
+	pieceSize int
+	routed    bool
+	route     wire.Route
 	// fullySent says that the last piece has been sent, so the request may execute whatever the
 	// client does next. known is an index that the log had reached before that.
 	fullySent bool
@@ -57,7 +61,7 @@ type sequence struct {
 
 // session sends the writes of one log in order, and goes back to the first that is lost.
 type session struct {
-	*Caller
+	*shard
 	sequence
 	log int
 	// queue is the requests that are not complete, oldest first. It is a part of array.
@@ -69,6 +73,18 @@ type session struct {
 	roundTrip                  roundTrip
 	timedAt, resumeAt, helloAt moment
 	backoff, refusals          int
+}
+
+func newSession(sh *shard, log int) session {
+	return session{shard: sh, log: log, window: newWindow(), sequence: sequence{next: 1}}
+}
+
+// maxBody is the size of a new request's pieces.
+func (s *session) maxBody() int {
+	if s.dispatcher.sharded {
+		return wire.MaxBody(s.cfg.MTU) - wire.RouteSize
+	}
+	return wire.MaxBody(s.cfg.MTU)
 }
 
 // maxUnacked bounds the results that the cluster must keep for a session.
@@ -83,10 +99,10 @@ func (s *session) openFor(k *call, ops []byte) (r *request, cost int) {
 		return nil, 0
 	}
 	r = s.queue[len(s.queue)-1]
-	room := wire.MaxBody(s.cfg.MTU)
+	room := s.maxBody()
 	// A large call would leave much of its datagram empty, and a stream stores each
 	// request's records as one value. Other calls are answered sooner if they stay apart.
-	if (k.Joinable || k.size > room/4) && !(r.mask | k.Mask).Several() && !k.Bulky {
+	if (k.Joinable || k.size > room/4) && !(r.mask | k.mask).Several() && !k.Bulky {
 		room = max(room, maxPackedBytes)
 	}
 	if cost = r.cost(k, ops); r.size+cost > room || r.bulky {
@@ -259,7 +275,11 @@ func (s *session) number(r *request, partial bool) {
 	if s.id == 0 {
 		s.id, s.birth = s.cfg.Marks.NewSession(), s.cluster.known[s.log]
 	}
-	size := wire.MaxBody(s.cfg.MTU)
+	size := s.maxBody()
+	r.pieceSize, r.routed, r.route = size, s.dispatcher.sharded, wire.Route{After: s.view.time.Load()}
+	if s != &s.control {
+		r.route.Generation = s.generation
+	}
 	s.records = r.pack(s.records)
 	r.first = s.assigned + 1
 	r.last = s.assigned + uint64(max((len(r.body)+size-1)/size, 1))
@@ -271,11 +291,11 @@ func (s *session) number(r *request, partial bool) {
 }
 
 func (s *session) sendPiece(r *request, seq uint64) {
-	size := wire.MaxBody(s.cfg.MTU)
+	size := r.pieceSize
 	body := r.body[int(seq-r.first)*size:]
 	piece := wire.Request{More: seq < r.last, Session: s.id, Birth: s.birth, Seq: seq, Acked: s.acked, Body: body[:min(size, len(body))]}
 	if !piece.More {
-		if r.mask.Several() {
+		if piece.Routed, piece.Route = r.routed, r.route; r.mask.Several() {
 			piece.Mask = r.mask
 		}
 		if !r.fullySent {
@@ -350,7 +370,7 @@ func (s *session) sweep(cause error) {
 		switch r := s.queue[i]; {
 		case r.answered && (cause != nil || anyCancelled(r.calls, s.now)):
 			// It has run, so it need not wait longer for an earlier request's answer.
-			s.complete(r.calls, r.answer, r.refusal)
+			s.conclude(r)
 		case r.answered:
 		case i < s.numbered && r.fullySent:
 			s.fail(r.calls, cause, true)
@@ -369,4 +389,12 @@ func (s *session) sweep(cause error) {
 		}
 		i++
 	}
+}
+
+// abandon forgets requests whose calls have all failed, and that can never run.
+func (s *session) abandon() {
+	for len(s.queue) > 0 {
+		s.remove(0)
+	}
+	s.sequence = sequence{next: 1}
 }

@@ -2,6 +2,7 @@ package caller
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -13,10 +14,11 @@ func (s *session) onAnswer(from uint16, a *wire.Answer) {
 	}
 	r := s.queue[s.find(a.Seq)]
 	switch a.Status {
-	case wire.StatusDone, wire.StatusInvalid:
+	case wire.StatusDone, wire.StatusInvalid, wire.StatusMoved:
 		s.onExecuted(from, r, a)
 	case wire.StatusBusy:
 		if a.Seq > s.executed && a.Seq < s.next {
+			s.cluster.busyAt = s.now
 			s.goBackOnNack(a.Seq, a.Seq)
 			s.resumeAt, s.deadline = s.pause(s.roundTrip.mean, s.refusals), 0
 			s.refusals++
@@ -57,6 +59,12 @@ func (s *session) onExecuted(from uint16, r *request, a *wire.Answer) {
 	case a.Seq < r.last || r.answered:
 	case a.Status == wire.StatusInvalid:
 		r.answered, r.refusal = true, fmt.Errorf("%w: %s", ErrInvalid, a.Data)
+	case a.Status == wire.StatusMoved:
+		r.answered, r.refusal = true, errMoved
+		s.dispatcher.learn(a.Data)
+		if s != &s.control {
+			s.draining, s.dispatcher.stale = true, true
+		}
 	case a.Handle != 0:
 		isNew, pull := r.assembly.add(s.cluster.find(from), a, nil)
 		if pull {
@@ -75,13 +83,22 @@ func (s *session) onExecuted(from uint16, r *request, a *wire.Answer) {
 	for s.numbered > 0 && s.queue[0].answered {
 		oldest := s.queue[0]
 		s.acked, s.deadline = oldest.last, 0
-		s.complete(oldest.calls, oldest.answer, oldest.refusal)
+		s.conclude(oldest)
 		s.remove(0)
 	}
 	if s.numbered > 0 {
 		s.acked = min(s.executed, s.queue[0].last-1)
 		s.refetch(a.Seq-1, false)
 	}
+}
+
+// conclude completes the calls of a request that has been answered, or has them routed again.
+func (s *session) conclude(r *request) {
+	if r.refusal != nil && errors.Is(r.refusal, errMoved) {
+		s.dispatcher.takeBack(&r.callList, nil)
+		return
+	}
+	s.complete(r.calls, r.answer, r.refusal)
 }
 
 // advance notes that the cluster has executed every seq up to one.
@@ -111,7 +128,7 @@ func (s *session) onExpired(floor uint64) {
 	for i := 0; i < s.numbered; {
 		switch r := s.queue[i]; {
 		case r.answered:
-			s.complete(r.calls, r.answer, r.refusal)
+			s.conclude(r)
 		case r.fullySent && (floor > r.known || r.last <= s.executed):
 			s.fail(r.calls, errSessionExpired, true)
 		default:

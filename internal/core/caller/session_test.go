@@ -172,7 +172,7 @@ func TestWritesThatAnyLogCanTakeAvoidAStalledOne(t *testing.T) {
 		next(nil, nil)
 	}
 	w.runUntil(time.Second, func() bool { return completed > 10_000 })
-	if stuck := len(c.sessions[1].queue); stuck > 512/testLogs+anyLogRun {
+	if stuck := len(c.dispatcher.active[0].sessions[1].queue); stuck > 512/testLogs+anyLogRun {
 		t.Fatalf("%d of 512 calls wait for the stalled log", stuck)
 	}
 }
@@ -400,7 +400,8 @@ func TestANoticeThatLayUnreadIsOld(t *testing.T) {
 		c := w.connect(Config{})
 		w.must(w.await(w.put(c, keyOn(0), "1", nil), time.Second))
 		for range notices {
-			c.cluster.hello(c.cluster.leader, 0)
+			cl := &c.dispatcher.active[0].cluster
+			cl.hello(cl.leader, 0)
 		}
 		paused := w.ports
 		w.ports = nil

@@ -92,17 +92,12 @@ func (s *State) rangesToLock(intent *wire.Intent, ops []byte) (ranges []wire.Ran
 		return []wire.Range{intent.Freeze}, true, nil
 	}
 	var op wire.Op
-	for len(ops) > 0 {
-		switch ops, _ = op.Cut(ops); {
-		case !s.serves(&op):
+	for rest := ops; len(rest) > 0; {
+		if rest, _ = op.Cut(rest); !s.serves(&op) {
 			return nil, false, errOutsideShard
-		case op.Code.Reach() == wire.KeyRange:
-			ranges = append(ranges, op.Range())
-		default:
-			ranges = append(ranges, wire.Only(op.Key))
 		}
 	}
-	return locks.Normalize(ranges), false, nil
+	return locks.Of(ops), false, nil
 }
 
 // rehearse runs ops and takes them back. It returns their results, and one command with the same

@@ -1,5 +1,7 @@
 package wire
 
+import "net/netip"
+
 // Any host says where shards are, on any of its ports. Shard, From and To are 0 in both headers.
 const (
 	KindLocate    Kind = KindPull + 1
@@ -36,7 +38,7 @@ func ParseLocate(body []byte) (Locate, error) {
 
 // Location says where a shard is, and what it served in some generation. It is only a hint.
 //
-//	shard u16 | generation u32 | retired u8 | Range | Members
+//	shard u16 | generation u32 | retired u8 | Range | Members | each member's IP address in 16 bytes
 type Location struct {
 	Shard      uint16
 	Generation uint32
@@ -48,7 +50,12 @@ type Location struct {
 // Append encodes l.
 func (l *Location) Append(dst []byte) []byte {
 	dst = append(le.AppendUint32(le.AppendUint16(dst, l.Shard), l.Generation), flag(l.Retired, 1))
-	return l.Members.Append(l.Range.Append(dst))
+	dst = l.Members.Append(l.Range.Append(dst))
+	for _, m := range l.Members.List {
+		ip := m.Addr.Addr().As16()
+		dst = append(dst, ip[:]...)
+	}
+	return dst
 }
 
 // Locations answers a Locate.
@@ -76,6 +83,9 @@ func ParseLocations(body []byte) (Locations, error) {
 	for d.Len() > 0 {
 		one := NewDecoder(d.Bytes())
 		l := Location{Shard: one.U16(), Generation: one.U32(), Retired: one.U8() != 0, Range: one.Range(), Members: one.Members()}
+		for i, m := range l.Members.List {
+			l.Members.List[i].Addr = netip.AddrPortFrom(netip.AddrFrom16([16]byte(one.fixed(16))).Unmap(), m.Addr.Port())
+		}
 		if one.Err() != nil || !l.Retired && l.Range.Empty() {
 			return Locations{}, ErrMalformed
 		}

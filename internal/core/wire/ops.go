@@ -327,6 +327,14 @@ func cutBytes(p []byte) (field, rest []byte, ok bool) {
 // StartsChained reports whether the first of some encoded ops continues a command.
 func StartsChained(ops []byte) bool { return len(ops) > 0 && ops[0]&chainedBit != 0 }
 
+// FirstCode returns the code of the first of some encoded ops, or 0.
+func FirstCode(ops []byte) Code {
+	if len(ops) == 0 {
+		return 0
+	}
+	return Code(ops[0] & codeBits)
+}
+
 // StartsPart reports whether op begins a part of its command. A part that fails
 // is undone alone, and the next one runs; only TooLarge undoes the whole command.
 // A command with parts cannot name a stream.

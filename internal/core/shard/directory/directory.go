@@ -45,10 +45,44 @@ func (t *Table) Owner(key []byte) *wire.Location {
 	return nil
 }
 
+// Visit calls visit for the owners of what a write's op names, in order. It stops at a key whose
+// owner it does not know, and returns that.
+func (t *Table) Visit(op *wire.Op, visit func(owner *wire.Location)) (missing []byte, known bool) {
+	switch op.Code.Reach() {
+	case wire.KeyRange:
+		return t.VisitRange(op.Range(), visit)
+	case wire.OneKey:
+		owner := t.Owner(op.Key)
+		if owner == nil {
+			return op.Key, false
+		}
+		visit(owner)
+	case wire.NoKey:
+	}
+	return nil, true
+}
+
+// VisitRange is Visit for a range.
+func (t *Table) VisitRange(r wire.Range, visit func(owner *wire.Location)) (missing []byte, known bool) {
+	for !r.Empty() {
+		owner := t.Owner(r.From)
+		if owner == nil {
+			return r.From, false
+		}
+		if visit(owner); len(owner.Range.To) == 0 {
+			break
+		}
+		r.From = owner.Range.To
+	}
+	return nil, true
+}
+
 // Merge takes in a hint, and reports whether any of it was new. It keeps the hint's slices.
 func (t *Table) Merge(l wire.Location) bool {
 	if old := t.byID[l.Shard]; old != nil {
-		newShape, newMembers := l.Generation > old.Generation, l.Members.Version > old.Members.Version
+		// A shard also owns nothing before its parent yields.
+		newShape := l.Generation > old.Generation || l.Generation == old.Generation && old.Retired && !l.Retired
+		newMembers := l.Members.Version > old.Members.Version
 		if !newShape && !newMembers {
 			return false
 		}

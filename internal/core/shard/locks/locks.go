@@ -29,7 +29,7 @@ const (
 //	wire.Prepared | count varint | wire.Range... | effects
 type Transaction struct {
 	wire.Prepared
-	// Ranges are its locks, from Normalize.
+	// Ranges are its locks, from Of.
 	Ranges []wire.Range
 	// Effects are the ops that its commit runs, as one command.
 	Effects []byte
@@ -55,8 +55,21 @@ func Parse(p []byte) (*Transaction, error) {
 	return x, d.Err()
 }
 
-// Normalize returns copies of ranges that are in order and do not overlap. It reorders its argument.
-func Normalize(ranges []wire.Range) []wire.Range {
+// Of returns the ranges that valid ops name, in order and without overlaps. They share no memory with the ops.
+func Of(ops []byte) []wire.Range {
+	var (
+		op     wire.Op
+		ranges []wire.Range
+	)
+	for len(ops) > 0 {
+		switch ops, _ = op.Cut(ops); op.Code.Reach() {
+		case wire.OneKey:
+			ranges = append(ranges, wire.Only(op.Key))
+		case wire.KeyRange:
+			ranges = append(ranges, op.Range())
+		case wire.NoKey:
+		}
+	}
 	ranges = slices.DeleteFunc(ranges, wire.Range.Empty)
 	slices.SortFunc(ranges, func(a, b wire.Range) int { return bytes.Compare(a.From, b.From) })
 	var merged []wire.Range
