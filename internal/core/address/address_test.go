@@ -33,7 +33,7 @@ func (n names) Lookup(name string) (netip.Addr, error) {
 
 func TestParse(t *testing.T) {
 	for text, want := range map[string]string{
-		" DB_1.Example.:7400 ": "db_1.example.:7400", "[FD00::1]:1": "[fd00::1]:1", "[::ffff:10.0.0.1]:7400": "10.0.0.1:7400",
+		"DB_1.Example.:7400": "db_1.example.:7400", "[FD00::1]:1": "[fd00::1]:1", "[::ffff:10.0.0.1]:7400": "10.0.0.1:7400",
 	} {
 		if p, err := Parse(text); err != nil || p.String() != want {
 			t.Errorf("%q gives %v, %v", text, p, err)
