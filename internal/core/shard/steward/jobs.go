@@ -88,6 +88,7 @@ func (r *round) bury(s *shardmap.Shard) error {
 		return errors.New("waiting for the transactions that it decided to finish")
 	}
 	delete(r.waiting, s.ID)
+	delete(r.cursors, s.ID)
 	delete(r.handedOver, s.ID)
 	delete(r.sizes.known, s.ID)
 	return r.edit(func(m *shardmap.Map) {

@@ -1,6 +1,7 @@
 package steward
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 
@@ -22,7 +23,7 @@ func (r *round) merge(left, right *shardmap.Shard) error {
 		return err
 	}
 	if h := giver.Handoff; h != nil {
-		if err := r.handOver(right.ID, h); err != nil {
+		if done, err := r.handOver(right.ID, h); !done {
 			return err
 		}
 		if err := r.shed(right.ID, h.Generation); err != nil {
@@ -49,45 +50,64 @@ func (r *round) yieldSlice(left uint16, giver wire.ShardState) (wire.ShardState,
 	return r.yield(giver.ID, wire.Handoff{Heir: left, Generation: giver.Generation + 1, HeirGeneration: heir.Generation, Range: slice})
 }
 
-// pageBytes is how much one step of a handoff carries.
-const pageBytes = 512 << 10
+const (
+	// pageBytes is how much one step of a handoff carries.
+	pageBytes = 512 << 10
+	// pagesPerRound keeps a slice that cannot be divided, such as a long stream, from holding up all else.
+	pagesPerRound = 64
+)
 
-// handOver returns nil once the heir serves what the giver has yielded.
-func (r *round) handOver(giver uint16, h *wire.Handoff) error {
-	if err := r.copySlice(giver, h); err != nil {
-		return err
+// cursor is how far the slice of a generation has been copied. A new steward copies it all again.
+type cursor struct {
+	generation uint32
+	next       []byte
+}
+
+// handOver reports whether the heir now serves what the giver has yielded.
+func (r *round) handOver(giver uint16, h *wire.Handoff) (done bool, err error) {
+	if copied, err := r.copySlice(giver, h); !copied || err != nil {
+		return false, err
+	}
+	if _, err := r.keeper.step(h.Heir, wire.Op{Code: wire.OpExtend, Value: h.Append(nil)}); err != nil {
+		return false, err
 	}
 	heir, err := r.keeper.shard(h.Heir)
 	if err == nil && heir.Generation <= h.HeirGeneration {
-		return fmt.Errorf("shard %d has not taken over what was yielded to it", h.Heir)
+		err = fmt.Errorf("shard %d has not taken over what was yielded to it", h.Heir)
 	}
-	return err
+	return err == nil, err
 }
 
-// copySlice stops early if the heir has extended already.
-func (r *round) copySlice(giver uint16, h *wire.Handoff) error {
-	handoff := h.Append(nil)
-	export := wire.Op{Code: wire.OpExport, Epoch: uint64(h.Generation), Bytes: min(pageBytes, r.cfg.Timing.SliceBytes)}
-	for {
+// copySlice copies some pages, and reports whether the heir has them all.
+func (r *round) copySlice(giver uint16, h *wire.Handoff) (done bool, err error) {
+	at := r.cursors[giver]
+	if at.generation != h.Generation {
+		at = cursor{generation: h.Generation}
+	}
+	for range pagesPerRound {
+		export := wire.Op{Code: wire.OpExport, Epoch: uint64(h.Generation), Key: at.next, Bytes: min(pageBytes, r.cfg.Timing.SliceBytes/2)}
 		exported, err := r.keeper.query(giver, export)
 		if err != nil {
-			return err
+			return false, err
 		}
 		page, err := wire.ParsePage(exported.Data)
 		if err != nil {
-			return err
+			return false, err
 		}
-		switch outcome, err := r.keeper.step(h.Heir, wire.Op{Code: wire.OpAbsorb, Key: handoff, Value: page.Pairs}); {
-		case err != nil || outcome == wire.ConditionFailed:
-			return err
+		switch outcome, err := r.keeper.step(h.Heir, wire.Op{Code: wire.OpAbsorb, Key: h.Append(nil), Value: page.Pairs}); {
+		case err != nil:
+			return false, err
 		case outcome == wire.Locked:
-			return errors.New("its neighbour cannot take data yet")
+			return false, errors.New("its neighbour cannot take data yet")
+		case outcome == wire.ConditionFailed, len(page.Resume) == 0: // the former if it has extended already
+			delete(r.cursors, giver)
+			return true, nil
 		}
-		if export.Key = page.Resume; len(page.Resume) == 0 {
-			_, err := r.keeper.step(h.Heir, wire.Op{Code: wire.OpExtend, Value: handoff})
-			return err
-		}
+		at.next = bytes.Clone(page.Resume)
+		r.cursors[giver] = at
 	}
+	r.pause = 0
+	return false, nil
 }
 
 // recordSlice moves the boundary in the map to where the giver, which has shed all that it yielded,

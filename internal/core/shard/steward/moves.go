@@ -41,8 +41,9 @@ func (r *round) move() {
 			ID: s.ID, Hosts: finalHosts(s.Members), Leader: r.leaders[s.ID].host,
 			// A child is cloned on its parent's hosts, so neither may move.
 			Busy: moving || s.Job.Kind == shardmap.Splitting || s.Job.Kind == shardmap.Forming,
-			// Clients' cluster files list shard 0's hosts.
-			Anchored: s.ID == 0 || s.Empty || s.Job.Kind == shardmap.Draining,
+			// Clients' cluster files list shard 0's hosts. And a shard that is short of a replica may soon
+			// need the host that balance would give it.
+			Anchored: s.ID == 0 || s.Empty || s.Job.Kind == shardmap.Draining || slices.ContainsFunc(s.Members.List, r.isUnheard),
 		})
 	}
 	for _, m := range placement.Plan(r.ring(), shards, r.settings.Replicas(r.latest.Voters)) {
@@ -60,6 +61,8 @@ func (r *round) move() {
 		}
 	}
 }
+
+func (r *round) isUnheard(m wire.Member) bool { return r.reports[m.HostID()] == nil }
 
 func (r *round) note(shard uint16, problem error) {
 	if problem != nil {

@@ -78,9 +78,7 @@ func TestASilentHostIsReplacedAndDropsItsReplicasWhenItReturns(t *testing.T) {
 	w := withSpare(t)
 	w.hosts[2].down, w.hosts[4].down = true, false
 	w.pass(25 * time.Second)
-	if strings.Count(w.layout(), "2") != 2 {
-		t.Fatalf("host 2 was replaced early: %s", w.layout())
-	}
+	w.want("[1 2 3] m[1 2 3]")
 	w.pass(10 * time.Second)
 	w.want("[1 3 4] m[1 3 4]")
 
@@ -228,6 +226,26 @@ func TestOneLargeValueIsNotSplitFromItsSmallNeighbours(t *testing.T) {
 	w.set("split-size", "64KiB")
 	w.pass(time.Minute)
 	w.want("[1 2 3]")
+}
+
+func TestASliceThatCannotBeDividedTakesSeveralRounds(t *testing.T) {
+	w := newWorld(t, 3)
+	alike := strings.Repeat("n", wire.MaxBoundary)
+	for i := range 3 * pagesPerRound {
+		w.put(fmt.Sprint(alike, i), strings.Repeat("x", 1000))
+	}
+	w.split("m")
+	w.submit(Command{Verb: Merge, Key: []byte("m")})
+	paused := 0
+	w.until("the merge's end", func() bool {
+		if w.owner(alike) == nil {
+			paused++
+		}
+		return w.steward.View().Resting
+	})
+	if w.want("[1 2 3]"); paused < 2 {
+		t.Fatalf("the slice was copied in %d rounds", paused+1)
+	}
 }
 
 func TestCommandsThatAreRefused(t *testing.T) {
