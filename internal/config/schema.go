@@ -4,14 +4,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"math"
 	"path/filepath"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/address"
+	"github.com/eyewall-io/eyewall/internal/core/bytesize"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
@@ -191,29 +190,8 @@ func checkMTU(mtu int) error {
 	return nil
 }
 
-var sizeUnits = []struct {
-	name  string
-	bytes int64
-}{{"TiB", 1 << 40}, {"GiB", 1 << 30}, {"MiB", 1 << 20}, {"KiB", 1 << 10}, {"B", 1}, {"", 1}}
-
-// ParseSize reads a size such as "64MiB". It refuses "MB", which people mean in two ways.
-func ParseSize(s string) (int64, error) {
-	for _, unit := range sizeUnits {
-		digits, ok := strings.CutSuffix(strings.ToLower(strings.TrimSpace(s)), strings.ToLower(unit.name))
-		n, err := strconv.ParseInt(strings.TrimSpace(digits), 10, 64)
-		if ok && err == nil && n >= 0 && n <= math.MaxInt64/unit.bytes {
-			return n * unit.bytes, nil
-		}
-	}
-	return 0, fmt.Errorf("%q is not a size: write a whole number and B, KiB, MiB, GiB or TiB", s)
-}
+// ParseSize reads a size such as "64MiB".
+func ParseSize(s string) (int64, error) { return bytesize.Parse(s) }
 
 // FormatSize spells a size exactly, as ParseSize reads it.
-func FormatSize(n int64) string {
-	for _, unit := range sizeUnits {
-		if n != 0 && n%unit.bytes == 0 {
-			return strconv.FormatInt(n/unit.bytes, 10) + unit.name
-		}
-	}
-	return "0"
-}
+func FormatSize(n int64) string { return bytesize.Format(n) }

@@ -170,12 +170,7 @@ func (j *join) writeFolder(leader report) (made bool, err error) {
 	if j.dir == "" {
 		j.dir = config.ReplicaDir(filepath.Dir(j.op.path), j.newcomer.ID)
 	}
-	durability := config.Durability(j.durability)
-	if durability == "" {
-		if durability = config.Auto; leader.Durability == string(config.Memory) {
-			durability = config.Memory
-		}
-	}
+	durability := newcomerDurability(j.durability, leader)
 	err = j.admin.CreateJoiner(j.dir, j.newcomer.ID, leader.Members.With(j.newcomer), durability, replica.FormatAt(min(leader.Level, wire.MaxLevel)))
 	if !errors.Is(err, fs.ErrExist) {
 		return err == nil, err
@@ -184,6 +179,16 @@ func (j *join) writeFolder(leader report) (made bool, err error) {
 		return false, nil
 	}
 	return false, usagef("%s exists and is never overwritten: choose another --dir", j.dir)
+}
+
+func newcomerDurability(given string, leader report) config.Durability {
+	switch {
+	case given != "":
+		return config.Durability(given)
+	case leader.Durability == string(config.Memory):
+		return config.Memory
+	}
+	return config.Auto
 }
 
 // watch follows the change to its end. Only an outage counts against the timeout.

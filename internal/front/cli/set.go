@@ -58,6 +58,9 @@ func (t *target) settings(ctx context.Context) (map[string]string, error) {
 		return nil, err
 	}
 	values, err := c.Settings(ctx)
+	if err == nil {
+		t.spellOutAuto(ctx, values)
+	}
 	return values, errors.Join(err, c.Close())
 }
 
@@ -73,6 +76,9 @@ func (t *target) set(ctx context.Context, setting wire.Setting) (map[string]stri
 		return nil, err
 	}
 	defer op.close()
+	if err := op.checkReplicas(ctx, values); err != nil {
+		return nil, err
+	}
 	asked := false
 	err = op.atLeader(ctx, func(ctx context.Context, leader report) error {
 		// A leader that is too old does not know the route, and so cannot say this itself.
