@@ -47,6 +47,7 @@ const (
 // Config says which cluster to use, and how.
 type Config struct {
 	// ClusterFile is the path of a cluster.toml, with client.key beside it.
+	// That is read again whenever no replica answers, so a rotation needs no restart.
 	ClusterFile string
 	// Timeout bounds every call, and each page of a scan or a stream, with any
 	// wait for room. Zero leaves that to contexts.
@@ -107,6 +108,7 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	book, names := openBook(&cluster)
 	p := startPump(caller.Config{
 		Cluster: cluster.ID, Key: cluster.ClientKey, Logs: cluster.Logs, MTU: cluster.MTU, Members: cluster.Members.List,
+		Marks: marksOf(&cluster), NextKey: cluster.NextKey,
 		Book: book, Port: ports[0], Arena: arena, MaxPending: cfg.MaxPending, Timeout: cfg.Timeout,
 		Unpacked: options.Unpacked, GroupCommit: options.GroupCommit,
 	})

@@ -25,6 +25,9 @@ func (c *Client) Settings(ctx context.Context) (map[string]string, error) {
 	for _, setting := range s.List {
 		values[setting.Name] = setting.Value
 	}
+	if c.core.Encrypts() {
+		values[settings.Encryption] = "on"
+	}
 	return values, nil
 }
 

@@ -3,6 +3,7 @@
 //	cluster.toml  client.key    for clients
 //	admin.key                   for membership, backup and restore
 //	1/replica.toml  1/replica.key  for replica 1
+//	keyring  1/keyring          once the keys have changed, or encryption is on
 //
 // It keeps no state. No key may ever reach a log or an error, so the types that hold one do not print it.
 package config
@@ -38,6 +39,8 @@ type Cluster struct {
 	// Members is the membership when the file was written. Replicas know the current one.
 	Members   wire.Members
 	ClientKey wire.Key
+	// NextKey, if set, returns the ClientKey as it is now, after any rotation.
+	NextKey func() wire.Key
 	// TLS has the role of the key file that was loaded.
 	TLS Credentials
 	// Book is set within a running host, whose own clients go by its addresses.
@@ -138,18 +141,22 @@ type Admin struct {
 	Cluster Cluster
 	// A pointer, so that printing an Admin shows no key.
 	secrets *keyFile
+	dir     string
 }
 
 // LoadCluster reads a cluster.toml, or that of a folder, and the client.key beside it.
 func LoadCluster(path string) (Cluster, error) {
-	c, _, err := loadCluster(path, ClientKeyFile, RoleClient)
+	c, keys, err := loadCluster(path, ClientKeyFile, RoleClient)
+	if err == nil {
+		c.NextKey = followKeyFile(filepath.Join(filepath.Dir(ClusterPath(path)), ClientKeyFile), &keys)
+	}
 	return c, err
 }
 
 // LoadAdmin reads a cluster.toml, or that of a folder, and the admin.key beside it.
 func LoadAdmin(path string) (Admin, error) {
 	c, keys, err := loadCluster(path, AdminKeyFile, RoleAdmin)
-	return Admin{Cluster: c, secrets: &keys}, err
+	return Admin{Cluster: c, secrets: &keys, dir: filepath.Dir(ClusterPath(path))}, err
 }
 
 func loadCluster(path, keyName string, role Role) (Cluster, keyFile, error) {
@@ -164,6 +171,9 @@ func loadCluster(path, keyName string, role Role) (Cluster, keyFile, error) {
 		return Cluster{}, keyFile{}, err
 	}
 	keys, err := readKeyFile(filepath.Join(filepath.Dir(path), keyName), c.ID, Identity{Role: role})
+	if err == nil && role == RoleAdmin {
+		err = keys.loadKeyring(filepath.Dir(path))
+	}
 	if err != nil {
 		return Cluster{}, keyFile{}, err
 	}
@@ -183,6 +193,9 @@ func LoadReplica(dir string) (Replica, error) {
 		return Replica{}, err
 	}
 	keys, err := readKeyFile(filepath.Join(dir, ReplicaKeyFile), r.Cluster.ID, Identity{Role: RoleReplica, Replica: r.ID})
+	if err == nil {
+		err = keys.loadKeyring(dir)
+	}
 	if err != nil {
 		return Replica{}, err
 	}

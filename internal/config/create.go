@@ -1,7 +1,6 @@
 package config
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -20,6 +19,8 @@ type Spec struct {
 	Logs, MTU  int
 	Durability Durability
 	Members    []wire.Member
+	// Encrypt makes the cluster encrypt its datagrams from the start.
+	Encrypt bool
 }
 
 // Check reports what is wrong with the Spec.
@@ -44,7 +45,7 @@ func ReplicaDir(dir string, id uint16) string { return filepath.Join(dir, strcon
 
 // CheckVacant fails with fs.ErrExist if Create would have to overwrite something.
 func CheckVacant(dir string, spec Spec) error {
-	paths := []string{filepath.Join(dir, ClusterFile), filepath.Join(dir, ClientKeyFile), filepath.Join(dir, AdminKeyFile), filepath.Join(dir, ReplicaFile)}
+	paths := []string{filepath.Join(dir, ClusterFile), filepath.Join(dir, ClientKeyFile), filepath.Join(dir, AdminKeyFile), filepath.Join(dir, ReplicaFile), filepath.Join(dir, KeyringFile)}
 	for _, m := range spec.Members {
 		paths = append(paths, ReplicaDir(dir, m.ID))
 	}
@@ -67,12 +68,11 @@ func Create(dir string, spec Spec, format func(replicaDir string) error) (_ Admi
 		return Admin{}, err
 	}
 	list := slices.SortedFunc(slices.Values(spec.Members), byID)
-	a := Admin{secrets: new(keyFile), Cluster: Cluster{
+	a := Admin{secrets: new(keyFile), dir: dir, Cluster: Cluster{
 		ID: wire.Random(), Logs: spec.Logs, MTU: spec.MTU,
 		Members: wire.Members{Version: 1, Highest: list[len(list)-1].ID, List: list},
 	}}
-	_, _ = rand.Read(a.Cluster.ClientKey[:]) // documented never to fail
-	_, _ = rand.Read(a.secrets.replica[:])
+	a.Cluster.ClientKey, a.secrets.replica = NewSecret(), NewSecret()
 	if a.secrets.authority, err = newAuthority(a.Cluster.ID); err != nil {
 		return Admin{}, err
 	}
@@ -93,10 +93,19 @@ func Create(dir string, spec Spec, format func(replicaDir string) error) (_ Admi
 		role Role
 	}{{AdminKeyFile, RoleAdmin}, {ClientKeyFile, RoleClient}} {
 		path := filepath.Join(dir, key.name)
-		if err := a.writeKeyFile(path, Identity{Role: key.role}); err != nil {
+		k, err := a.writeKeyFile(path, Identity{Role: key.role})
+		if err != nil {
 			return Admin{}, err
 		}
-		made = append(made, path)
+		if made = append(made, path); key.role == RoleAdmin {
+			a.secrets = &k
+		}
+	}
+	if spec.Encrypt {
+		made = append(made, filepath.Join(dir, KeyringFile))
+		if err := a.startEncrypted(); err != nil {
+			return Admin{}, err
+		}
 	}
 	for _, m := range list {
 		path := ReplicaDir(dir, m.ID)
@@ -144,7 +153,10 @@ func (a *Admin) writeReplica(dir string, r Replica, format func(string) error) e
 	if err := os.Mkdir(dir, 0o700); err != nil {
 		return err
 	}
-	err := a.writeKeyFile(filepath.Join(dir, ReplicaKeyFile), Identity{Role: RoleReplica, Replica: r.ID})
+	_, err := a.writeKeyFile(filepath.Join(dir, ReplicaKeyFile), Identity{Role: RoleReplica, Replica: r.ID})
+	if err == nil && a.Keyring() != nil {
+		err = SaveKeyring(dir, a.Keyring())
+	}
 	if err == nil {
 		err = durable.Create(filepath.Join(dir, ReplicaFile), renderReplica(r), 0o644)
 	}
@@ -157,22 +169,16 @@ func (a *Admin) writeReplica(dir string, r Replica, format func(string) error) e
 	return durable.SyncDir(filepath.Dir(filepath.Clean(dir)))
 }
 
-func (a *Admin) writeKeyFile(path string, id Identity) (err error) {
-	k := keyFile{cluster: a.Cluster.ID, client: a.Cluster.ClientKey, authority: authority{cert: a.secrets.authority.cert}}
-	if id.Role != RoleClient {
-		k.replica = a.secrets.replica
-	}
-	if id.Role == RoleAdmin {
-		k.authority = a.secrets.authority
-	}
-	if k.cert, k.key, err = a.secrets.authority.issue(a.Cluster.ID, id); err != nil {
-		return err
+func (a *Admin) writeKeyFile(path string, id Identity) (keyFile, error) {
+	k, err := a.issue(id)
+	if err != nil {
+		return k, err
 	}
 	text, err := k.encode()
 	if err != nil {
-		return err
+		return k, err
 	}
-	return durable.Create(path, text, 0o600)
+	return k, durable.Create(path, text, 0o600)
 }
 
 // SaveCluster replaces a cluster.toml in one step, to record a new membership.

@@ -10,8 +10,10 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync/atomic"
 
 	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/keyring"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/sys/textfile"
 )
@@ -31,6 +33,8 @@ type keyFile struct {
 	cert            *x509.Certificate
 	key             ed25519.PrivateKey
 	authority       authority
+	// ring is from the KeyringFile beside it, if any.
+	ring *keyring.Signed
 }
 
 const (
@@ -43,7 +47,17 @@ var errBadKeyFile = errors.New("not an Eyewall key file, or damaged; copy it aga
 func (k *keyFile) credentials() Credentials {
 	roots := x509.NewCertPool()
 	roots.AddCert(k.authority.cert)
-	return Credentials{cert: &tls.Certificate{Certificate: [][]byte{k.cert.Raw}, PrivateKey: k.key, Leaf: k.cert}, roots: roots}
+	c := Credentials{cert: new(atomic.Pointer[tls.Certificate]), roots: roots, authority: holderOf(k.authority.cert)}
+	c.cert.Store(k.certificate())
+	// An admin's keyring is not kept up to date, so it may not know the replicas' certificates.
+	if IdentityOf(k.cert).Role != RoleReplica {
+		return c.Under(nil)
+	}
+	return c.Under(k.ring)
+}
+
+func (k *keyFile) certificate() *tls.Certificate {
+	return &tls.Certificate{Certificate: [][]byte{k.cert.Raw}, PrivateKey: k.key, Leaf: k.cert}
 }
 
 func (k *keyFile) encode() ([]byte, error) {
@@ -137,7 +151,7 @@ func readKeyFile(path string, cluster uint64, want Identity) (keyFile, error) {
 	case err != nil:
 	case k.cluster != cluster:
 		err = fmt.Errorf("%w: it is a key of cluster %s, but the configuration beside it is of cluster %s", host.ErrForeign, FormatID(k.cluster), FormatID(cluster))
-	case IdentityOf(k.cert) != want:
+	case IdentityOf(k.cert) != want && (want.Role != RoleClient || IdentityOf(k.cert).Role != RoleReadOnly):
 		err = fmt.Errorf("%w: it is the key of %s, not of %s", host.ErrForeign, IdentityOf(k.cert), want)
 	default:
 		return k, nil

@@ -14,6 +14,9 @@ func (e *Engine) Set(setting wire.Setting, done func(error)) error {
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrRefused, err)
 	}
+	if definition.InKeyring {
+		return fmt.Errorf("%w: %s is kept in the keyring, not in the log", ErrRefused, definition.Name)
+	}
 	known := e.groups[0].commit.Load()
 	return e.requestCut(&cutRequest{item: definition.Of(next).AppendItem, done: done, validate: func(g *group) error {
 		// A new leader may not have executed the upgrade yet.

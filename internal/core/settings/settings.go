@@ -25,6 +25,9 @@ type Values struct {
 	replicas     int
 	splitSize    int64
 	replaceAfter time.Duration
+
+	// Encryption is never set in the state machine: see InKeyring.
+	Encryption bool
 }
 
 // Definition describes one setting.
@@ -36,13 +39,30 @@ type Definition struct {
 	Level wire.Level
 	// NamesMembers marks a value that holds a replica's id, and so would mean nothing in a restored cluster.
 	NamesMembers bool
+	// InKeyring marks a setting that is kept in the keyring, since hosts need it before they hear the log.
+	InKeyring bool
 
 	// Every replica parses what format wrote, so the spelling is part of the format.
 	parse  func(v *Values, text string) (ok bool)
 	format func(v *Values) string
 }
 
+// Encryption is the name of a setting.
+const Encryption = "encryption"
+
 var registry = []Definition{{
+	Name: Encryption, Accepts: "on or off", Help: "whether datagrams are encrypted", Level: wire.Level2, InKeyring: true,
+	parse: func(v *Values, text string) bool {
+		v.Encryption = text == "on"
+		return text == "on" || text == "off"
+	},
+	format: func(v *Values) string {
+		if v.Encryption {
+			return "on"
+		}
+		return "off"
+	},
+}, {
 	Name: "preferred-leader", Accepts: "a replica's id, or none", Help: "the replica that leads whenever it is up and in step",
 	Level: wire.Level2, NamesMembers: true,
 	parse: func(v *Values, text string) bool {

@@ -122,10 +122,10 @@ func (s *Sealer) Seal(h Header, head []byte, spans []nvm.Span) {
 	copy(head[tagAt:], s.aead.Seal(s.tag[:0], setNonce(&s.nonce, head), nil, covered))
 }
 
-// Encrypt is Seal, but leaves its input alone, and returns the whole datagram in buf's memory with
+// Encrypt is Seal, but leaves its input alone, and returns the whole datagram in p's memory with
 // the body encrypted. The size is the same.
-func (s *Sealer) Encrypt(buf []byte, h Header, head []byte, spans []nvm.Span) []byte {
-	p := append(buf[:0], head...)
+func (s *Sealer) Encrypt(p []byte, h Header, head []byte, spans []nvm.Span) []byte {
+	p = append(p[:0], head...)
 	for _, span := range spans {
 		p = append(p, span.Data...)
 	}

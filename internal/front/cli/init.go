@@ -24,6 +24,7 @@ type layout struct {
 	logs, mtu          int
 	replicas, basePort int
 	members            []string
+	encrypt            bool
 }
 
 func newLayout(cmd *cobra.Command, defaultDir string) *layout {
@@ -36,6 +37,7 @@ func newLayout(cmd *cobra.Command, defaultDir string) *layout {
 	flags.IntVar(&l.replicas, "replicas", 3, "how many replicas to put on loopback")
 	flags.IntVar(&l.basePort, "base-port", 7400, "the first loopback port; each replica takes 100")
 	flags.StringArrayVar(&l.members, "member", nil, "a replica on a real host, as `ID=HOST:PORT[,control=HOST:PORT]`; repeat for each")
+	flags.BoolVar(&l.encrypt, "encrypt", false, "encrypt every datagram")
 	if defaultDir == "" {
 		_ = cmd.MarkFlagRequired("dir") // it was defined above
 	}
@@ -52,7 +54,7 @@ func (l *layout) inheriting(names ...string) {
 
 // spec checks the flags, and that the folder is free.
 func (l *layout) spec() (spec config.Spec, err error) {
-	spec = config.Spec{Logs: l.logs, MTU: l.mtu, Durability: config.Durability(l.durability)}
+	spec = config.Spec{Logs: l.logs, MTU: l.mtu, Durability: config.Durability(l.durability), Encrypt: l.encrypt}
 	if l.dir == "" {
 		return spec, usagef("--dir is empty")
 	}

@@ -36,7 +36,7 @@ Exit codes: 0 done; 1 not found, condition failed or replicas differ;
 	addGroup(root, "Reading and writing:", putCommand(), getCommand(), deleteCommand(), scanCommand(),
 		batchCommand(), importCommand(), exportCommand(), logCommand(), rocksdbCommand())
 	addGroup(root, "Operating a cluster:", statusCommand(), verifyCommand(), flushCommand(), scrubCommand(),
-		memberCommand(), hostCommand(), shardCommand(), leaderCommand(), setCommand(), upgradeCommand(), backupCommand(), benchCommand(), restoreCommand(), recoverCommand())
+		memberCommand(), hostCommand(), shardCommand(), leaderCommand(), setCommand(), keyCommand(), upgradeCommand(), backupCommand(), benchCommand(), restoreCommand(), recoverCommand())
 	root.AddCommand(versionCommand())
 	return root
 }

@@ -40,7 +40,7 @@ func setCommand() *cobra.Command {
 		if len(args) == 0 {
 			values, err = t.settings(cmd.Context())
 		} else {
-			values, err = t.set(cmd.Context(), wire.Setting{Name: args[0], Value: args[1]})
+			values, err = t.set(cmd, wire.Setting{Name: args[0], Value: args[1]})
 		}
 		switch {
 		case err != nil:
@@ -65,22 +65,25 @@ func (t *target) settings(ctx context.Context) (map[string]string, error) {
 }
 
 // set returns the one setting, in the spelling that is stored.
-func (t *target) set(ctx context.Context, setting wire.Setting) (map[string]string, error) {
+func (t *target) set(cmd *cobra.Command, setting wire.Setting) (map[string]string, error) {
 	values, definition, err := settings.Values{}.With(setting)
 	if err != nil {
 		return nil, withExit(exitUsage, err)
 	}
 	setting = definition.Of(values)
+	if definition.InKeyring {
+		return map[string]string{setting.Name: setting.Value}, t.setEncryption(cmd, values.Encryption)
+	}
 	op, _, err := t.admin()
 	if err != nil {
 		return nil, err
 	}
 	defer op.close()
-	if err := op.checkReplicas(ctx, values); err != nil {
+	if err := op.checkReplicas(cmd.Context(), values); err != nil {
 		return nil, err
 	}
 	asked := false
-	err = op.atLeader(ctx, func(ctx context.Context, leader report) error {
+	err = op.atLeader(cmd.Context(), func(ctx context.Context, leader report) error {
 		// A leader that is too old does not know the route, and so cannot say this itself.
 		if leader.MaxLevel < definition.Level {
 			return withExit(exitUsage, leader.Level.Require(definition.Level, setting.Name))

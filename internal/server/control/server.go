@@ -41,6 +41,8 @@ type Access []config.Role
 
 // The kinds of access.
 var (
+	// Watchers is Anyone and read-only clients.
+	Watchers       = Access{config.RoleReadOnly, config.RoleClient, config.RoleReplica, config.RoleAdmin}
 	Anyone         = Access{config.RoleClient, config.RoleReplica, config.RoleAdmin}
 	ReplicaOrAdmin = Access{config.RoleReplica, config.RoleAdmin}
 	ReplicaOnly    = Access{config.RoleReplica}
@@ -54,7 +56,7 @@ type None struct{}
 type Server struct {
 	mux    *http.ServeMux
 	http   *http.Server
-	tls    *tls.Config
+	creds  config.Credentials
 	cancel context.CancelFunc
 	// running is held for reading by every handler, so that Close can wait for them.
 	running sync.RWMutex
@@ -65,7 +67,7 @@ type Server struct {
 // NewServer returns a Server with no routes.
 func NewServer(creds config.Credentials, logger *slog.Logger) *Server {
 	ctx, cancel := context.WithCancel(context.Background())
-	s := &Server{mux: http.NewServeMux(), tls: creds.Server(), cancel: cancel}
+	s := &Server{mux: http.NewServeMux(), creds: creds, cancel: cancel}
 	s.http = &http.Server{
 		Handler:           s.mux,
 		ReadHeaderTimeout: handshakeTimeout,
@@ -90,7 +92,7 @@ func (s *Server) Listen(addr netip.AddrPort) (netip.AddrPort, error) {
 	}
 	limiter := newConnLimiter(tcp)
 	s.http.ConnState = limiter.track
-	s.serving.Go(func() { _ = s.http.Serve(tls.NewListener(limiter, s.tls)) }) // ends only on Close
+	s.serving.Go(func() { _ = s.http.Serve(tls.NewListener(limiter, s.creds.Server())) }) // ends only on Close
 	return netip.ParseAddrPort(tcp.Addr().String())
 }
 
@@ -123,6 +125,10 @@ func route[In any](s *Server, pattern string, access Access, serve func(context.
 		caller := config.IdentityOf(r.TLS.PeerCertificates[0])
 		var in In
 		err := r.Context().Err()
+		if retired := s.creds.Accepts(r.TLS.PeerCertificates[0]); retired != nil {
+			w.Header().Set("Connection", "close") // the caller may have a newer certificate by now
+			err = Errorf(Forbidden, "%v", retired)
+		}
 		if err == nil && !slices.Contains(access, caller.Role) {
 			err = Errorf(Forbidden, "%s needs the key of %v, not of %s", r.URL.Path, access, caller)
 		}
@@ -145,7 +151,7 @@ func route[In any](s *Server, pattern string, access Access, serve func(context.
 
 func readRequest[In any](w http.ResponseWriter, r *http.Request, caller config.Identity, in *In) error {
 	limit := int64(maxBody)
-	if caller.Role == config.RoleClient {
+	if caller.Role == config.RoleClient || caller.Role == config.RoleReadOnly {
 		limit = maxClientBody
 	}
 	conn := http.NewResponseController(w)

@@ -24,6 +24,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/inhouse"
 	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/server/control"
+	"github.com/eyewall-io/eyewall/internal/server/keeper"
 	"github.com/eyewall-io/eyewall/internal/server/locator"
 	"github.com/eyewall-io/eyewall/internal/server/ring"
 	"github.com/eyewall-io/eyewall/internal/sys/oshost"
@@ -59,6 +60,7 @@ type Host struct {
 	server    *control.Server
 	peers     *control.Client
 	locator   *locator.Locator
+	keys      *keeper.Keeper
 	lanes     threads
 	// scrubs and moves share the rates of those among the replicas.
 	scrubs, moves pacer
@@ -83,8 +85,9 @@ type Host struct {
 
 	mu       sync.Mutex
 	replicas map[uint16]*Replica
-	// ownClient serves repair, the steward and the settler, so that the embedding program cannot close it or fill its queue.
-	programClient, ownClient *client.Client
+	// ownClient serves repair, so that the embedding program cannot close it or fill its queue. hostClient
+	// serves the steward and the settler, with the hosts' key, which level 1 does not accept.
+	programClient, ownClient, hostClient *client.Client
 }
 
 // Open locks a host's folder, recovers it and starts to serve.
@@ -141,6 +144,8 @@ func (h *Host) start() error {
 	h.hardware.Addr = h.locator.Listening().Data
 	h.closers = append(h.closers, h.nvm, h.hardware)
 
+	h.keepKeys()
+
 	// The port is bound first: a second copy of this folder must stop before it touches the NVM.
 	h.server = control.NewServer(h.file.Cluster.TLS, h.log)
 	h.route()
@@ -155,6 +160,7 @@ func (h *Host) start() error {
 	h.log.Info("started", "address", h.file.Self().Address(), "listen", h.hardware.Addr, "durability", h.nvm.mode, "dataplane", h.dataplane,
 		"logs", h.file.Cluster.Logs, "lanes", h.hardware.Lanes)
 	h.tasks.Go(h.logNetwork)
+	h.tasks.Go(func() { h.keys.Run(h.ctx) })
 	close(h.ready)
 	return nil
 }
@@ -193,7 +199,7 @@ func (h *Host) end(cause error) error {
 
 func (h *Host) release() (err error) {
 	h.mu.Lock()
-	clients := []*client.Client{h.programClient, h.ownClient}
+	clients := []*client.Client{h.programClient, h.ownClient, h.hostClient}
 	h.mu.Unlock()
 	for _, c := range clients {
 		if c != nil {
@@ -264,6 +270,10 @@ func (h *Host) Client() (*client.Client, error) { return h.connect(&h.programCli
 // connect opens one of the host's clients when it is first needed.
 func (h *Host) connect(slot **client.Client) (*client.Client, error) {
 	cluster := h.Cluster()
+	if slot == &h.hostClient {
+		cluster.NextKey = h.keys.Source.HostKey
+	}
+	cluster.ClientKey = cluster.NextKey()
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if err := h.ctx.Err(); err != nil {

@@ -27,7 +27,7 @@ const (
 
 func (h *Host) routeRing() {
 	h.office.Config = ring.Config{
-		Peers: h.peers, Book: h.locator.Book(), Connect: func() (*client.Client, error) { return h.connect(&h.ownClient) },
+		Peers: h.peers, Book: h.locator.Book(), Connect: func() (*client.Client, error) { return h.connect(&h.hostClient) },
 		Members: func() wire.Members { return h.Cluster().Members }, Map: h.Map, Logger: h.log,
 	}
 	control.Handle(h.server, "GET "+ring.Route, control.Anyone, withRun(h, (*Replica).viewRing))

@@ -25,7 +25,7 @@ type MembersRequest struct {
 
 func (h *Host) route() {
 	s := h.server
-	control.Handle(s, "GET /v1/status", control.Anyone, h.serveStatus)
+	control.Handle(s, "GET /v1/status", control.Watchers, h.serveStatus)
 	control.Handle(s, "POST /v1/flush", control.Anyone, withRun(h, (*Replica).flush))
 	control.Handle(s, "POST /v1/digest", control.Anyone, withRun(h, (*Replica).digest))
 	control.Handle(s, "POST /v1/transfer", control.AdminOnly, withRun(h, (*Replica).transfer))
@@ -40,6 +40,7 @@ func (h *Host) route() {
 		return r.serveCheckpoint(cut)
 	})
 	h.locator.Route(s)
+	h.keys.Route(s, h.peers.Close)
 	h.routeRepair()
 	h.routeRing()
 }

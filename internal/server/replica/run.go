@@ -63,6 +63,7 @@ const (
 
 func (h *Host) engineConfig(dir string, id engine.Identity) engine.Config {
 	cfg := engineConfig(dir, &h.file, id)
+	cfg.Keys = h.keys.Source
 	cfg.HostDir, cfg.ElectionTimeout, cfg.Book = h.cfg.Dir, h.cfg.ElectionTimeout, h.locator.Book()
 	if id.Shard != 0 {
 		cfg.FlashlogBytes = max(cfg.FlashlogBytes/shardFlashlogDivisor, min(cfg.FlashlogBytes, 4*shardFileBytes))

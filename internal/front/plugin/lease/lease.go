@@ -7,6 +7,7 @@
 // A reader must publish its claim before it reads the catalog, and the writer must read the claims
 // after it has removed a file from the catalog. Then one of the two always sees what the other did.
 // A lease guards only against errors: a reader whose lease has run out never gets wrong bytes.
+// A reader with a read-only key cannot write one, and goes without.
 package lease
 
 import (
@@ -20,6 +21,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/front/plugin/streamfile"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 )
 
 const (
@@ -70,6 +72,9 @@ func (l *Lease) Renew(ctx context.Context) error { return l.Publish(ctx, l.claim
 
 // Publish replaces the claim. It costs nothing if that is recent and the same.
 func (l *Lease) Publish(ctx context.Context, since uint64, open []string) error {
+	if inhouse.Extras(l.client).ReadOnly() {
+		return nil
+	}
 	if l.Held() && since == l.claim.Since && slices.Equal(open, l.claim.Open) && time.Since(l.renewed) < renewAfter {
 		return nil
 	}
