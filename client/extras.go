@@ -49,7 +49,7 @@ func (x extras) Counts(ctx context.Context, r Reader) (wire.Counts, error) {
 }
 
 // AtShard returns the calls that go to one shard, whatever keys they name.
-func (x extras) AtShard(id uint16) shardCalls { return shardCalls{x.client, id} } //nolint:revive // only its methods are for use
+func (x extras) AtShard(id uint16) shardCalls { return shardCalls{x.client, id} }
 
 // MarkedSnapshot is that of shard 0.
 func (x extras) MarkedSnapshot(ctx context.Context, nonce uint64) (*Snapshot, error) {
