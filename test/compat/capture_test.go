@@ -81,6 +81,7 @@ func decode(keys *config.Replica, datagram []byte) (m meaning, err error) {
 	if m.Header, body, err = opener.Open(bytes.Clone(datagram)); err != nil {
 		return m, err
 	}
+	m.Header.Key = 0 // which key fits is not in the datagram
 	d := wire.NewDecoder(body)
 	if m.Header.Kind.Role() == wire.FromClient {
 		m.Number = d.U64()
