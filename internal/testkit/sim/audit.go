@@ -23,6 +23,7 @@ type auditor struct {
 }
 
 type inLog struct {
+	shard  uint16
 	log    int
 	number uint64
 }
@@ -61,7 +62,7 @@ func (a *auditor) sentMessage(d *datagram, m *wire.Bundled) {
 	if !leads {
 		return
 	}
-	term := inLog{m.Log, m.Term}
+	term := inLog{d.shard(), m.Log, m.Term}
 	if other, known := a.leaders[term]; !known {
 		a.leaders[term] = d.from.node
 	} else if other != d.from.node {
@@ -75,12 +76,12 @@ func (a *auditor) sentMessage(d *datagram, m *wire.Bundled) {
 	}
 }
 
-func (a *auditor) applied(log int, index uint64, s logState) {
-	other, known := a.states[inLog{log, index}]
+func (a *auditor) applied(at inLog, s logState) {
+	other, known := a.states[at]
 	if !known {
-		a.states[inLog{log, index}] = s
+		a.states[at] = s
 	} else if other.term != s.term || other.digest != s.digest {
-		a.world.failf("replicas differ at index %d of log %d: %+v, but earlier %+v", index, log, s, other)
+		a.world.failf("replicas differ at index %d of log %d of shard %d: %+v, but earlier %+v", at.number, at.log, at.shard, s, other)
 	}
 }
 
@@ -99,6 +100,15 @@ const (
 	entryMended         rarePath = "an entry is mended"
 	stateLost           rarePath = "a replica rejoins"
 	replicaRemoved      rarePath = "a replica is removed"
+
+	childCloned      rarePath = "a shard is cloned"
+	childCopied      rarePath = "a replica that missed a split copies the child"
+	shardMoved       rarePath = "a replica is placed on another host"
+	shardDeleted     rarePath = "a merged shard is deleted"
+	hostReplaced     rarePath = "a lost host is replaced"
+	ringKept         rarePath = "a ring waits in its shard's folder"
+	settlerCommitted rarePath = "a settler commits a transaction"
+	settlerAborted   rarePath = "a settler aborts a transaction"
 )
 
 // reach records that the run has taken a path, if reached is true.
@@ -112,13 +122,15 @@ func (w *world) reach(r rarePath, reached bool) {
 type auditedStore struct {
 	*memstore.Store
 	process    *process
+	shard uint16
+	logs int
 	hashes     map[string]uint64
 	digests    wire.Vector
 	checkpoint *memstore.Store
 }
 
-func newAuditedStore(p *process) *auditedStore {
-	s := &auditedStore{Store: p.store, process: p}
+func newAuditedStore(p *process, kept *memstore.Store, shard uint16, logs int) *auditedStore {
+	s := &auditedStore{Store: kept, process: p, shard: shard, logs: logs}
 	s.rehash()
 	return s
 }
@@ -134,7 +146,7 @@ func (s *auditedStore) rehash() {
 func hashPair(key, value []byte) uint64 { return (xxhash.Sum64(key) | 1) * xxhash.Sum64(value) }
 
 func (s *auditedStore) set(key []byte, hash uint64) {
-	s.digests[wire.LogOf(key, s.process.world.logs)] += hash - s.hashes[string(key)]
+	s.digests[wire.LogOf(key, s.logs)] += hash - s.hashes[string(key)]
 	s.hashes[string(key)] = hash
 }
 
@@ -167,10 +179,10 @@ func (s *auditedStore) Write(b *store.Batch) error {
 	if ranged {
 		s.rehash()
 	}
-	positions, err := apply.ReadApplied(s.Store, w.logs)
+	positions, err := apply.ReadApplied(s.Store, s.logs)
 	w.must(err)
 	for log, at := range positions {
-		w.auditor.applied(log, at.Index, logState{at.Term, s.digests[log], s.process.id})
+		w.auditor.applied(inLog{s.shard, log, at.Index}, logState{at.Term, s.digests[log], s.process.id})
 	}
 	return nil
 }

@@ -12,6 +12,9 @@ func (w *world) replica(id uint16) *replica { return w.replicas[id-1] }
 
 // current returns the members.
 func (w *world) current() (members []*replica) {
+	if w.fleet != nil {
+		return w.fleet.machines()
+	}
 	for _, m := range w.members.List {
 		members = append(members, w.replica(m.ID))
 	}
@@ -84,14 +87,18 @@ func (w *world) heal() {
 	w.net.heal()
 	for _, r := range w.replicas {
 		if r.healDisk(); !errors.Is(r.exit, engine.ErrRemoved) {
-			r.start()
-			r.process.restart = r.process.stopping
+			if r.start(); r.process != nil {
+				r.process.restart = r.process.stopping
+			}
 		}
 	}
 }
 
 // healthy reports whether one replica serves, and every member follows it and votes.
 func (w *world) healthy() bool {
+	if w.fleet != nil {
+		return w.fleet.unhealthy() == ""
+	}
 	leader := w.server()
 	if leader == nil || w.server(leader) != nil || changing(w.members) || leader.engine().Members().Version != w.members.Version {
 		return false
@@ -131,6 +138,9 @@ func (r *replica) follows(leader *replica) bool {
 
 // quiet reports whether a healthy cluster has applied and drained all that it has logged.
 func (w *world) quiet() bool {
+	if w.fleet != nil {
+		return w.fleet.unquiet() == ""
+	}
 	if !w.healthy() {
 		return false
 	}
@@ -160,6 +170,10 @@ func (w *world) finish() {
 	w.heal()
 	for _, c := range w.clients {
 		c.close()
+	}
+	if w.fleet != nil {
+		w.fleet.finish()
+		return
 	}
 	w.settle()
 	for _, r := range w.current() {

@@ -267,6 +267,9 @@ func (n *nemesis) admitLoss(r *replica) bool {
 	if n.changes > 0 {
 		voters = min(voters, n.shape.replicas, 3)
 	}
+	if n.fleet != nil {
+		voters = min(n.fleet.voters, 3)
+	}
 	if len(n.lossy) >= (voters-1)/2 {
 		return false
 	}

@@ -47,6 +47,10 @@ type datagram struct {
 
 func (d *datagram) kind() wire.Kind { return wire.Kind(d.data[2]) }
 func (d *datagram) log() int        { return int(d.data[3]) }
+func (d *datagram) shard() uint16   { return binary.LittleEndian.Uint16(d.data[shardAt:]) }
+
+// shardAt is the place of the shard in a header.
+const shardAt = 44
 
 // peer returns the message in a datagram between replicas, if it is of a kind.
 func (d *datagram) peer(kind wire.Kind) (p wire.Peer, chunk []byte, ok bool) {
@@ -124,7 +128,7 @@ func (n *network) heal() { n.rules = nil }
 // connects reports whether the control port's TCP would get through.
 func (n *network) connects(a, b uint16) bool {
 	const noLog = 0xFF
-	head := []byte{2: byte(wire.KindPulse), 3: noLog}
+	head := []byte{2: byte(wire.KindPulse), 3: noLog, shardAt + 1: 0}
 	there, back := datagram{endpoint{node: a}, endpoint{node: b}, head}, datagram{endpoint{node: b}, endpoint{node: a}, head}
 	return !slices.ContainsFunc(n.rules, func(r *rule) bool { return !r.lifted && r.loss == 1 && (r.match(&there) || r.match(&back)) })
 }
@@ -179,6 +183,8 @@ type port struct {
 	thread
 	net  *network
 	node uint16
+	// firstQueue is added to the queues that it sends from.
+	firstQueue int
 	// arena is nil for a client, whose packets are on the heap.
 	arena *nvm.Arena
 	// step is called wherever the process may die.
@@ -237,7 +243,7 @@ func (p *port) Send(queue int, to netip.AddrPort, head []byte, spans []nvm.Span)
 	if size > wire.MaxDatagram(mtu) {
 		p.net.world.failf("node %d sends a datagram of %d bytes, over the MTU", p.node, size)
 	}
-	d := &datagram{endpoint{p.node, queue}, endpointAt(to), append(make([]byte, 0, size), head...)}
+	d := &datagram{endpoint{p.node, p.firstQueue + queue}, endpointAt(to), append(make([]byte, 0, size), head...)}
 	p.outbox = append(p.outbox, outgoing{d, slices.Clone(spans)})
 }
 

@@ -33,7 +33,7 @@ type crashSignal struct{}
 
 // start starts a process, unless there is one.
 func (r *replica) start() {
-	if r.process != nil || r.world.ending {
+	if r.process != nil || r.world.ending || r.host != nil && r.host.gone {
 		return
 	}
 	w := r.world
@@ -41,12 +41,17 @@ func (r *replica) start() {
 	p := &process{replica: r}
 	p.hardware = engine.Hardware{
 		MapNVM: r.mapNVM, Driver: p.openPorts, Addr: memberAt(r.id).Addr, Buffers: w.buffers(), Lanes: w.lanes, Slots: w.slots,
+		ShardRings: w.shardRings,
 	}
 	if r.nvm != nil {
 		p.hardware.Persister = p
 	}
 	r.process, r.exit = p, nil
-	p.later(0, p.open)
+	if r.host != nil {
+		r.host.begin(p)
+	} else {
+		p.later(0, p.open)
+	}
 	if w.started != nil {
 		w.started(r)
 	}
@@ -117,26 +122,29 @@ func (p *process) Fence() {
 }
 
 // Go runs jobs in any order, and now and then much later.
-func (p *process) Go(job func()) {
+func (p *process) Go(job func()) { p.startJob(job, &p.jobs) }
+
+// startJob counts the job in running until it ends.
+func (p *process) startJob(job func(), running *int) {
 	w := p.world
 	delay := w.between(20*us, 200*us)
 	if w.slowJobs != 0 && w.oneIn(16) {
 		delay = w.between(0, w.slowJobs)
 	}
-	p.jobs++
-	p.later(delay, func() { p.runJob(job) })
+	*running++
+	p.later(delay, func() { p.runJob(job, running) })
 }
 
-func (p *process) runJob(job func()) {
+func (p *process) runJob(job func(), running *int) {
 	if len(p.hung) > 0 {
 		name := runtime.FuncForPC(reflect.ValueOf(job).Pointer()).Name()
 		if slices.ContainsFunc(p.hung, func(jobs string) bool { return strings.Contains(name, jobs) }) {
-			p.later(p.world.between(5*ms, 10*ms), func() { p.runJob(job) })
+			p.later(p.world.between(5*ms, 10*ms), func() { p.runJob(job, running) })
 			return
 		}
 	}
 	job()
-	p.jobs--
+	*running--
 }
 
 // afterJobs waits for the jobs, as the owner of a Runner must before it closes anything.
@@ -149,7 +157,6 @@ func (p *process) afterJobs(code func()) {
 }
 
 func (p *process) startLanes() {
-	p.supervisor.engine.Start()
 	for i, lane := range p.hardware.AllLanes() {
 		next := startTime
 		round := func() { _, next = lane.Poll(p.world.clock().Add(p.skew)) }

@@ -35,6 +35,9 @@ type replica struct {
 	// maxLevel, unless 0, makes its next process stand for an earlier release.
 	maxLevel wire.Level
 
+	// host is nil unless the world is sharded. It then stands in for store, and for the process's supervisor.
+	host *shardHost
+
 	process *process // nil while it is down
 	// exit is why its last process ended by itself, if it did.
 	exit error
@@ -56,9 +59,13 @@ func (w *world) newReplica(seeds wire.Members) *replica {
 	}
 	r.skew = w.between(-w.maxSkew, w.maxSkew)
 	if w.mode != disk {
-		r.nvm = simdisk.NewNVM(w.rand.Uint64(), nvm.Layout{Logs: w.logs, Buffers: w.buffers(), MTU: mtu, Slots: w.slots}.Size())
+		r.nvm = simdisk.NewNVM(w.rand.Uint64(), nvm.Layout{Logs: w.logs, Buffers: w.buffers(), MTU: mtu, Slots: w.slots}.Size()+w.shardRings*nvm.AnnexRingSize)
 	}
-	w.must(engine.Format(r.config()))
+	if w.fleet != nil {
+		r.host = newShardHost(r)
+	} else {
+		w.must(engine.Format(r.config()))
+	}
 	w.replicas = append(w.replicas, r)
 	return r
 }
@@ -118,12 +125,23 @@ func (r *replica) kill() {
 	}
 	r.note("killed")
 	r.end()
-	r.store = r.store.Crash(pick(r.world.rand, 0, r.world.rand.IntN(r.store.Unflushed()+1)))
+	if r.host != nil {
+		r.host.crashStores()
+	} else {
+		r.store = r.world.crashed(r.store)
+	}
 	r.disk.Kill()
+}
+
+func (w *world) crashed(s *memstore.Store) *memstore.Store {
+	return s.Crash(pick(w.rand, 0, w.rand.IntN(s.Unflushed()+1)))
 }
 
 func (r *replica) end() {
 	r.world.must(r.process.hardware.Close())
+	if r.host != nil {
+		r.host.ended()
+	}
 	r.process, r.hung = nil, nil
 	r.disk.CutAfter(0)
 }

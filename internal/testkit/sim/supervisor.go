@@ -34,7 +34,7 @@ func (p *process) open() {
 		p.stopped()
 		return
 	}
-	p.opened = newAuditedStore(p)
+	p.opened = newAuditedStore(p, p.store, 0, w.logs)
 	cfg.Hardware, cfg.Runner = &p.hardware, p
 	cfg.Apply = apply.Config{Store: p.opened, Limits: w.limits}
 	e, err := engine.Open(cfg, w.clock().Add(p.skew))
@@ -46,6 +46,7 @@ func (p *process) open() {
 		w.failf("replica %d has leaked %d buffers", p.id, total-free)
 	}
 	p.supervisor.engine, p.running, p.fetching = e, true, false
+	e.Start()
 	p.startLanes()
 	p.watch()
 }
@@ -161,7 +162,7 @@ func (p *process) fetch(least *wire.Vector) {
 	}
 	for _, m := range sources {
 		source := w.replica(m.ID)
-		if !source.up() || !w.net.connects(p.id, m.ID) || !source.process.canSupply(least) {
+		if !source.up() || !w.net.connects(p.id, m.ID) || !source.process.canSupply(source.engine(), least) {
 			continue
 		}
 		supplier := source.process
@@ -186,8 +187,8 @@ func (p *process) fetch(least *wire.Vector) {
 	}
 }
 
-func (p *process) canSupply(least *wire.Vector) bool {
-	for i, log := range p.supervisor.engine.Status().Logs {
+func (p *process) canSupply(e *engine.Engine, least *wire.Vector) bool {
+	for i, log := range e.Status().Logs {
 		if log.Executed < least[i] || log.Executed+1 < log.First {
 			return false
 		}

@@ -67,6 +67,9 @@ type shape struct {
 	limits                apply.Limits
 	// firstLevel is the maxLevel that replicas are made with.
 	firstLevel wire.Level
+	// sharded makes each machine a host of many shards, of which shardRings can have a ring. See fleet.go.
+	sharded    bool
+	shardRings int
 }
 
 func (s shape) withDefaults() shape {
@@ -77,7 +80,12 @@ func (s shape) withDefaults() shape {
 	return s
 }
 
-func (s shape) buffers() int { return engine.MinBuffers(s.logs) }
+func (s shape) buffers() int {
+	if s.sharded {
+		return engine.MinBuffers(s.logs + 2) // few enough for a flood to make them scarce
+	}
+	return engine.MinBuffers(s.logs)
+}
 
 // world is one run.
 type world struct {
@@ -92,6 +100,8 @@ type world struct {
 	// replicas has replica i at i-1, for every id that was ever given out.
 	replicas []*replica
 	clients  []*client
+	// fleet is nil unless the shape is sharded.
+	fleet *fleet
 	// members is the newest membership that any replica has shown.
 	members wire.Members
 	// proposed is the newest version that a leader was asked for and proposed.
@@ -115,6 +125,10 @@ func newWorld(t *testing.T, seed uint64, s shape) *world {
 	w := &world{shape: s.withDefaults(), t: t, rand: newRand(seed, 1), trace: xxhash.New(), reached: map[rarePath]bool{}}
 	w.net = network{world: w, ports: map[endpoint]*port{}}
 	w.auditor = newAuditor(w)
+	if s.sharded {
+		w.fleet = &fleet{world: w, voters: w.shape.replicas}
+		t.Cleanup(w.fleet.endCoroutines)
+	}
 	w.members = wire.Members{Version: 1, Highest: uint16(w.shape.replicas)}
 	for id := range w.members.Highest {
 		w.members.List = append(w.members.List, memberAt(id+1))
@@ -152,6 +166,9 @@ func (w *world) printHistory() {
 }
 
 func (w *world) describe() string {
+	if w.fleet != nil {
+		return w.fleet.describe()
+	}
 	var b strings.Builder
 	for _, r := range w.replicas {
 		if !r.up() {

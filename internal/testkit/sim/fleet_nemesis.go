@@ -1,0 +1,184 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+
+	"github.com/eyewall-io/eyewall/internal/core/engine"
+	"github.com/eyewall-io/eyewall/internal/core/shard/steward"
+	"github.com/eyewall-io/eyewall/internal/storage/memstore"
+)
+
+// maxHosts bounds a run's hosts, and so its cost.
+const maxHosts = 6
+
+func randomFleetShape(seed uint64) shape {
+	s, r := randomShape(seed), newRand(seed, 3)
+	s.sharded, s.shardRings, s.replicas = true, pick(r, 1, 4), pick(r, 1, 3, 3, 3, 3, 3, 3, 3)
+	return s
+}
+
+// simulateFleet runs one seed in which shards split, merge and move under a random workload and faults.
+func simulateFleet(t *testing.T, seed uint64) *world {
+	w := newWorld(t, seed, randomFleetShape(seed))
+	f, n := w.fleet, &nemesis{world: w}
+	load := w.startWorkload(3, pick(w.rand, w.timeout/5, w.timeout/2, w.timeout))
+	f.set("replace-after", "1s")
+	f.set("split-size", pick(w.rand, "off", "off", "off", "64KiB"))
+	for range w.rand.IntN(3) {
+		f.command(splitAt(n.boundary(load)))
+	}
+	if w.oneIn(2) {
+		n.redeliverOnRestart()
+	}
+	var faults []func()
+	for len(faults) < 2 {
+		for _, fault := range []func(){
+			n.partition, n.disturb, n.holdBack, n.stallElections, n.flood, n.pause, n.crash, n.cutPower, n.blackout, n.restart, n.failWrite, n.hang, n.fill,
+			n.cutShard, n.transferShard, n.flushShard, n.loseShardFiles, n.flipShard, n.loseHost, load.killClient,
+		} {
+			if w.oneIn(3) {
+				faults = append(faults, fault)
+			}
+		}
+	}
+	split := func() { n.operate(splitAt(n.boundary(load))) }
+	for range 12 {
+		if w.oneIn(2) {
+			pick(w.rand, split, split, split, n.merge, n.merge, n.addHost, n.removeHost, n.setReplicas)()
+			w.run(w.between(0, pick(w.rand, 2*ms, 20*ms, w.timeout)))
+		}
+		pick(w.rand, faults...)()
+		w.run(w.between(0, pick(w.rand, w.timeout/10, w.timeout, 3*w.timeout)))
+	}
+	n.over = true
+	w.heal()
+	// A shard that lost a host needs another to be whole again.
+	for steward.Staying(f.newest())-(len(w.replicas)-len(f.machines())) < f.voters && len(w.replicas) > len(f.machines()) {
+		f.command(f.newHost())
+		f.run(w.timeout)
+	}
+	load.finish()
+	return w
+}
+
+// boundary picks a key that divides what some activity uses together.
+func (n *nemesis) boundary(load *workload) string {
+	if n.oneIn(2) {
+		return fmt.Sprintf("%s%d", load.registers.group().prefix, 1+n.rand.IntN(groupKeys-1))
+	}
+	return pick(n.rand, "account1", "account2", "account3", "counter", "flood/1", "stream", "y")
+}
+
+// operate tries a command once. The steward may refuse it, or be busy.
+func (n *nemesis) operate(c steward.Command) { n.fleet.submit(c, func(error) {}) }
+
+func (n *nemesis) merge() {
+	if owners := n.fleet.newest().InKeyOrder(); len(owners) > 1 {
+		n.operate(mergeAt(string(pick(n.rand, owners[1:]...).From)))
+	}
+}
+
+func (n *nemesis) addHost() {
+	if len(n.replicas) < maxHosts {
+		n.operate(n.fleet.newHost())
+	}
+}
+
+func (n *nemesis) removeHost() { n.operate(removeHost(pick(n.rand, n.current()...))) }
+
+// setReplicas never goes below three, since the other faults count on a majority that outlives one loss.
+func (n *nemesis) setReplicas() {
+	if n.shape.replicas == 1 || len(n.current()) >= 5 {
+		n.fleet.trySet("replicas", pick(n.rand, "3", "5"), func() {})
+	}
+}
+
+func (n *nemesis) anyShard() uint16 { return pick(n.rand, n.fleet.newest().Shards...).ID }
+
+func inShard(shard uint16) filter { return func(d *datagram) bool { return d.shard() == shard } }
+
+// cutShard leaves the other shards alone, so that a job or a transaction finds only one of its parties silent.
+func (n *nemesis) cutShard() {
+	shard, host := n.anyShard(), n.victim().id
+	n.note("the shard is %d, and the host %d", shard, host)
+	n.impose("the shard loses datagrams", rule{match: all(inShard(shard), pick(n.rand, everything, touching(host), from(host), to(host))), loss: 1})
+}
+
+func (n *nemesis) transferShard() {
+	shard := n.anyShard()
+	if leader := n.fleet.leaderOf(shard); leader != nil {
+		leader.note("hands over shard %d", shard)
+		leader.engineOf(shard).Handover(0)
+	}
+}
+
+func (n *nemesis) flushShard() {
+	r, shard := n.victim().host.run, n.anyShard()
+	if e := r.engineOf(shard); e != nil {
+		r.tenants[shard].Go(func() {
+			err := e.Flush()
+			if r.step(); err != nil {
+				r.excuse(err)
+			}
+		})
+	}
+}
+
+func (n *nemesis) loseShardFiles() {
+	r := n.victim()
+	held := r.host.held()
+	if len(held) == 0 || !n.admitLoss(r) {
+		return
+	}
+	r.kill()
+	r.mayForget.grant()
+	switch f := pick(n.rand, held...); n.rand.IntN(6) {
+	case 0:
+		r.wipe()
+		r.host.forgetAll()
+	case 1:
+		r.loseNVM()
+	case 2:
+		r.note("loses its ledger and its map")
+		r.host.forgetLedger()
+	case 3:
+		r.note("loses shard %d's store", f.shard)
+		f.store = memstore.New()
+	case 4:
+		r.note("loses shard %d", f.shard)
+		if r.host.wipeShard(f.shard); f.shard != 0 {
+			delete(r.host.folders, f.shard)
+		}
+	default:
+		r.lose(engine.ShardDir(folder, f.shard) + pick(n.rand, "/meta", "/flashlog"))
+	}
+	n.after(n.faultDuration(), r.start)
+}
+
+func (n *nemesis) flipShard() {
+	r := n.victim()
+	if !n.admitLoss(r) {
+		return
+	}
+	r.mayForget.grant()
+	r.kill()
+	n.after(n.faultDuration(), r.start)
+	for range pick(n.rand, 1, 3, 20) {
+		if r.nvm != nil && n.oneIn(2) {
+			r.note("bit %d of its NVM flips", r.nvm.FlipRandom())
+			r.flippedNVM()
+		} else if path, bit := r.disk.FlipRandom(folder); path != "" {
+			r.flipped(path, bit)
+		}
+	}
+}
+
+// loseHost counts as a loss until its replicas have been rebuilt elsewhere.
+func (n *nemesis) loseHost() {
+	if r := n.victim(); len(n.replicas) < maxHosts && !slices.Contains(n.lossy, r) && n.admitLoss(r) {
+		n.fleet.lose(r)
+		n.after(n.faultDuration(), n.addHost)
+	}
+}
