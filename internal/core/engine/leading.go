@@ -10,12 +10,16 @@ import (
 const silentTimeouts = 4
 
 // Leading returns what the steward needs to hear from a shard's leader, or nil unless this replica serves.
+// It leaves Bytes to the owner of the store.
 func (e *Engine) Leading() *shardmap.Leading {
 	if !e.Serving() {
 		return nil
 	}
 	l := &shardmap.Leading{Term: e.groups[0].lastStatus().Term, Members: e.Members()}
 	l.Settled = e.settled(l.Members.Version)
+	for i := range e.groups {
+		l.Applied += e.applier.Executed(i)
+	}
 	for _, m := range l.Members.List {
 		heard := slices.ContainsFunc(e.groups, func(g *group) bool {
 			f, _ := follower(g.lastStatus(), m.ID)

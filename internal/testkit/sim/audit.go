@@ -122,8 +122,8 @@ func (w *world) reach(r rarePath, reached bool) {
 type auditedStore struct {
 	*memstore.Store
 	process    *process
-	shard uint16
-	logs int
+	shard      uint16
+	logs       int
 	hashes     map[string]uint64
 	digests    wire.Vector
 	checkpoint *memstore.Store

@@ -106,6 +106,21 @@ func (c *client) read(options caller.ReadOptions, ops ...wire.Op) *call {
 	return k
 }
 
+// writeAt and readAt run an op on a shard, whatever its keys.
+func (c *client) writeAt(shard uint16, op wire.Op) *call {
+	encoded, described, k := c.prepare([]wire.Op{op}, false)
+	described.At = caller.AtShard(shard)
+	c.world.must(c.caller.Write(encoded, described))
+	return k
+}
+
+func (c *client) readAt(shard uint16, op wire.Op) *call {
+	encoded, described, k := c.prepare([]wire.Op{op}, false)
+	described.At = caller.AtShard(shard)
+	c.world.must(c.caller.Read(encoded, described, linearizable))
+	return k
+}
+
 var linearizable = caller.ReadOptions{}
 
 func causalFrom(r *replica) caller.ReadOptions {

@@ -51,4 +51,3 @@ func (c *coroutine) wait(timeout time.Duration, start func(wake func())) {
 		panic(abandoned{})
 	}
 }
-

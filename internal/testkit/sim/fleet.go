@@ -112,8 +112,12 @@ func (f *fleet) command(c steward.Command) {
 	})
 }
 
-func splitAt(key string) steward.Command { return steward.Command{Verb: steward.Split, Key: []byte(key)} }
-func mergeAt(key string) steward.Command { return steward.Command{Verb: steward.Merge, Key: []byte(key)} }
+func splitAt(key string) steward.Command {
+	return steward.Command{Verb: steward.Split, Key: []byte(key)}
+}
+func mergeAt(key string) steward.Command {
+	return steward.Command{Verb: steward.Merge, Key: []byte(key)}
+}
 
 func removeHost(r *replica) steward.Command {
 	return steward.Command{Verb: steward.RemoveHost, Host: shardmap.HostOf(memberAt(r.id))}

@@ -4,14 +4,19 @@ import (
 	"fmt"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/engine"
 	"github.com/eyewall-io/eyewall/internal/core/shard/steward"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/storage/memstore"
 )
 
-// maxHosts bounds a run's hosts, and so its cost.
-const maxHosts = 6
+const (
+	// maxHosts bounds a run's hosts, and so its cost.
+	maxHosts        = 6
+	workloadClients = 3
+)
 
 func randomFleetShape(seed uint64) shape {
 	s, r := randomShape(seed), newRand(seed, 3)
@@ -23,7 +28,7 @@ func randomFleetShape(seed uint64) shape {
 func simulateFleet(t *testing.T, seed uint64) *world {
 	w := newWorld(t, seed, randomFleetShape(seed))
 	f, n := w.fleet, &nemesis{world: w}
-	load := w.startWorkload(3, pick(w.rand, w.timeout/5, w.timeout/2, w.timeout))
+	load := w.startWorkload(workloadClients, pick(w.rand, w.timeout/5, w.timeout/2, w.timeout))
 	f.set("replace-after", "1s")
 	f.set("split-size", pick(w.rand, "off", "off", "off", "64KiB"))
 	for range w.rand.IntN(3) {
@@ -36,7 +41,7 @@ func simulateFleet(t *testing.T, seed uint64) *world {
 	for len(faults) < 2 {
 		for _, fault := range []func(){
 			n.partition, n.disturb, n.holdBack, n.stallElections, n.flood, n.pause, n.crash, n.cutPower, n.blackout, n.restart, n.failWrite, n.hang, n.fill,
-			n.cutShard, n.transferShard, n.flushShard, n.loseShardFiles, n.flipShard, n.loseHost, load.killClient,
+			n.cutShard, n.transferShard, n.flushShard, n.loseShardFiles, n.flipShard, n.loseHost, n.strandClient, func() { n.abandonTransfers(load.bank) },
 		} {
 			if w.oneIn(3) {
 				faults = append(faults, fault)
@@ -180,5 +185,37 @@ func (n *nemesis) loseHost() {
 	if r := n.victim(); len(n.replicas) < maxHosts && !slices.Contains(n.lossy, r) && n.admitLoss(r) {
 		n.fleet.lose(r)
 		n.after(n.faultDuration(), n.addHost)
+	}
+}
+
+// afterWrites picks all that a machine sends once it has sent n writes.
+func afterWrites(node uint16, n int) filter {
+	return func(d *datagram) bool {
+		if d.from.node == node && d.kind() == wire.KindWrite {
+			n--
+		}
+		return d.from.node == node && n < 0
+	}
+}
+
+// strandClient holds up a client for longer than settlers wait, so that it goes on with transactions that they have ended.
+func (n *nemesis) strandClient() {
+	node := pick(n.rand, n.clients[:workloadClients]...).port.node
+	n.note("client %d will be held up", node)
+	held := n.net.hold(afterWrites(node, n.rand.IntN(8)))
+	n.after(n.between(time.Second, 2500*ms), func() {
+		held.lift()
+		n.deliverLate(ms, held.kept)
+	})
+}
+
+// abandonTransfers starts transfers from clients that die in the middle of them.
+func (n *nemesis) abandonTransfers(b *bank) {
+	for range 2 {
+		c := n.newClient(0)
+		n.note("client %d will die", c.port.node)
+		n.net.cut(afterWrites(c.port.node, 1+n.rand.IntN(5)))
+		c.write(increment(pick(n.rand, b.accounts...), -7), increment(pick(n.rand, b.accounts...), 7))
+		n.after(n.faultDuration(), c.close)
 	}
 }

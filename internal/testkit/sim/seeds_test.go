@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"flag"
 	"os"
 	"runtime/debug"
@@ -10,7 +11,7 @@ import (
 
 var (
 	firstSeed = flag.Uint64("first", 1, "the first seed to simulate")
-	seedCount = flag.Uint64("seeds", defaultSeeds, "how many seeds to simulate")
+	seedCount = flag.Uint64("seeds", 0, "how many seeds to simulate, or 0 for the usual number")
 )
 
 func TestMain(m *testing.M) {
@@ -21,8 +22,25 @@ func TestMain(m *testing.M) {
 }
 
 func TestSeeds(t *testing.T) {
+	const enoughToReachAll = 250
+	runSeeds(t, simulate, cmp.Or(*seedCount, defaultSeeds), enoughToReachAll,
+		checkpointInstalled, engineReopened, gangAborted, requestRepeated, sessionExpired,
+		requestRewound, clientRefused, entryMended, stateLost, replicaRemoved)
+}
+
+func TestShardSeeds(t *testing.T) {
+	const enoughToReachAll = 200
+	runSeeds(t, simulateFleet, cmp.Or(*seedCount, defaultSeeds/10+1), enoughToReachAll,
+		checkpointInstalled, engineReopened, stateLost, childCloned, childCopied, shardMoved, shardDeleted,
+		hostReplaced, ringKept, settlerCommitted, settlerAborted)
+}
+
+type simulation func(t *testing.T, seed uint64) *world
+
+// runSeeds also requires that each rare path be taken, if there are enough seeds for that.
+func runSeeds(t *testing.T, simulate simulation, seeds uint64, enough int, rare ...rarePath) {
 	ran, runs := 0, map[rarePath]int{}
-	for seed := *firstSeed; seed < *firstSeed+*seedCount; seed++ {
+	for seed := *firstSeed; seed < *firstSeed+seeds; seed++ {
 		passed := t.Run(strconv.FormatUint(seed, 10), func(t *testing.T) {
 			for r := range simulate(t, seed).reached {
 				runs[r]++
@@ -30,27 +48,26 @@ func TestSeeds(t *testing.T) {
 			ran++
 		})
 		if !passed {
-			t.Logf("replay: go test ./internal/testkit/sim -run TestSeeds -first %d -seeds 1", seed)
+			t.Logf("replay: go test ./internal/testkit/sim -run %s -first %d -seeds 1", t.Name(), seed)
 		}
 	}
-	const enoughToReachAll = 250
-	for _, r := range []rarePath{
-		checkpointInstalled, engineReopened, gangAborted, requestRepeated, sessionExpired,
-		requestRewound, clientRefused, entryMended, stateLost, replicaRemoved,
-	} {
-		if t.Logf("%s in %d of %d runs", r, runs[r], ran); runs[r] == 0 && ran >= enoughToReachAll {
+	for _, r := range rare {
+		if t.Logf("%s in %d of %d runs", r, runs[r], ran); runs[r] == 0 && ran >= enough {
 			t.Errorf("the faults have gone soft: it never happens that %s", r)
 		}
 	}
 }
 
-func TestASeedReplaysExactly(t *testing.T) {
+func TestASeedReplaysExactly(t *testing.T)      { replay(t, simulate, defaultSeeds/20+1) }
+func TestAShardSeedReplaysExactly(t *testing.T) { replay(t, simulateFleet, defaultSeeds/200+1) }
+
+func replay(t *testing.T, simulate simulation, seeds uint64) {
 	trace := func(seed uint64) (sum uint64) {
 		t.Run(strconv.FormatUint(seed, 10), func(t *testing.T) { sum = simulate(t, seed).trace.Sum64() })
 		return sum
 	}
 	seen := map[uint64]bool{}
-	for seed := range uint64(defaultSeeds/20 + 1) {
+	for seed := range seeds {
 		first, second := trace(seed), trace(seed)
 		if first != second || seen[first] {
 			t.Errorf("seed %d has traces %x and %x; they should equal each other and no other seed's", seed, first, second)

@@ -20,14 +20,16 @@ type activity interface {
 type workload struct {
 	world      *world
 	activities []activity
+	registers  *registers
+	bank       *bank
 	think      time.Duration
 	stopped    bool
 	busy       int
 }
 
 func (w *world) startWorkload(clients int, think time.Duration) *workload {
-	r := newRegisters(w)
-	l := &workload{world: w, think: think, activities: []activity{r, r, newCounter(w), newBank(w), newCausality(w), newStream(w)}}
+	l := &workload{world: w, think: think, registers: newRegisters(w), bank: newBank(w)}
+	l.activities = []activity{l.registers, l.registers, newCounter(w), l.bank, newCausality(w), newStream(w)}
 	for range clients {
 		// Most clients wait for as long as it takes, so that most outcomes are known.
 		c := w.newClient(pick(w.rand, 0, 0, 3*w.timeout))
