@@ -95,7 +95,10 @@ func (b *bank) act(c *client, done func()) {
 				done()
 				return
 			}
-			at := caller.ReadOptions{Consistency: wire.AtSnapshot, Snapshot: k.results[0].Number, Replica: pick(w.rand, w.current()...).id}
+			at := caller.ReadOptions{Consistency: wire.AtSnapshot, Cut: k.cut, Replica: pick(w.rand, w.current()...).id}
+			if k.cut == nil {
+				at.Snapshot = k.results[0].Number
+			}
 			c.read(at, b.gets...).then = audit
 		}
 	default:

@@ -45,6 +45,7 @@ type call struct {
 	began, ended time.Duration
 	done         bool
 	results      []wire.Result
+	cut          *caller.Cut
 	err          error
 	then         func(*call)
 	world        *world
@@ -56,6 +57,9 @@ func (k *call) Complete(results *caller.Results, err error) {
 		k.world.failf("a call completed twice")
 	}
 	k.done, k.ended, k.err = true, k.world.now, err
+	if err == nil {
+		k.cut = results.Cut()
+	}
 	for err == nil && results.Len() > 0 {
 		r := results.Next()
 		r.Data = bytes.Clone(r.Data)

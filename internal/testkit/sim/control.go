@@ -7,7 +7,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/core/caller"
 	"github.com/eyewall-io/eyewall/internal/core/engine"
-	"github.com/eyewall-io/eyewall/internal/core/seal"
+	keys "github.com/eyewall-io/eyewall/internal/core/seal"
 	"github.com/eyewall-io/eyewall/internal/core/shard/settler"
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/shard/steward"
@@ -36,7 +36,7 @@ func (r *hostRun) startControl() {
 	p := &port{net: &w.net, node: r.id, firstQueue: clientQueue, step: func() {}}
 	w.net.ports[endpoint{r.id, clientQueue}] = p
 	r.client = &client{world: w, port: p, caller: caller.New(caller.Config{
-		Cluster: clusterID, Key: seal.HostKey(replicaKey), Logs: w.logs, MTU: mtu, Members: w.members.List, Port: p,
+		Cluster: clusterID, Key: keys.HostKey(replicaKey), Logs: w.logs, MTU: mtu, Members: w.members.List, Port: p,
 		Timeout: controlTimeouts * w.timeout,
 	})}
 	p.begin(w, func() time.Time {
