@@ -69,6 +69,9 @@ func Decide(m *shardmap.Map, h Host) (actions []Action) {
 			continue
 		}
 		stamp := s.Incarnations[member.ID]
+		if stamp == shardmap.Unheard {
+			continue
+		}
 		fresh := stamp != 0 && stamp == h.Incarnation && member.ID > h.Made[s.ID]
 		a := Action{Shard: s.ID, Member: member.ID, Members: s.Members}
 		switch forming := s.Job.Kind == shardmap.Forming; {

@@ -2,6 +2,10 @@ package shardmap
 
 import "github.com/eyewall-io/eyewall/internal/core/wire"
 
+// Unheard stands in Shard.Incarnations for a host that had never reported when the shard was born. The
+// host makes no such replica, so the first incarnation that it reports may take this one's place.
+const Unheard uint64 = 1<<64 - 1
+
 // Report is what a host tells the steward.
 type Report struct {
 	Host uint16 `json:"host"`

@@ -11,6 +11,9 @@ import (
 
 // advanceJobs takes the next step of each split and merge. One that fails does not hold up the others.
 func (r *round) advanceJobs() error {
+	if err := r.stampLatecomers(); err != nil {
+		return err
+	}
 	for _, listed := range r.latest.Shards {
 		s := r.latest.Shard(listed.ID) // an earlier job may have stored a newer map
 		var err error

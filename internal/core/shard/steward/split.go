@@ -1,6 +1,7 @@
 package steward
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -83,7 +84,7 @@ func (r *round) yieldToChild(parent, child *shardmap.Shard) error {
 func (r *round) readyToClone(child *shardmap.Shard) (bool, error) {
 	stamps, ready := make(map[uint16]uint64), 0
 	for _, member := range child.Members.List {
-		stamps[member.ID] = r.latest.Host(member.HostID()).Incarnation
+		stamps[member.ID] = cmp.Or(r.latest.Host(member.HostID()).Incarnation, shardmap.Unheard)
 		if report := r.reports[member.HostID()]; report != nil && report.MapVersion >= r.visited {
 			ready++
 		}
@@ -95,6 +96,26 @@ func (r *round) readyToClone(child *shardmap.Shard) (bool, error) {
 		return false, errors.New("waiting for most of its hosts to answer")
 	}
 	return true, nil
+}
+
+// stampLatecomers lets a host that was first heard after a split make its replica of the child, and
+// vote there. Otherwise it would count as one that has lost state, and one real loss could stop the child for good.
+func (r *round) stampLatecomers() error {
+	var next *shardmap.Map
+	for _, s := range r.latest.Shards {
+		for _, member := range s.Members.List {
+			if h := r.latest.Host(member.HostID()); s.Incarnations[member.ID] == shardmap.Unheard && h != nil && h.Incarnation != 0 {
+				if next == nil {
+					next = r.latest.Clone()
+				}
+				next.Shard(s.ID).Incarnations[member.ID] = h.Incarnation
+			}
+		}
+	}
+	if next == nil {
+		return nil
+	}
+	return r.store(next)
 }
 
 func (r *round) finishSplit(parent, child *shardmap.Shard) error {
