@@ -87,7 +87,7 @@ func (r *hostRun) tend() {
 		if e == nil || !e.Serving() {
 			continue
 		}
-		timing := steward.Timing{Rest: w.timeout / 2, SliceBytes: pick[uint64](w.rand, 256, 4<<10, 0)}
+		timing := steward.Timing{Rest: w.timeout / pick[time.Duration](w.rand, 2, 2, 6), SliceBytes: pick[uint64](w.rand, 256, 4<<10, 0)}
 		r.steward = steward.New(steward.Config{Calls: r, Hosts: r, Now: r.clock, Members: e.Members, Logger: r.logger(), Timing: timing})
 		for r.engineOf(0) == e && e.Serving() {
 			r.sleep(min(r.steward.Round(), timing.Rest))

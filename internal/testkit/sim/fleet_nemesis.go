@@ -1,12 +1,14 @@
 package sim
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/engine"
+	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/shard/steward"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/storage/memstore"
@@ -31,6 +33,9 @@ func simulateFleet(t *testing.T, seed uint64) *world {
 	load := w.startWorkload(workloadClients, pick(w.rand, w.timeout/5, w.timeout/2, w.timeout))
 	f.set("replace-after", "1s")
 	f.set("split-size", pick(w.rand, "off", "off", "off", "64KiB"))
+	if !w.oneIn(3) {
+		f.command(splitAt("account2"))
+	}
 	for range w.rand.IntN(3) {
 		f.command(splitAt(n.boundary(load)))
 	}
@@ -38,10 +43,11 @@ func simulateFleet(t *testing.T, seed uint64) *world {
 		n.redeliverOnRestart()
 	}
 	var faults []func()
+	abandon := func() { n.abandonTransfers(load.bank) }
 	for len(faults) < 2 {
 		for _, fault := range []func(){
 			n.partition, n.disturb, n.holdBack, n.stallElections, n.flood, n.pause, n.crash, n.cutPower, n.blackout, n.restart, n.failWrite, n.hang, n.fill,
-			n.cutShard, n.transferShard, n.flushShard, n.loseShardFiles, n.flipShard, n.loseHost, n.strandClient, func() { n.abandonTransfers(load.bank) },
+			n.cutShard, n.transferShard, n.flushShard, n.loseShardFiles, n.flipShard, n.loseHost, n.strandClient, abandon, abandon,
 		} {
 			if w.oneIn(3) {
 				faults = append(faults, fault)
@@ -64,6 +70,11 @@ func simulateFleet(t *testing.T, seed uint64) *world {
 		f.command(f.newHost())
 		f.run(w.timeout)
 	}
+	if w.oneIn(2) {
+		w.eventually("merged shards to be deleted", func() bool {
+			return !slices.ContainsFunc(f.newest().Shards, func(s shardmap.Shard) bool { return s.Empty })
+		})
+	}
 	load.finish()
 	return w
 }
@@ -76,8 +87,17 @@ func (n *nemesis) boundary(load *workload) string {
 	return pick(n.rand, "account1", "account2", "account3", "counter", "flood/1", "stream", "y")
 }
 
-// operate tries a command once. The steward may refuse it, or be busy.
-func (n *nemesis) operate(c steward.Command) { n.fleet.submit(c, func(error) {}) }
+// operate tries a command for a while, since the steward may be down or busy. It may also refuse it.
+func (n *nemesis) operate(c steward.Command) {
+	ended := false
+	for try := range time.Duration(8) {
+		n.after(try*n.timeout, func() {
+			if !ended && !n.over {
+				n.fleet.submit(c, func(err error) { ended = ended || err == nil || errors.Is(err, steward.ErrRefused) })
+			}
+		})
+	}
+}
 
 func (n *nemesis) merge() {
 	if owners := n.fleet.newest().InKeyOrder(); len(owners) > 1 {
@@ -214,8 +234,14 @@ func (n *nemesis) abandonTransfers(b *bank) {
 	for range 2 {
 		c := n.newClient(0)
 		n.note("client %d will die", c.port.node)
-		n.net.cut(afterWrites(c.port.node, 1+n.rand.IntN(5)))
-		c.write(increment(pick(n.rand, b.accounts...), -7), increment(pick(n.rand, b.accounts...), 7))
-		n.after(n.faultDuration(), c.close)
+		dead := afterWrites(c.port.node, 1+n.rand.IntN(5))
+		n.net.cut(func(d *datagram) bool {
+			if !dead(d) {
+				return false
+			}
+			n.after(0, c.close)
+			return true
+		})
+		c.write(increment(b.accounts[0], -7), increment(pick(n.rand, b.accounts[2:]...), 7))
 	}
 }

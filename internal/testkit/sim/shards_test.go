@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
@@ -236,5 +237,19 @@ func TestASplitWaitsForWhatIsPrepared(t *testing.T) {
 	s.rest()
 	s.expect("h", "-5")
 	s.expect("x", "5")
+	s.end()
+}
+
+// The host has lost nothing, so with it the child can outlive the loss of another.
+func TestAHostThatIsFirstHeardAfterASplitVotesInTheChild(t *testing.T) {
+	s := newShardScene(t, 1, shape{})
+	late, lost := s.runs()[s.leading(0).id%3].replica, s.leading(0).replica
+	late.kill()
+	s.command(splitAt("m"))
+	s.write(put("x", "1")).wait()
+	s.await("the split to end", func() bool { return len(s.newest().Shards) == 2 && s.newest().Shards[1].Job.Kind == shardmap.Idle })
+	lost.kill()
+	late.start()
+	s.expect("x", "1")
 	s.end()
 }
