@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -87,7 +88,7 @@ func (c *ringChange) submit(ctx context.Context, command steward.Command) error 
 		if err := leader.Level.Require(wire.Level2, "sharding"); err != nil {
 			return withExit(exitUsage, err)
 		}
-		asked = true
+		command.Repeated, asked = asked, true
 		outcome, err := control.Post[steward.Outcome](ctx, c.op.control, leader.member, ring.Route, command)
 		c.version = outcome.Version
 		return err
@@ -139,7 +140,10 @@ func workLeft(v *steward.View) string {
 	if len(doing) > most {
 		doing = append(doing[:most], fmt.Sprintf("and %d more", len(doing)-most))
 	}
-	return strings.Join(append(doing, counted(v.Planned, "move")+" not yet begun"), "; ")
+	if v.Planned > 0 {
+		doing = append(doing, counted(v.Planned, "move")+" yet to begin")
+	}
+	return cmp.Or(strings.Join(doing, "; "), "finishing")
 }
 
 // activity says what a shard is doing, and what is wrong with it.

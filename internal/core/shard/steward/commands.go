@@ -33,6 +33,8 @@ type Command struct {
 	Host shardmap.Host `json:"host,omitzero"`
 	// Key begins the right-hand shard.
 	Key []byte `json:"key,omitempty"`
+	// Repeated says that an earlier try may have been taken. A merge that is over then counts as this one.
+	Repeated bool `json:"repeated,omitempty"`
 }
 
 // Outcome names a map that has the command's change. The rounds do the rest.
@@ -77,7 +79,7 @@ func (s *Steward) submit(c Command) (Outcome, error) {
 	case Split:
 		err = splitAt(m, c.Key)
 	case Merge:
-		err = mergeAt(m, c.Key)
+		err = mergeAt(m, c.Key, c.Repeated)
 	default:
 		err = refuse("there is no command %.32q", c.Verb)
 	}
@@ -188,7 +190,7 @@ func splitAt(m *shardmap.Map, key []byte) error {
 	return nil
 }
 
-func mergeAt(m *shardmap.Map, key []byte) error {
+func mergeAt(m *shardmap.Map, key []byte, repeated bool) error {
 	if err := CheckBoundary(key); err != nil {
 		return err
 	}
@@ -197,7 +199,7 @@ func mergeAt(m *shardmap.Map, key []byte) error {
 	}
 	order, right := m.InKeyOrder(), m.Owner(key)
 	switch boundary := bytes.Equal(right.From, key); {
-	case begun(shardmap.Draining), !boundary && begun(shardmap.Lingering):
+	case begun(shardmap.Draining), repeated && !boundary && begun(shardmap.Lingering):
 		return nil
 	case !boundary:
 		return refuse("no shard begins at %q: it is inside shard %d", key, right.ID)

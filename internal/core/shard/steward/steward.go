@@ -2,6 +2,7 @@ package steward
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"log/slog"
 	"slices"
@@ -60,6 +61,7 @@ func (s *Steward) Round() time.Duration {
 	switch err := r.run(); {
 	case errors.Is(err, errOvertaken):
 		r.hurry()
+	case errors.Is(err, context.Canceled): // its spell has ended
 	case err != nil:
 		if err.Error() != s.complaint {
 			s.complaint = err.Error()

@@ -284,6 +284,7 @@ func (w *world) reshape(run func()) {
 		{Verb: Merge, Key: []byte("h")}, {Verb: RemoveHost, Host: hostAt(1)},
 	} {
 		for taken, tries := 0, 0; taken < 2; tries++ {
+			c.Repeated = tries > 0
 			at := w.at
 			w.at = func() {}
 			_, err := w.steward.Submit(c)
