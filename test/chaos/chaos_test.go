@@ -50,8 +50,9 @@ type cluster struct {
 	tables, bitten int
 }
 
-func start(t *testing.T, dataplane, durability string) *cluster {
-	const replicas, hosts = 3, 5 // a host for the clients, and one for a newcomer
+func start(t *testing.T, dataplane, durability string, newcomers int) *cluster {
+	const replicas = 3
+	hosts := 1 + replicas + newcomers // the first is for the clients
 	c := &cluster{t: t, lan: testnet.New(t, hosts), durability: durability, hosts: map[int]int{}, began: time.Now()}
 	for host := range hosts {
 		if host == clientHost || dataplane == "udp" {
@@ -106,10 +107,12 @@ func (c *cluster) connect() (db *client.Client) {
 	return db
 }
 
+func chaosTime() string { return cmp.Or(os.Getenv("EYEWALL_CHAOS"), rig.Scale("0", "20m")) }
+
 // Each cluster meets every fault once, and one of the upheavals. Then they share
 // $EYEWALL_CHAOS, which is 20m in a soak, for random faults that may overlap.
 func TestHistoriesAreLinearizable(t *testing.T) {
-	total, err := time.ParseDuration(cmp.Or(os.Getenv("EYEWALL_CHAOS"), rig.Scale("0", "20m")))
+	total, err := time.ParseDuration(chaosTime())
 	if err != nil {
 		t.Fatalf("EYEWALL_CHAOS: %v", err)
 	}
@@ -120,7 +123,7 @@ func TestHistoriesAreLinearizable(t *testing.T) {
 			if total == 0 {
 				t.Parallel() // most of the time goes in waiting for elections
 			}
-			c := start(t, test[0], test[1])
+			c := start(t, test[0], test[1], 1)
 			w := startWorkload(c)
 			w.advance()
 			for turn, i := range rand.Perm(len(faults)) {
@@ -145,7 +148,9 @@ func TestHistoriesAreLinearizable(t *testing.T) {
 				t.Error("the traffic bypasses the switch's rules")
 			}
 			c.StartAll()
-			w.check()
+			if w.checkHistories() == 0 {
+				t.Error("no fault left a write without an answer")
+			}
 			w.checkStreams()
 			c.Run("verify", "--timeout", rig.Patience.String()).Want(t, 0, "equal")
 		})

@@ -41,7 +41,7 @@ func newGroup(n int) *group {
 	g := new(group)
 	for i := range g.keys {
 		for salt := 0; g.keys[i] == nil || wire.LogOf(g.keys[i], logs) != (n+i)%logs; salt++ {
-			g.keys[i] = fmt.Appendf(nil, "%d/%d/%d", n, i, salt)
+			g.keys[i] = fmt.Appendf(nil, "%d/%d/%d", i, n, salt) // a split at "1" or "2" divides every group
 		}
 	}
 	return g
@@ -277,11 +277,11 @@ func (w *workload) advance() {
 	}
 }
 
-// check reads every group once more, so that a write lost long after its answer
-// shows too, and checks the histories.
-func (w *workload) check() {
+// checkHistories first reads every group once more, so that a write lost long after its answer
+// shows too. It returns how many calls had an unknown outcome.
+func (w *workload) checkHistories() (unknown int) {
 	t := w.t
-	var calls, unknown, refused int
+	var calls, refused int
 	for n, g := range w.groups {
 		ctx, cancel := context.WithTimeout(t.Context(), rig.Patience)
 		err := w.perform(ctx, 0, g, readAll)
@@ -300,10 +300,8 @@ func (w *workload) check() {
 		}
 	}
 	t.Logf("%d calls in %d groups are linearizable; %d had an unknown outcome, and %d a false condition", calls, len(w.groups), unknown, refused)
-	if unknown == 0 {
-		t.Error("no fault left a write without an answer")
-	}
 	if err := linearizable(doctored(w.groups[0].history), checkLimit); !errors.Is(err, errNotLinearizable) {
 		t.Errorf("a doctored history: %v", err)
 	}
+	return unknown
 }
