@@ -133,7 +133,7 @@ func (r *Replica) holdAtCut(ctx context.Context, open *run) (rocks.Cut, error) {
 	// Wait for the cut to execute here, not for the reply. If the reply is lost, a paused leader cannot
 	// repeat it.
 	open.users.Go(func() {
-		snapshot, err := inhouse.Extras(c).MarkedSnapshot(leased, nonce)
+		snapshot, err := inhouse.Extras(c).AtShard(r.shard).MarkedSnapshot(leased, nonce)
 		if err != nil {
 			release(err)
 			return
