@@ -102,6 +102,9 @@ func (j *join) begin(ctx context.Context) error {
 	if err := j.op.atLeader(ctx, func(_ context.Context, r report) error { leader = r; return nil }); err != nil {
 		return err
 	}
+	if v, err := j.op.ring(ctx); err == nil && v.Map.Version > 0 {
+		return usagef("the cluster places its replicas itself: use \"eyewall host add\" and \"eyewall host remove\"")
+	}
 	members := leader.Members
 	if m, ok := memberAt(members, j.newcomer); ok && j.isEarlierRun(m) && !j.isDeadVoter(ctx, m) {
 		j.newcomer.ID = m.ID

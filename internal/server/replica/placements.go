@@ -69,6 +69,9 @@ func (h *Host) takeMap(encoded []byte) error {
 	if err := p.ledger.SaveMap(encoded); err != nil {
 		return err
 	}
+	if old == nil {
+		h.log.Info("the cluster has a map of shards, which this host follows from now on", "version", m.Version)
+	}
 	h.learnMap(m)
 	p.current.Store(m)
 	h.followMap()
