@@ -2,13 +2,27 @@ package repair
 
 import (
 	"context"
+	"errors"
 	"os"
 	"path/filepath"
 
 	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 )
 
-func (s *mender) Clone(dir string) error {
+func (s *mender) Clone(dir string) (rocks.Feed, error) {
+	f := &feed{origin: s}
+	if !s.feed.CompareAndSwap(nil, f) {
+		return nil, errors.New("the store feeds another clone")
+	}
+	if err := s.link(dir); err != nil {
+		f.Close()
+		return nil, err
+	}
+	return f, nil
+}
+
+func (s *mender) link(dir string) error {
 	if err := s.chunks.CheckedCheckpoint(dir, func(store.Reader) error { return nil }); err != nil {
 		return err
 	}

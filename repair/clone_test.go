@@ -26,7 +26,9 @@ func cloned(t *testing.T) (origin, clone *replica) {
 	must(t, origin.Close())
 	openInPool(origin, false)
 	clone = &replica{t: t, dir: filepath.Join(t.TempDir(), "rocksdb"), counts: new(rocks.Counts), model: origin.model}
-	must(t, origin.Clone(clone.dir))
+	feed, err := origin.Clone(clone.dir)
+	must(t, err)
+	feed.Close()
 	openInPool(clone, true)
 	return origin, clone
 }
@@ -48,6 +50,45 @@ func TestACloneSharesTablesAndTheirSpares(t *testing.T) {
 	}
 	clone.checkWhole()
 	origin.checkWhole()
+}
+
+func TestAFedCloneMissesNoWriteThatRacesWithIt(t *testing.T) {
+	origin := newReplica(t)
+	clone := &replica{t: t, dir: filepath.Join(t.TempDir(), "rocksdb"), counts: new(rocks.Counts), model: origin.model}
+	made := make(chan rocks.Feed)
+	go func() {
+		feed, err := origin.Clone(clone.dir)
+		if err != nil {
+			t.Error(err)
+		}
+		made <- feed
+	}()
+	var feed rocks.Feed
+	for n, after := 0, 0; after < 100 && !t.Failed(); n++ {
+		origin.write(func(b *store.Batch) {
+			b.Put(store.Keys, key(n), key(n))
+			b.Put(store.Keys, []byte("last"), key(n))
+			b.Delete(store.Keys, key(n/2))
+		})
+		select {
+		case feed = <-made:
+		default:
+		}
+		if feed != nil {
+			after++
+		}
+	}
+	must(t, clone.open())
+	_, err := feed.Drain(clone)
+	must(t, err)
+	clone.checkWhole()
+
+	for range maxFeedBytes >> 20 {
+		origin.write(func(b *store.Batch) { b.Put(store.Keys, key(0), make([]byte, 1<<20)) })
+	}
+	if _, err := feed.Drain(clone); !errors.Is(err, errFeedBehind) {
+		t.Errorf("a feed that is too far behind: %v", err)
+	}
 }
 
 func TestABlankedBlockNeverReachesAClone(t *testing.T) {

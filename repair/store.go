@@ -53,6 +53,7 @@ type mender struct {
 	done   chan struct{}
 
 	noCheckpoints atomic.Bool
+	feed          atomic.Pointer[feed]
 }
 
 // Open mends what it can and opens the store. It fails with fs.ErrNotExist if
@@ -140,7 +141,13 @@ func (s *mender) prepare() (unreadable map[string]error, err error) {
 	return unreadable, errors.Join(err, f.pruneSpares(plainName.MatchString))
 }
 
-func (s *mender) Write(b *store.Batch) error { return s.chunks.Write(b) }
+func (s *mender) Write(b *store.Batch) error {
+	err := s.chunks.Write(b)
+	if f := s.feed.Load(); f != nil && err == nil {
+		f.add(b)
+	}
+	return err
+}
 
 func (s *mender) Upgrade() { s.chunks.Upgrade() }
 

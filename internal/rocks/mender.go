@@ -43,7 +43,8 @@ type Mender interface {
 	Share
 	// Clone is Checkpoint for a store that stays on this file system. It reads no data, so its time
 	// hardly depends on the store's size. Damage is shared, and each store repairs its own.
-	Clone(dir string) error
+	// There is one Feed at a time, which must be closed.
+	Clone(dir string) (Feed, error)
 	// AbortCheckpoints makes every Checkpoint, running or yet to come, fail without
 	// reading on. It is for a store that is about to be closed.
 	AbortCheckpoints()
@@ -68,6 +69,15 @@ type Mender interface {
 	// this replica cannot mend the range alone. If the range has been repaired since the snapshot,
 	// Supply fails, and the peer must ask again at a later cut.
 	Supply(cut store.Reader, r store.Range) (Patch, error)
+}
+
+// Feed keeps the batches that a store is given after a Clone, for the clone.
+type Feed interface {
+	// Drain writes them to the clone, which then has all that its origin had at the call. It returns
+	// their size. It fails for good once too many have waited.
+	Drain(to store.Store) (bytes int, err error)
+	// Close may be called twice.
+	Close()
 }
 
 // Block is a damaged data block, or a damaged chunk in a chunk file.

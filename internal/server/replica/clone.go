@@ -10,22 +10,25 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/shard/follow"
 	"github.com/eyewall-io/eyewall/internal/core/state"
 	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/server/ledger"
 	"github.com/eyewall-io/eyewall/internal/sys/durable"
 )
 
-// Nobody serves a split's range from the parent's yield until the child has a leader. So all that can
-// be done before the yield is, and what is left reads no data.
+// Nobody serves a split's range from the parent's yield until the child has a leader. So the child's
+// store is cloned and opened before the yield, and then gets every batch that the parent's does. What
+// is left for the pause does not depend on the store's size.
 
 const (
-	// A flush that is this quick leaves little for the clone's own.
-	quickFlush = 25 * time.Millisecond
-	maxFlushes = 3
+	// mirrorEvery is how often a waiting clone catches up.
+	mirrorEvery = 20 * time.Millisecond
+	// mirrorFlushBytes is about the most that it leaves for the flush in the pause.
+	mirrorFlushBytes = 1 << 20
 )
 
 // clone makes a split's child from this host's replica of the parent. It calls prepared once it
 // only waits for the yield.
-func (h *Host) clone(ctx context.Context, a follow.Action, prepared func()) (err error) {
+func (h *Host) clone(ctx context.Context, a follow.Action, prepared func()) error {
 	parent, err := h.replica(a.Parent)
 	if err != nil {
 		return err
@@ -34,34 +37,24 @@ func (h *Host) clone(ctx context.Context, a follow.Action, prepared func()) (err
 	if err != nil {
 		return err
 	}
-	defer func() {
-		if err != nil {
-			r.stop()
-		}
-	}()
-	if err := r.prepareFolder(); err != nil {
-		return err
+	var yielded time.Time
+	if err = r.prepareFolder(); err == nil {
+		yielded, err = parent.bequeath(ctx, r, prepared)
 	}
-	parent.drainMemtables()
-	prepared()
-	if err := parent.awaitYield(ctx, r.shard); err != nil {
-		return errors.Join(err, r.removeFiles())
-	}
-
-	yielded := time.Now()
-	inherited, leads, err := parent.bequeath(r)
 	if err != nil {
-		return errors.Join(err, r.removeFiles())
+		r.stop()
+		return errors.Join(err, r.stores.closeUnused(), r.removeFiles())
 	}
 	if err := h.adopt(r); err != nil {
-		return errors.Join(err, inherited.Close())
+		r.stop()
+		return errors.Join(err, r.stores.closeUnused()) // the files stay, since the ledger may list them after all
 	}
 	_ = os.Remove(filepath.Join(r.dir, unbornName)) // it matters only if the ledger is lost
-	r.stores.opened, r.campaign = inherited, leads
-	first, failure := r.open()
-	r.log.Info("split off", "from", parent.shard, "took", time.Since(yielded).Round(time.Millisecond))
-	if failure != nil {
-		r.reportProblem("cannot start", failure)
+	first, err := r.open()
+	if err != nil {
+		r.reportProblem("cannot start", err)
+	} else {
+		r.log.Info("split off", "from", parent.shard, "took", time.Since(yielded).Round(time.Millisecond))
 	}
 	h.run(r, first)
 	return nil
@@ -81,57 +74,54 @@ func (r *Replica) prepareFolder() error {
 	return r.format(true)
 }
 
-// drainMemtables flushes the store until little has been written meanwhile.
-func (r *Replica) drainMemtables() {
+// bequeath gives child its store, open, and returns when the yield was seen.
+func (r *Replica) bequeath(ctx context.Context, child *Replica, prepared func()) (yielded time.Time, _ error) {
 	open, err := r.acquire()
 	if err != nil {
-		return
+		return yielded, err
 	}
 	defer open.users.Done()
-	for range maxFlushes {
-		began := time.Now()
-		if _, err := open.engine.Applier().Flush(); err != nil || time.Since(began) < quickFlush {
-			return // a failure ends the run
-		}
+	feed, err := open.rocks.Clone(child.stores.path)
+	if err != nil {
+		return yielded, err
 	}
+	defer feed.Close()
+	mirror, err := child.stores.openClone()
+	if err != nil {
+		return yielded, err
+	}
+	if yielded, err = r.mirrorUntilYield(ctx, open, feed, mirror, child.shard, prepared); err != nil {
+		return yielded, err
+	}
+	feed.Close()
+	child.campaign = open.engine.Serving()
+	return yielded, state.Inherit(mirror, child.shard)
 }
 
-// awaitYield returns once the store has the handoff to heir. A checkpoint may bring it too, with no
-// signal.
-func (r *Replica) awaitYield(ctx context.Context, heir uint16) error {
-	for {
-		if open, err := r.acquire(); err == nil {
-			handoff := open.engine.Applier().Shard().Handoff
-			open.users.Done()
-			if handoff != nil && handoff.Heir == heir {
-				return nil
-			}
+// mirrorUntilYield returns once the mirror has the batch in which the shard yielded to heir.
+func (r *Replica) mirrorUntilYield(ctx context.Context, open *run, feed rocks.Feed, mirror store.Store, heir uint16, prepared func()) (time.Time, error) {
+	tick := time.NewTicker(mirrorEvery)
+	defer tick.Stop()
+	for unflushed := 0; ; {
+		handoff, seen := open.engine.Applier().Shard().Handoff, time.Now()
+		bytes, err := feed.Drain(mirror)
+		if err != nil || handoff != nil && handoff.Heir == heir {
+			return seen, err
 		}
+		if unflushed += bytes; unflushed > mirrorFlushBytes {
+			if err := mirror.Flush(); err != nil {
+				return seen, err
+			}
+			unflushed = 0
+		}
+		prepared()
 		select {
 		case <-ctx.Done():
-			return ctx.Err()
+			return seen, ctx.Err()
+		case <-open.ctx.Done():
+			return seen, errors.New("its parent is recovering")
 		case <-r.reshaped:
-		case <-time.After(watchEvery):
+		case <-tick.C:
 		}
 	}
-}
-
-// bequeath gives child its store, and returns that open. leads says whether the parent does.
-func (r *Replica) bequeath(child *Replica) (inherited store.Store, leads bool, err error) {
-	open, err := r.acquire()
-	if err != nil {
-		return nil, false, err
-	}
-	leads, err = open.engine.Serving(), open.rocks.Clone(child.stores.path)
-	open.users.Done()
-	if err != nil {
-		return nil, false, err
-	}
-	if inherited, err = child.stores.openClone(); err != nil {
-		return nil, false, err
-	}
-	if err := state.Inherit(inherited, child.shard); err != nil {
-		return nil, false, errors.Join(err, inherited.Close())
-	}
-	return inherited, leads, nil
 }

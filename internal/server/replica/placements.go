@@ -27,8 +27,6 @@ type placements struct {
 	storing sync.Mutex
 	// visited says that the steward has called since this was last cleared.
 	visited atomic.Bool
-	// preparing counts the clones that are not yet ready for their parents to yield.
-	preparing atomic.Int32
 
 	// deciding guards the rest.
 	deciding sync.Mutex
@@ -42,6 +40,8 @@ type placements struct {
 type action struct {
 	follow.Action
 	cancel context.CancelFunc
+	// preparing says that a clone is not yet ready for its parent to yield.
+	preparing atomic.Bool
 }
 
 // Map returns the newest map that the host has, or nil. It must not be modified.
@@ -132,13 +132,11 @@ func (p *placements) straysToDrop(m *shardmap.Map) (drops []follow.Action) {
 func (h *Host) begin(a follow.Action) {
 	p := &h.placements
 	ctx, cancel := context.WithCancel(h.ctx)
-	p.running[a.Shard] = &action{a, cancel}
+	begun := &action{Action: a, cancel: cancel}
+	begun.preparing.Store(a.Verb == follow.Clone)
+	prepared := func() { begun.preparing.Store(false) }
+	p.running[a.Shard] = begun
 	delete(p.strays, a.Shard)
-	prepared := func() {}
-	if a.Verb == follow.Clone {
-		p.preparing.Add(1)
-		prepared = sync.OnceFunc(func() { p.preparing.Add(-1) })
-	}
 	h.tasks.Go(func() {
 		defer cancel()
 		err := h.perform(ctx, a, prepared)
@@ -167,6 +165,18 @@ func (h *Host) perform(ctx context.Context, a follow.Action, prepared func()) er
 		return h.join(a)
 	}
 	return fmt.Errorf("unknown action %d", a.Verb)
+}
+
+// preparing lists the shards whose clones are not yet ready.
+func (p *placements) preparing() (shards []uint16) {
+	p.deciding.Lock()
+	defer p.deciding.Unlock()
+	for shard, a := range p.running {
+		if a.preparing.Load() {
+			shards = append(shards, shard)
+		}
+	}
+	return shards
 }
 
 // close keeps any more actions from starting.

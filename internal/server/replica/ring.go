@@ -16,14 +16,9 @@ import (
 	"github.com/eyewall-io/eyewall/internal/sys/wait"
 )
 
-const (
-	// prepareFor is how long a visit waits for clones to get ready. The steward yields once it has the
-	// answer, and what is left to prepare by then adds to the pause.
-	prepareFor = 1500 * time.Millisecond
-	// askForMapAfter is how long a host waits for a visit before it asks for the map. One that has been
-	// removed gets no visit.
-	askForMapAfter = 3 * time.Second
-)
+// askForMapAfter is how long a host waits for a visit before it asks for the map. One that has been
+// removed gets no visit.
+const askForMapAfter = 3 * time.Second
 
 func (h *Host) routeRing() {
 	h.office.Config = ring.Config{
@@ -135,9 +130,8 @@ func (h *Host) serveVisit(ctx context.Context, v ring.Visit) (*shardmap.Report, 
 		if err := h.takeMap(v.Map); err != nil {
 			return nil, err
 		}
-		wait.Until(ctx, prepareFor, func() bool { return p.preparing.Load() == 0 })
 	}
-	report := &shardmap.Report{Host: h.file.ID, Incarnation: p.ledger.Contents().Incarnation}
+	report := &shardmap.Report{Host: h.file.ID, Incarnation: p.ledger.Contents().Incarnation, Preparing: p.preparing()}
 	if m := p.current.Load(); m != nil {
 		report.MapVersion = m.Version
 	}

@@ -147,11 +147,16 @@ func (f *storeFolder) config(path string, mend bool) rocks.MenderConfig {
 	return rocks.MenderConfig{Dir: path, MemoryBudget: f.file.RocksDBBytes, Off: !mend, Logger: f.log, Counts: f.repairs, Pool: f.pool}
 }
 
-// openClone opens a store that rocks.Mender's Clone has just made.
+// openClone opens a store that rocks.Mender's Clone has just made, and keeps it for the first run.
 func (f *storeFolder) openClone() (store.Store, error) {
 	c := f.config(f.path, f.file.Repair)
 	c.Cloned = true
-	return repair.Open(c)
+	s, err := repair.Open(c)
+	if err == nil {
+		s.Upgrade() // as its origin has been
+		f.opened = s
+	}
+	return s, err
 }
 
 // closeUnused closes a clone that no run has taken over.

@@ -15,6 +15,8 @@ type Report struct {
 	// MapVersion is that of the newest map that the host has, or 0.
 	MapVersion uint64    `json:"map_version"`
 	Replicas   []Replica `json:"replicas"`
+	// Preparing lists the children that it is getting ready to clone. A yield now would pause for longer.
+	Preparing []uint16 `json:"preparing,omitempty"`
 }
 
 // Replica is a host's replica of one shard. One that has a folder is reported even if it is not open.

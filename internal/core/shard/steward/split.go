@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -82,11 +83,12 @@ func (r *round) yieldToChild(parent, child *shardmap.Shard) error {
 // just seen that the parent has not yielded. So a host that lost its ledger before the last visit
 // never made the child, and may be trusted to again.
 func (r *round) readyToClone(child *shardmap.Shard) (bool, error) {
-	stamps, ready := make(map[uint16]uint64), 0
+	stamps, ready, preparing := make(map[uint16]uint64), 0, false
 	for _, member := range child.Members.List {
 		stamps[member.ID] = cmp.Or(r.latest.Host(member.HostID()).Incarnation, shardmap.Unheard)
 		if report := r.reports[member.HostID()]; report != nil && report.MapVersion >= r.visited {
 			ready++
+			preparing = preparing || slices.Contains(report.Preparing, child.ID)
 		}
 	}
 	switch {
@@ -94,7 +96,11 @@ func (r *round) readyToClone(child *shardmap.Shard) (bool, error) {
 		return false, r.edit(func(m *shardmap.Map) { m.Shard(child.ID).Incarnations = stamps })
 	case ready <= len(stamps)/2:
 		return false, errors.New("waiting for most of its hosts to answer")
+	case preparing && !r.waited(child.ID, cloneRests):
+		r.hurry()
+		return false, nil
 	}
+	delete(r.waiting, child.ID)
 	return true, nil
 }
 
