@@ -85,8 +85,8 @@ func (c cluster) wantOnTheWire(readable bool) {
 		case frame[protocol] == unix.IPPROTO_UDP:
 			version, kind := frame[payload+1], wire.Kind(frame[payload+2])
 			way = roles[kind.Role()]
-			// A client's first datagrams come before it knows of the switch, and hold only padding.
-			if !readable && version == wire.Version && kind != wire.KindHello && kind != wire.KindClientProbe {
+			// A client's first datagrams come before it knows of the switch, and hold no data.
+			if !readable && version == wire.Version && !slices.Contains([]wire.Kind{wire.KindHello, wire.KindClientProbe, wire.KindLocate}, kind) {
 				c.t.Fatalf("a datagram of kind %#x is not encrypted", kind)
 			}
 		}
@@ -101,6 +101,7 @@ func (c cluster) wantOnTheWire(readable bool) {
 	}
 	var want []string
 	if readable {
+		delete(leaks, "other") // ICMP may quote an answer whose client has gone
 		want = slices.Sorted(maps.Values(roles))
 	}
 	if got := slices.Sorted(maps.Keys(leaks)); !slices.Equal(got, want) {
@@ -140,4 +141,18 @@ func TestAClusterCanBeEncryptedFromItsFirstDatagram(t *testing.T) {
 	}
 	c.restartAll()
 	c.wantOnTheWire(false)
+
+	// Datagrams now go in pieces, each of which is encrypted again.
+	heal := c.lan.Drop("ip protocol udp ip length > 1300")
+	large := strings.Repeat(secret, 1000)
+	c.Must("put", "narrow", large)
+	c.Run("get", "narrow").Want(t, 0, large)
+	heal()
+
+	backup := filepath.Join(t.TempDir(), "backup")
+	c.Must("backup", backup)
+	restored := rig.New(t, rig.Options{Replicas: 1})
+	restored.Must(append([]string{"restore", backup}, restored.InitFlags()...)...)
+	restored.StartAll()
+	restored.Run("set", "--json").Want(t, 0, `"encryption": "on"`)
 }

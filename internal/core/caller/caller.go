@@ -221,6 +221,8 @@ func (c *Caller) receive() (more bool) {
 func (c *Caller) onDatagram(h *wire.Header, body []byte) (answers int) {
 	switch sh := c.dispatcher.shards[h.Shard]; {
 	case h.Kind == wire.KindLocations:
+		// This may come before any notice, and the next Locate may name a key.
+		c.encrypting = c.encrypting || h.Encrypted
 		c.locator.onLocations(body)
 	case sh == nil || h.Log >= sh.logs:
 	case h.Kind == wire.KindNotice:

@@ -11,6 +11,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/settings"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/server/backup"
 	"github.com/eyewall-io/eyewall/internal/server/control"
@@ -44,7 +45,11 @@ DIR, it fetches only new files, and replaces the old backup once the new is whol
 		if err != nil {
 			return err
 		}
-		m.Files = fetched.Files
+		values, err := t.settings(cmd.Context())
+		if err != nil {
+			return err
+		}
+		m.Files, m.Encrypt = fetched.Files, values[settings.Encryption] == "on"
 		if err := folder.Commit(m); err != nil {
 			return err
 		}

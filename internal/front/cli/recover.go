@@ -30,15 +30,16 @@ as it is. The other flags are init's; --logs and --mtu default to the survivor's
 		Args: cobra.ExactArgs(1),
 	}
 	l := newLayout(cmd, "")
-	l.inheriting("logs", "mtu")
+	l.inheriting("logs", "mtu", "encrypt")
 	accepted := cmd.Flags().Bool("accept-loss", false, "go on without asking")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		survivor, err := loadReplica(args[0])
 		if err != nil {
 			return err
 		}
-		l.inherit("logs", &l.logs, survivor.Cluster.Logs)
-		l.inherit("mtu", &l.mtu, survivor.Cluster.MTU)
+		inherit(l, "logs", &l.logs, survivor.Cluster.Logs)
+		inherit(l, "mtu", &l.mtu, survivor.Cluster.MTU)
+		inherit(l, "encrypt", &l.encrypt, survivor.Keys().Encrypt)
 		if _, err := l.spec(); err != nil {
 			return err
 		}

@@ -20,7 +20,7 @@ and never a rewound state. The flags are init's; --logs defaults to the backup's
 		Args: cobra.ExactArgs(1),
 	}
 	l := newLayout(cmd, "")
-	l.inheriting("logs")
+	l.inheriting("logs", "encrypt")
 	// A script may give these to every command.
 	cmd.Flags().String("cluster", "", "ignored: restore contacts no cluster")
 	cmd.Flags().Duration("timeout", 0, "ignored, as --cluster is")
@@ -34,7 +34,8 @@ and never a rewound state. The flags are init's; --logs defaults to the backup's
 		}
 		defer folder.Close()
 		m := folder.Manifest
-		l.inherit("logs", &l.logs, m.Logs)
+		inherit(l, "logs", &l.logs, m.Logs)
+		inherit(l, "encrypt", &l.encrypt, m.Encrypt)
 		c, err := l.create(seeded(cmd, folder.CopyTo))
 		if err != nil {
 			return backupError(err)
@@ -47,7 +48,7 @@ and never a rewound state. The flags are init's; --logs defaults to the backup's
 }
 
 // inherit gives a flag that the user left alone the value of the cluster that came before.
-func (l *layout) inherit(flag string, field *int, value int) {
+func inherit[T int | bool](l *layout, flag string, field *T, value T) {
 	if !l.cmd.Flags().Changed(flag) {
 		*field = value
 	}

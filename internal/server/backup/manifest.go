@@ -25,6 +25,8 @@ type Manifest struct {
 	Version int    `json:"version"`
 	Cluster string `json:"cluster"`
 	Logs    int    `json:"logs"`
+	// Encrypt says that the cluster encrypted its datagrams, as one that is restored then does.
+	Encrypt bool `json:"encrypt,omitempty"`
 	// Started is a time before the cut: the backup holds every write acknowledged by then.
 	Started time.Time      `json:"started"`
 	Files   []control.File `json:"files"`
