@@ -108,10 +108,11 @@ func (r *round) ring() (hosts []placement.Host) {
 	return hosts
 }
 
-// isLost reports whether a host has been silent for replace-after, while most others answered.
+// isLost reports whether a host has been silent for replace-after, while most others answered. One
+// that still replicates has lost only its control port.
 func (r *round) isLost(host uint16) bool {
 	after := r.settings.ReplaceAfter()
-	return after > 0 && r.silence[host] >= after
+	return after > 0 && r.silence[host] >= after && !r.inStep[host]
 }
 
 func (r *round) begin(s *shardmap.Shard, m placement.Move) error {

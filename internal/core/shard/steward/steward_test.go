@@ -100,7 +100,7 @@ func TestWhatDoesNotReplaceAHost(t *testing.T) {
 			w.set("replace-after", "off")
 			w.hosts[3].down, w.hosts[4].down = true, false
 		}, ""},
-		"the leaders hear it": {func(w *world) { w.hosts[3].deaf, w.hosts[4].down = true, false }, "leader hears it"},
+		"the leaders hear it": {func(w *world) { w.hosts[3].deaf, w.hosts[4].down = true, false }, ""},
 		"only half of the hosts answer": {func(w *world) {
 			w.hosts[2].deaf, w.hosts[3].down, w.hosts[4].down = true, true, false
 		}, ""},
@@ -114,6 +114,17 @@ func TestWhatDoesNotReplaceAHost(t *testing.T) {
 				t.Fatalf("%s, and the problem is %q", w.layout(), first.Problem)
 			}
 		})
+	}
+}
+
+func TestAHostWithoutItsControlPortDoesNotHoldUpAnothersReplacement(t *testing.T) {
+	w := newWorld(t, 3)
+	w.set("replace-after", "5s")
+	w.addHosts(4, 5)
+	w.hosts[2].deaf, w.hosts[3].down = true, true
+	w.pass(10 * time.Second)
+	if layout := w.layout(); !strings.HasPrefix(layout, "[1 2 ") || strings.Contains(layout, "3") {
+		t.Fatal(layout)
 	}
 }
 

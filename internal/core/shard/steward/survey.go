@@ -2,6 +2,7 @@ package steward
 
 import (
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
@@ -26,6 +27,8 @@ type survey struct {
 	silence map[uint16]time.Duration
 	// leaders is by shard.
 	leaders map[uint16]leader
+	// inStep has the hosts with a replica that keeps up with its leader, whether they answered or not.
+	inStep map[uint16]bool
 }
 
 type leader struct {
@@ -63,6 +66,7 @@ func (c contacts) visit(cfg Config, latest stored) survey {
 		}
 		c[id] = known
 	}
+	s.findInStep()
 	c.timeSilence(&s, latest.Map, now)
 	return s
 }
@@ -72,6 +76,17 @@ func (s *survey) take(report *shardmap.Report) {
 	for _, r := range report.Replicas {
 		if known, led := s.leaders[r.Shard]; r.Leading != nil && (!led || r.Leading.Term > known.Term) {
 			s.leaders[r.Shard] = leader{report.Host, r.Leading}
+		}
+	}
+}
+
+func (s *survey) findInStep() {
+	s.inStep = map[uint16]bool{}
+	for _, l := range s.leaders {
+		for _, m := range l.Members.List {
+			if slices.Contains(l.InStep, m.ID) {
+				s.inStep[m.HostID()] = true
+			}
 		}
 	}
 }
