@@ -45,20 +45,40 @@ func (h *Host) clone(ctx context.Context, a follow.Action, prepared func()) erro
 		r.stop()
 		return errors.Join(err, r.stores.closeUnused(), r.removeFiles())
 	}
-	if err := h.adopt(r); err != nil {
-		r.stop()
-		return errors.Join(err, r.stores.closeUnused()) // the files stay, since the ledger may list them after all
-	}
-	_ = os.Remove(filepath.Join(r.dir, unbornName)) // it matters only if the ledger is lost
-	first, err := r.open()
+	first, err := r.openBorn()
 	if err != nil {
-		r.reportProblem("cannot start", err)
-	} else {
-		r.log.Info("split off", "from", parent.shard, "took", time.Since(yielded).Round(time.Millisecond))
+		r.stop()
+		return err // the files stay, since the ledger may list them after all
 	}
+	h.hold(r)
+	r.begin(first)
+	r.log.Info("split off", "from", parent.shard, "took", time.Since(yielded).Round(time.Millisecond))
+	_ = os.Remove(filepath.Join(r.dir, unbornName)) // it matters only if the ledger is lost
 	h.run(r, first)
 	return nil
 }
+
+// openBorn opens the engine of a child that has just inherited its store, and meanwhile makes that store
+// durable. The ledger comes after the flush. Until then, a crash leaves a folder that is made anew.
+func (r *Replica) openBorn() (*run, error) {
+	inherited, flushed := r.stores.opened, make(chan error, 1)
+	go func() { flushed <- inherited.Flush() }()
+	first, err := r.openEngine()
+	if err = errors.Join(err, <-flushed); err == nil {
+		err = r.host.note(r)
+	}
+	if err != nil && first != nil {
+		first.cancel(err)
+		first.jobs.Wait()
+		err = errors.Join(err, first.engine.Close(), first.store.Close())
+	}
+	return first, err
+}
+
+// unflushed is a store whose user leaves the flush to another.
+type unflushed struct{ store.Store }
+
+func (unflushed) Flush() error { return nil }
 
 // prepareFolder makes all of a child but its store.
 func (r *Replica) prepareFolder() error {
@@ -74,7 +94,7 @@ func (r *Replica) prepareFolder() error {
 	return r.format(true)
 }
 
-// bequeath gives child its store, open, and returns when the yield was seen.
+// bequeath gives child its store, open and not yet flushed, and returns when the yield was seen.
 func (r *Replica) bequeath(ctx context.Context, child *Replica, prepared func()) (yielded time.Time, _ error) {
 	open, err := r.acquire()
 	if err != nil {
@@ -95,24 +115,24 @@ func (r *Replica) bequeath(ctx context.Context, child *Replica, prepared func())
 	}
 	feed.Close()
 	child.campaign = open.engine.Serving()
-	return yielded, state.Inherit(mirror, child.shard)
+	return yielded, state.Inherit(unflushed{mirror}, child.shard)
 }
 
 // mirrorUntilYield returns once the mirror has the batch in which the shard yielded to heir.
 func (r *Replica) mirrorUntilYield(ctx context.Context, open *run, feed rocks.Feed, mirror store.Store, heir uint16, prepared func()) (time.Time, error) {
 	tick := time.NewTicker(mirrorEvery)
 	defer tick.Stop()
-	for unflushed := 0; ; {
+	for dirty := 0; ; {
 		handoff, seen := open.engine.Applier().Shard().Handoff, time.Now()
 		bytes, err := feed.Drain(mirror)
 		if err != nil || handoff != nil && handoff.Heir == heir {
 			return seen, err
 		}
-		if unflushed += bytes; unflushed > mirrorFlushBytes {
+		if dirty += bytes; dirty > mirrorFlushBytes {
 			if err := mirror.Flush(); err != nil {
 				return seen, err
 			}
-			unflushed = 0
+			dirty = 0
 		}
 		prepared()
 		select {

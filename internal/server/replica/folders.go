@@ -135,12 +135,13 @@ func (h *Host) join(a follow.Action) error {
 		err = r.format(false)
 	}
 	if err == nil {
-		err = h.adopt(r)
+		err = h.note(r)
 	}
 	if err != nil {
 		r.stop()
 		return err
 	}
+	h.hold(r)
 	r.log.Info("placed here", "as", a.Verb)
 	h.run(r, nil)
 	return nil
@@ -154,15 +155,15 @@ func (r *Replica) format(seeded bool) error {
 	return engine.Format(cfg)
 }
 
-// adopt makes a replica whose folder is finished one of the host's. It must not run before that.
-func (h *Host) adopt(r *Replica) error {
-	if err := h.placements.ledger.Note(map[uint16]ledger.Entry{r.shard: r.entry}); err != nil {
-		return err
-	}
+// note puts a replica whose folder is finished in the ledger. It must not run before that.
+func (h *Host) note(r *Replica) error {
+	return h.placements.ledger.Note(map[uint16]ledger.Entry{r.shard: r.entry})
+}
+
+func (h *Host) hold(r *Replica) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.replicas[r.shard] = r
-	return nil
 }
 
 // drop stops a replica that the map shows to be gone, and deletes its files.

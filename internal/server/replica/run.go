@@ -89,6 +89,12 @@ func (r *Replica) open() (*run, error) {
 	if err != nil {
 		return nil, err
 	}
+	r.begin(next)
+	return next, nil
+}
+
+// begin makes a run whose engine has opened the current one, and starts it.
+func (r *Replica) begin(next *run) {
 	for _, log := range next.engine.Status().Logs {
 		next.resumed = append(next.resumed, log.Commit)
 	}
@@ -107,7 +113,6 @@ func (r *Replica) open() (*run, error) {
 		next.users.Go(next.purgeAsNeeded)
 	}
 	r.startRepair(next)
-	return next, nil
 }
 
 func (r *Replica) openEngine() (_ *run, err error) {
