@@ -69,7 +69,7 @@ func (t *Token) UnmarshalText(text []byte) error {
 	if p[0] == timedTokenVersion {
 		parsed.point.Time = d.U64()
 	}
-	if d.Err() != nil || d.Len() > 0 {
+	if d.Err() != nil || d.Len() > 0 || parsed.point.Time > wire.MaxTime {
 		return fmt.Errorf("%w: the token is malformed", ErrInvalid)
 	}
 	*t = parsed

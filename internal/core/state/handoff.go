@@ -33,15 +33,20 @@ func (s *State) yield(op *wire.Op) wire.Result {
 	if !ok {
 		return refusal("a split takes the end of a shard's range, and a merge the start of any but the first's")
 	}
-	if s.locks.Conflicts([]wire.Range{h.Range}, true, s.now()) {
-		s.closeGate() // what is prepared finishes where it is, so that nothing has to follow it
+	if len(s.leases) > 0 {
+		return locked // a snapshot is of its entry's end, and this one is for the range as it was
+	}
+	// What is prepared finishes where it is, so that nothing has to follow the range.
+	if s.locks.Conflicting([]wire.Range{h.Range}, true, s.now()) != nil {
+		p.gates.writers.close(s.clock(), 0)
+		s.readersGate().close(s.clock(), 0)
 		return locked
 	}
 	if !p.sharded() {
 		s.tick()
 	}
 	h.Legacy = s.legacy(&h, next.Retired)
-	p.gate = 0
+	p.gates = gates{}
 	s.reshape(next)
 	for log := range s.logs {
 		maps.DeleteFunc(s.logs[log].retention.due, func(name string, _ uint64) bool { return h.Range.Has([]byte(name)) })

@@ -96,7 +96,7 @@ func (p *Progress) append(dst []byte) []byte {
 		dst = l.counts.Append(dst)
 	}
 	if p.sharded() {
-		dst = p.sharding.append(dst)
+		dst = p.sharding.append(dst, p.count)
 	}
 	return dst
 }
@@ -113,7 +113,7 @@ func parseProgress(value []byte) (Progress, error) {
 		p.logs[i] = logProgress{clock: d.Varint(), lastPass: d.Varint(), epochs: d.Varint(), lastEvicted: d.Varint(), touches: d.Varint(), counts: d.Counts()}
 	}
 	if d.Len() > 0 && p.level >= wire.Level2 {
-		if p.sharding = parseSharding(&d); !p.sharded() {
+		if p.sharding = parseSharding(&d, p.count); !p.sharded() {
 			d.Fail()
 		}
 	}
@@ -162,7 +162,7 @@ func Rebase(s store.Store) error {
 	}
 	p := Progress{level: old.level, epochBase: old.highestEpoch(), highBytes: old.highBytes, sharding: old.sharding}
 	if p.sharded() {
-		p.times, p.birthBase = wire.Vector{old.Time()}, old.highestBirth()
+		p.times, p.birthBase, p.gates = wire.Vector{old.Time()}, old.highestBirth(), gates{}
 	}
 	var b store.Batch
 	deleteTags(&b, tagMembers, tagSession, tagPieces, tagMap)

@@ -15,6 +15,8 @@ const (
 	blindOps wire.CodeSet = 1<<wire.OpReplicate | 1<<wire.OpPut | 1<<wire.OpDelete | 1<<wire.OpDeleteRange
 	// cachedOps read nothing but their stream's description, so a lane can run them if that is cached.
 	cachedOps wire.CodeSet = 1<<wire.OpAppend | 1<<wire.OpFence | 1<<wire.OpRetain | 1<<wire.OpDrop
+	// selfBounded ops have taken effect by the time that they return Data, and see to its size themselves.
+	selfBounded wire.CodeSet = 1<<wire.OpFence | 1<<wire.OpPrepare
 	// quickBytes is the largest request worth a lane's time.
 	quickBytes = 128 << 10
 )
@@ -83,8 +85,7 @@ func (s *State) execute(session *session, req *wire.Request, answer *wire.Answer
 		return nil //nolint:nilerr // the client's error, not the replica's
 	}
 	if s.marks = req.Marks; s.progress.sharded() {
-		s.passTime(req.After)
-		if answer.Status, answer.Data = s.admit(ops); answer.Status != wire.StatusDone {
+		if answer.Status, answer.Data = s.admit(req, ops, sum.Codes); answer.Status != wire.StatusDone {
 			return nil
 		}
 	}
@@ -163,7 +164,7 @@ func (s *State) run(ops []byte) error {
 				result = wire.Result{Outcome: wire.Damaged} // every replica fails this op; see read
 			}
 		}
-		if len(result.Data) > 0 && s.results.Len()+len(result.Data) > wire.MaxResults && op.Code != wire.OpFence { // a fence has taken effect, and its Data is small
+		if len(result.Data) > 0 && s.results.Len()+len(result.Data) > wire.MaxResults && !selfBounded.Has(op.Code) {
 			result = wire.Result{Outcome: wire.TooLarge}
 		}
 		s.results.Add(i, result)

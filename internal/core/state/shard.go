@@ -2,7 +2,6 @@ package state
 
 import (
 	"errors"
-	"math"
 	"slices"
 	"time"
 
@@ -10,9 +9,9 @@ import (
 )
 
 // sharding is the part of Progress that only a cluster which has been split has. All but the times
-// change only at cuts.
+// and the gates change only at cuts.
 //
-//	wire.Shard | times wire.Vector | birth base | aborted through | gate | locks | decisions    the last five are varints
+//	wire.Shard | times wire.Vector | birth base | aborted through | locks | decisions (four varints) | gates
 type sharding struct {
 	shard wire.Shard
 	// times has each log's hybrid time, in Unix nanoseconds. It rises with every entry, keeps up with
@@ -23,23 +22,27 @@ type sharding struct {
 	birthBase uint64
 	// abortedThrough refuses the transactions with a prepare at or before it. See inquire.
 	abortedThrough uint64
-	// gate is the time, on log 0's clock, until which no writer may prepare. See closeGate.
-	gate uint64
+	gates          gates
 	// locks is the version of the table of locks, and decisions how many are kept.
 	locks, decisions uint64
 }
 
-// latestTime leaves any time room to rise.
-const latestTime = math.MaxInt64
+// A clock counts only up to latestClock, and a client's time up to latestTime. So an honest time is
+// always passed, and none overflows.
+const (
+	latestClock = wire.MaxTime / uint64(time.Millisecond)
+	latestTime  = wire.MaxTime + wire.MaxTime/2
+)
 
-func (sh *sharding) append(dst []byte) []byte {
-	return wire.AppendVarints(sh.times.Append(sh.shard.Append(dst)), sh.birthBase, sh.abortedThrough, sh.gate, sh.locks, sh.decisions)
+func (sh *sharding) append(dst []byte, logs int) []byte {
+	dst = wire.AppendVarints(sh.times.Append(sh.shard.Append(dst)), sh.birthBase, sh.abortedThrough, sh.locks, sh.decisions)
+	return sh.gates.append(dst, logs)
 }
 
-func parseSharding(d *wire.Decoder) sharding {
+func parseSharding(d *wire.Decoder, logs int) sharding {
 	return sharding{
 		shard: d.Shard(), times: d.Vector(),
-		birthBase: d.Varint(), abortedThrough: d.Varint(), gate: d.Varint(), locks: d.Varint(), decisions: d.Varint(),
+		birthBase: d.Varint(), abortedThrough: d.Varint(), locks: d.Varint(), decisions: d.Varint(), gates: parseGates(d, logs),
 	}
 }
 
@@ -68,7 +71,7 @@ func (p *Progress) Reached(time uint64, logs wire.Mask) bool {
 func (s *State) tick() {
 	var next uint64
 	for rest := s.entry.logs; rest != 0; rest &= rest - 1 {
-		millis := min(s.progress.logs[rest.Home()].clock, latestTime/uint64(time.Millisecond))
+		millis := min(s.progress.logs[rest.Home()].clock, latestClock)
 		next = max(next, s.progress.times[rest.Home()]+1, millis*uint64(time.Millisecond))
 	}
 	s.raiseTime(next)
@@ -99,20 +102,36 @@ func (s *State) misrouted(req *wire.Request) (wire.Status, []byte) {
 // Sessions store these texts.
 var (
 	errOutsideShard = errors.New("an operation is outside the range of the shard that it was sent to")
+	errMixedSteps   = errors.New("the steps of transactions and handoffs cannot share a request with operations on data")
 	errUnpreparable = errors.New("an operation cannot be part of this transaction")
 )
 
+// shardSteps are the writes that change the locks or the range.
+const shardSteps wire.CodeSet = 1<<(wire.OpSetMap+1) - 1<<wire.OpPrepare
+
 // admit says whether checked ops may run in a shard: they must be in its range, and meet no lock.
-func (s *State) admit(ops []byte) (wire.Status, []byte) {
+func (s *State) admit(req *wire.Request, ops []byte, codes wire.CodeSet) (wire.Status, []byte) {
+	if req.Marks&wire.ReadOnly == 0 { // whoever writes nothing has no say in the time
+		s.passTime(req.After)
+	}
 	var op wire.Op
 	for len(ops) > 0 {
 		switch ops, _ = op.Cut(ops); {
+		case op.Code.Reach() == wire.NoKey:
+		case codes&shardSteps != 0:
+			return wire.StatusInvalid, []byte(errMixedSteps.Error()) // one could void what is checked here
 		case !s.serves(&op):
 			return wire.StatusInvalid, []byte(errOutsideShard.Error())
-		case s.locks.BlocksWrite(&op, s.now()):
-			return wire.StatusBusy, nil
+		default:
+			if x := s.locks.Blocking(&op, s.now()); x != nil {
+				if !x.Writes {
+					s.readersGate().close(s.clock(), req.Session)
+				}
+				return wire.StatusBusy, nil
+			}
 		}
 	}
+	s.readersGate().openFor(req.Session)
 	return wire.StatusDone, nil
 }
 
@@ -125,16 +144,4 @@ func (s *State) serves(op *wire.Op) bool {
 	case wire.NoKey:
 	}
 	return true
-}
-
-// gateMillis is how long a closed gate stays so, unless it is closed again.
-const gateMillis = 100
-
-// closeGate holds off writers' prepares, for the sake of a snapshot or a yield that they were in the
-// way of. Under steady load there would otherwise never be a moment without one.
-func (s *State) closeGate() { s.progress.gate = s.progress.logs[0].clock + gateMillis }
-
-func (s *State) gateClosed() bool {
-	clock := s.progress.logs[0].clock
-	return clock < s.progress.gate && s.progress.gate-clock <= gateMillis // the clock may have been set back
 }

@@ -15,6 +15,8 @@ const (
 	// preparable is the ops that a batch can hold.
 	preparable wire.CodeSet = 1<<wire.OpPut | 1<<wire.OpDelete | 1<<wire.OpDeleteRange | 1<<wire.OpIncrement |
 		1<<wire.OpAbsent | 1<<wire.OpPresent | 1<<wire.OpEqual | 1<<wire.OpGet | 1<<wire.OpExists | 1<<wire.OpAppend
+	// maxPrepareResults has room for results that are full, and for a TooLarge from every op after that.
+	maxPrepareResults = wire.MaxResults + 3*wire.MaxOps
 	// maxDecisions is where a home stops taking transactions, until some are forgotten.
 	maxDecisions = 1 << 16
 )
@@ -52,27 +54,39 @@ func (s *State) prepare(op *wire.Op, counts *wire.Counts) (wire.Result, error) {
 			return refusal("an amendment names what its transaction has not locked"), nil
 		}
 		x.Prepared, x.Ranges = earlier.Prepared, earlier.Ranges
-	case s.locks.Full() || x.Writes && (s.gateClosed() || s.progress.decisions >= maxDecisions):
+	case !s.mayLock(&x, freezes):
 		return locked, nil
-	case s.locks.Conflicts(ranges, x.Writes, s.now()):
-		if freezes {
-			s.closeGate()
-		}
-		return locked, nil
-	case freezes:
-		s.progress.gate = 0
 	}
 
 	var results []byte
 	if results, x.Effects, err = s.rehearse(op.Value, counts); err != nil {
 		return wire.Result{}, err
 	}
-	if s.results.Len()+len(results) > wire.MaxResults {
+	if s.results.Len()+len(results) > maxPrepareResults {
 		return wire.Result{Outcome: wire.TooLarge}, nil
 	}
 	s.setLocks(s.locks.With(&x))
 	s.batch.Put(store.Meta, transactionKey(tagPrepared, x.ID), x.Append(nil))
 	return wire.Result{Number: x.Time, Data: results}, nil
+}
+
+// mayLock reports whether a new transaction may have its locks now.
+func (s *State) mayLock(x *locks.Transaction, freezes bool) bool {
+	if s.locks.Full() || s.heldOff(&x.Prepared) || x.Writes && s.progress.decisions >= maxDecisions {
+		return false
+	}
+	writers := &s.progress.gates.writers
+	switch rival := s.locks.Conflicting(x.Ranges, x.Writes, s.now()); {
+	case rival == nil:
+		writers.openFor(x.ID)
+		s.readersGate().openFor(x.ID)
+		return true
+	case freezes:
+		writers.close(s.clock(), x.ID)
+	case !rival.Writes:
+		s.readersGate().close(s.clock(), x.ID)
+	}
+	return false
 }
 
 // rangesToLock checks a transaction's ops, and returns what they name. The error is for the client.
@@ -233,7 +247,7 @@ func (s *State) inquire(op *wire.Op) wire.Result {
 	case s.decisions[op.ID]:
 		return wire.Result{Outcome: wire.Found}
 	}
-	s.progress.abortedThrough = max(s.progress.abortedThrough, min(op.Offset, latestTime))
+	s.progress.abortedThrough = max(s.progress.abortedThrough, op.Offset)
 	s.passTime(op.Offset)
 	return wire.Result{Outcome: wire.Missing}
 }

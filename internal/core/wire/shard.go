@@ -20,6 +20,9 @@ type Route struct {
 	After uint64
 }
 
+// MaxTime bounds the hybrid time that a clock or a token can bring in. It is in the year 2262.
+const MaxTime uint64 = 1<<63 - 1
+
 // RouteSize is the size of an encoded Route.
 const RouteSize = 12
 

@@ -2,6 +2,7 @@ package coordinator_test
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"testing"
 	"time"
@@ -221,5 +222,74 @@ func TestAStreamKeepsItsPastInAnotherShard(t *testing.T) {
 		if info, _, _ := wire.ParseStream(w.query(w.owner(z), wire.Op{Code: wire.OpStreamInfo, Key: z}).Data); info.First != info.Next {
 			t.Fatalf("a record has outlived its retention: %+v", info)
 		}
+	}
+}
+
+func TestAnAbortIsFinalAtAnyTime(t *testing.T) {
+	w := newWorld(t, "m")
+	w.marks, w.time = wire.ReadOnly, math.MaxUint64
+	if answer := w.request(0, encode(wire.Op{Code: wire.OpGet})); answer.Aux > uint64(time.Minute) {
+		t.Fatalf("a read-only key has moved the time to %d", answer.Aux)
+	}
+	w.marks = wire.FromHost
+	c := w.begin(both...)
+	c.until(wire.OpDecide)
+	w.settle(0)
+	if c.deliver(); c.Outcome() != nil {
+		t.Fatal("it committed without its part in shard 0")
+	}
+}
+
+func TestOverlappingReadersLetOthersIn(t *testing.T) {
+	gets := []wire.Op{{Code: wire.OpGet, Key: a}, {Code: wire.OpGet, Key: z}}
+	for name, try := range map[string]func(*world) bool{
+		"a plain write": func(w *world) bool { return w.request(0, encode(both[0])).Status == wire.StatusDone },
+		"a yield": func(w *world) bool {
+			_, h := w.splitAt(a)
+			return w.write(0, wire.Op{Code: wire.OpYield, Value: h.Append(nil)}).Outcome == wire.OK
+		},
+		"a transaction": func(w *world) bool {
+			intent := wire.Intent{Generation: 1, Writes: true}
+			return w.write(0, wire.Op{Code: wire.OpPrepare, ID: 1, Key: intent.Append(nil), Value: encode(both[0])}).Outcome == wire.OK
+		},
+	} {
+		w := newWorld(t, "m")
+		first := w.begin(gets...)
+		first.until(wire.OpFinish)
+		if try(w) {
+			t.Fatalf("%s passed a reader's lock", name)
+		}
+		w.restart(0)
+		w.begin(gets...).deliver()
+		if first.finish(); !try(w) {
+			t.Errorf("a later reader went ahead of %s", name)
+		}
+	}
+}
+
+func TestResultsThatFillAShardFailOnlyTheOpsAfterThem(t *testing.T) {
+	w := newWorld(t, "m")
+	w.write(0, wire.Op{Code: wire.OpPut, Key: a, Value: make([]byte, 2<<10)})
+	results := wire.NewResults(w.begin(append(slices.Repeat([]wire.Op{{Code: wire.OpGet, Key: a}}, 7000), wire.Op{Code: wire.OpGet, Key: z})...).finish().Results)
+	if got := results.Next().Outcome; got != wire.Found {
+		t.Fatalf("the first of many gets is %v", got)
+	}
+}
+
+func TestAPrepareSharesNoRequestWithWhatItWouldLock(t *testing.T) {
+	w := newWorld(t, "m")
+	intent := wire.Intent{Generation: 1, Writes: true}
+	prepare := wire.Op{Code: wire.OpPrepare, ID: 1, Key: intent.Append(nil), Value: encode(wire.Op{Code: wire.OpAppend, Key: a})}
+	if got := w.request(0, encode(prepare, wire.Op{Code: wire.OpFence, Key: a})).Status; got != wire.StatusInvalid {
+		t.Fatalf("a fence that would fail the commit for good gets status %d", got)
+	}
+}
+
+func TestTheFirstYieldSparesASnapshotOfItsEntry(t *testing.T) {
+	w := newWorld(t)
+	_, h := w.splitAt(a)
+	results := wire.NewResults(w.request(0, encode(snapshot, wire.Op{Code: wire.OpYield, Value: h.Append(nil)})).Data)
+	if results.Next(); results.Next().Outcome != wire.Locked {
+		t.Fatal("the snapshot has lost part of its range")
 	}
 }

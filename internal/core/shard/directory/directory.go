@@ -45,8 +45,8 @@ func (t *Table) Owner(key []byte) *wire.Location {
 	return nil
 }
 
-// Visit calls visit for the owners of what a write's op names, in order. It stops at a key whose
-// owner it does not know, and returns that.
+// Visit calls visit for the owners of what a write's op names, in order. It returns the first key
+// whose owner it does not know, and visits those beyond it all the same.
 func (t *Table) Visit(op *wire.Op, visit func(owner *wire.Location)) (missing []byte, known bool) {
 	switch op.Code.Reach() {
 	case wire.KeyRange:
@@ -64,15 +64,21 @@ func (t *Table) Visit(op *wire.Op, visit func(owner *wire.Location)) (missing []
 
 // VisitRange is Visit for a range.
 func (t *Table) VisitRange(r wire.Range, visit func(owner *wire.Location)) (missing []byte, known bool) {
-	for !r.Empty() {
-		owner := t.Owner(r.From)
-		if owner == nil {
-			return r.From, false
-		}
-		if visit(owner); len(owner.Range.To) == 0 {
+	if r.Empty() {
+		return nil, true
+	}
+	next, more := r.From, true // the first key that no owner so far has
+	for _, owner := range t.owners[t.from(r.From):] {
+		if !r.EndsAfter(owner.Range.From) {
 			break
 		}
-		r.From = owner.Range.To
+		if visit(owner); more && owner.Range.Has(next) {
+			next = owner.Range.To
+			more = len(next) > 0 && r.EndsAfter(next)
+		}
+	}
+	if more {
+		return next, false
 	}
 	return nil, true
 }

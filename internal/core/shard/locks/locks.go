@@ -193,14 +193,21 @@ func (t *Table) BlocksRead(op *wire.Op) bool {
 	return slices.ContainsFunc(t.held, func(x *Transaction) bool { return x.Writes && x.Blocks(op) })
 }
 
-// BlocksWrite reports whether an op of a plain request must wait, at a hybrid time.
-func (t *Table) BlocksWrite(op *wire.Op, now uint64) bool {
-	return slices.ContainsFunc(t.held, func(x *Transaction) bool { return x.Blocks(op) && !x.Lapsed(now) })
+// Blocking returns a transaction that an op of a plain request must wait for at a hybrid time, or nil.
+func (t *Table) Blocking(op *wire.Op, now uint64) *Transaction {
+	return t.first(func(x *Transaction) bool { return x.Blocks(op) && !x.Lapsed(now) })
 }
 
-// Conflicts reports whether ranges cannot be locked at a hybrid time.
-func (t *Table) Conflicts(ranges []wire.Range, exclusive bool, now uint64) bool {
-	return slices.ContainsFunc(t.held, func(x *Transaction) bool {
+// Conflicting returns a transaction that keeps ranges from being locked at a hybrid time, or nil.
+func (t *Table) Conflicting(ranges []wire.Range, exclusive bool, now uint64) *Transaction {
+	return t.first(func(x *Transaction) bool {
 		return (exclusive || x.Writes) && !x.Lapsed(now) && slices.ContainsFunc(ranges, x.Meets)
 	})
+}
+
+func (t *Table) first(match func(*Transaction) bool) *Transaction {
+	if i := slices.IndexFunc(t.held, match); i >= 0 {
+		return t.held[i]
+	}
+	return nil
 }

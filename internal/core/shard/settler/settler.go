@@ -150,7 +150,19 @@ func (s *Settler) forget(home uint16, d wire.Decision) (err error) {
 
 func (s *Settler) isDeleted(shard uint16) bool {
 	m := s.cfg.Map()
-	return m != nil && m.Deleted(shard)
+	if m != nil && shard <= m.HighestShard {
+		return m.Deleted(shard)
+	}
+	// Either the host's map is behind, or a faulty client has named a shard that there never was.
+	if s.down[0] != nil {
+		return false
+	}
+	result, err := s.cfg.Calls.Query(0, wire.Op{Code: wire.OpMap})
+	if s.down[0] = err; err != nil {
+		return false
+	}
+	m, err = shardmap.Decode(result.Data)
+	return err == nil && shard > m.HighestShard
 }
 
 func (s *Settler) write(shard uint16, op wire.Op) (wire.Outcome, error) {
