@@ -97,8 +97,9 @@ func keyOn(log int, prefix string) []byte {
 }
 
 // TestClient shares one cluster among tests that keep to their own keys.
-func TestClient(t *testing.T) {
-	dir := startCluster(t, nil)
+func TestClient(t *testing.T) { testEveryCall(t, startCluster(t, nil)) }
+
+func testEveryCall(t *testing.T, dir string) {
 	for _, tc := range []struct {
 		name string
 		run  func(t *testing.T, c *client.Client)
