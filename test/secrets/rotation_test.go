@@ -164,3 +164,28 @@ func TestAReadOnlyKeyCannotWrite(t *testing.T) {
 	c.wantRefused(reader)
 	c.Run("get", "k", "--cluster", filepath.Join(c.Dir, config.ReadOnlyDir)).Want(t, 0, "v")
 }
+
+func TestAnAddedHostGetsEveryChange(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 0)
+	c.StartAll()
+	c.Must("host", "add", member(4), "--no-wait", "--dir", c.ReplicaDir(4), "--timeout=60s")
+	c.Start(4)
+	rig.Eventually(t, "host 4 to be heard", func() bool { return strings.Count(c.Must("host", "list", "--timeout=60s"), " up") == 4 })
+	keyOf4 := filepath.Join(c.ReplicaDir(4), config.ReplicaKeyFile)
+	before, err := os.ReadFile(keyOf4)
+	check(t, err)
+	c.Must("set", "encryption", "on")
+	for _, role := range []string{"admin", "replica", "client"} {
+		c.key("rotate", role).Want(t, 0)
+		c.key("retire", role).Want(t, 0, "retired: 1")
+	}
+	c.waitForKeyring(4)
+	if after, err := os.ReadFile(keyOf4); err != nil || string(after) == string(before) {
+		t.Errorf("host 4 has no new replica.key (%v)", err)
+	}
+	// The steward needs the hosts' key for this, which has changed with the replicas'.
+	c.Must("shard", "split", "m", "--timeout=60s")
+	c.Must("put", "z", "right")
+	c.Run("get", "z").Want(t, 0, "right")
+}
