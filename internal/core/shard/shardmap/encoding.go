@@ -79,7 +79,7 @@ func (m *Map) check() error {
 			return fmt.Errorf("shard %d %w", m.Shards[i].ID, err)
 		}
 	}
-	return m.checkRanges()
+	return errors.Join(m.checkRanges(), CheckBoundaries(m.Inherited))
 }
 
 // partners gives the job that the other shard of a job has.

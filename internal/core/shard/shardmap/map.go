@@ -13,6 +13,7 @@ package shardmap
 
 import (
 	"bytes"
+	"fmt"
 	"maps"
 	"slices"
 
@@ -42,6 +43,32 @@ type Map struct {
 	// Hosts and Shards are in the order of their ids.
 	Hosts  []Host  `json:"hosts"`
 	Shards []Shard `json:"shards"`
+	// Inherited has, in order, the boundaries that a restored cluster has yet to split at.
+	Inherited []Boundary `json:"inherited,omitempty"`
+}
+
+// Boundary is a key that begins a shard. Pinned is as in a Shard.
+type Boundary struct {
+	Key    []byte `json:"key"`
+	Pinned bool   `json:"pinned,omitempty"`
+}
+
+// Boundary returns the boundary at a key, which is pinned if the map has it so.
+func (m *Map) Boundary(key []byte) Boundary {
+	s := m.Owner(key)
+	return Boundary{Key: key, Pinned: s.Pinned && s.Job.Kind != Draining && bytes.Equal(s.From, key)}
+}
+
+// CheckBoundaries refuses a list that a cluster could not split at.
+func CheckBoundaries(list []Boundary) error {
+	var last []byte
+	for _, b := range list {
+		if len(b.Key) > wire.MaxBoundary || bytes.Compare(b.Key, last) <= 0 || len(list) >= MaxShards {
+			return fmt.Errorf("the boundary %.64q is out of place", b.Key)
+		}
+		last = b.Key
+	}
+	return nil
 }
 
 // Host is one serve process.

@@ -81,7 +81,7 @@ func (r *round) run() error {
 		return r.wake()
 	}
 	r.survey = r.contacts.visit(r.cfg, r.latest)
-	for _, step := range []func() error{r.record, r.advanceJobs, r.weigh} {
+	for _, step := range []func() error{r.record, r.advanceJobs, r.splitInherited, r.weigh} {
 		if err := step(); err != nil {
 			return err
 		}

@@ -73,7 +73,7 @@ func (s *Steward) View() *View { return s.view.Load() }
 
 func (r *round) describe() *View {
 	m := r.latest.Map
-	v := &View{Map: m, Replicas: r.settings.Replicas(m.Voters), Planned: len(r.planned), Resting: len(r.planned) == 0 && jobs(m) == 0}
+	v := &View{Map: m, Replicas: r.settings.Replicas(m.Voters), Planned: len(r.planned), Resting: len(r.planned) == 0 && jobs(m)+len(m.Inherited) == 0}
 	held, led := holdings(m), map[uint16]int{}
 	for i := range m.Shards {
 		s := &m.Shards[i]
