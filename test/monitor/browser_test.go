@@ -89,14 +89,17 @@ func (b *browser) call(method, params string) outcome {
 	}
 }
 
-// await waits until a JavaScript expression is true. In it, text(selector) joins the matching elements' texts with "|".
+// holds reports whether a JavaScript expression is true. In it, text(selector) joins the matching elements' texts with "|".
+func (b *browser) holds(condition string) bool {
+	b.t.Helper()
+	expression, err := json.Marshal(`(text => Boolean(` + condition + `))(s => [...document.querySelectorAll(s)].map(e => e.textContent).join("|"))`)
+	check(b.t, err)
+	return string(b.call("Runtime.evaluate", `{"expression":`+string(expression)+`}`).Result.Value) == "true"
+}
+
 func (b *browser) await(condition string) {
 	b.t.Helper()
-	expression, err := json.Marshal(`(text => ` + condition + `)(s => [...document.querySelectorAll(s)].map(e => e.textContent).join("|"))`)
-	check(b.t, err)
-	rig.Eventually(b.t, condition, func() bool {
-		return string(b.call("Runtime.evaluate", `{"expression":`+string(expression)+`}`).Result.Value) == "true"
-	})
+	rig.Eventually(b.t, condition, func() bool { return b.holds(condition) })
 }
 
 // screenshot is kept by go test -artifacts.

@@ -17,6 +17,8 @@ type Salvaged struct {
 	Applied, Commit, Last uint64
 	// Unreadable counts the entries after Last that could not be used.
 	Unreadable uint64
+	// Term is that of the entry at Last.
+	Term uint64
 }
 
 // Salvage applies to the store every entry that a stopped replica holds, for when a quorum is gone
@@ -35,7 +37,7 @@ func Salvage(cfg Config, prepare func(*apply.Applier)) (logs []Salvaged, loss st
 	}
 	prepare(o.applier)
 	for i, at := range o.applier.Applied() {
-		logs = append(logs, Salvaged{Applied: at.Index, Commit: o.starts[i].Commit, Last: at.Index})
+		logs = append(logs, Salvaged{Applied: at.Index, Commit: o.starts[i].Commit, Last: at.Index, Term: at.Term})
 	}
 	ended := wire.Mask(0)
 	for moved := true; moved; {
@@ -73,7 +75,7 @@ func (o *opening) replayNext(log int, s *Salvaged) bool {
 			e.Spans = []nvm.Span{{Data: payload}}
 		}
 		o.applier.Commit(log, e)
-		s.Last++
+		s.Last, s.Term = s.Last+1, r.Term
 		return true
 	}
 	if _, last := o.flash.Bounds(log); last > s.Last {

@@ -30,6 +30,9 @@ type Replica struct {
 	Level    wire.Level `json:"level"`
 	MaxLevel wire.Level `json:"max_level"`
 
+	// MapVersion is that of the host's map of shards, if it has one.
+	MapVersion uint64 `json:"map_version,omitempty"`
+
 	Lanes         int     `json:"lanes"`
 	UptimeSeconds float64 `json:"uptime_seconds"`
 	FlashlogBytes int64   `json:"flashlog_bytes"`

@@ -27,7 +27,10 @@ func backupCommand() *cobra.Command {
 		Short: "Copy a consistent state to a folder, while serving",
 		Long: `Copy one consistent state, with every write acknowledged before the command
 began, to DIR/rocksdb, which stock RocksDB tools can read. Run again on the same
-DIR, it fetches only new files, and replaces the old backup once the new is whole.`,
+DIR, it fetches only new files, and replaces the old backup once the new is whole.
+
+The backup of a cluster with shards is one state of them all, in that one RocksDB.
+It is fetched whole each time.`,
 		Args: cobra.ExactArgs(1),
 	}, func(cmd *cobra.Command, t *target, args []string) error {
 		op, _, err := t.admin()
@@ -41,7 +44,7 @@ DIR, it fetches only new files, and replaces the old backup once the new is whol
 			return backupError(err)
 		}
 		defer folder.Close()
-		fetched, err := op.fetchCheckpoint(cmd.Context(), folder.Incoming(), cmd.ErrOrStderr())
+		fetched, err := op.fetchBackup(cmd.Context(), folder, &m, cmd.ErrOrStderr())
 		if err != nil {
 			return err
 		}
@@ -55,6 +58,9 @@ DIR, it fetches only new files, and replaces the old backup once the new is whol
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "Backed up cluster %s to %s: %d files, %s fetched, %s reused.\n",
 			m.Cluster, folder.Store(), len(m.Files), roughSize(fetched.Received), roughSize(fetched.Reused))
+		if len(m.Boundaries) > 0 {
+			fmt.Fprintf(cmd.OutOrStdout(), "It holds one state of all %d shards.\n", len(m.Boundaries)+1)
+		}
 		return nil
 	})
 }
@@ -66,14 +72,19 @@ func backupError(err error) error {
 	return err
 }
 
-func (o *operator) fetchCheckpoint(ctx context.Context, fetch control.Fetch, log io.Writer) (fetched control.Fetched, err error) {
+// fetchProgress returns a function that shows the bytes received, now and then.
+func fetchProgress(log io.Writer) func(received int64) {
 	shownAt := time.Now()
-	fetch.Progress = func(received int64) {
+	return func(received int64) {
 		if time.Since(shownAt) > 2*time.Second {
 			fmt.Fprintf(log, "%s fetched\n", roughSize(received))
 			shownAt = time.Now()
 		}
 	}
+}
+
+func (o *operator) fetchCheckpoint(ctx context.Context, fetch control.Fetch, log io.Writer) (fetched control.Fetched, err error) {
+	fetch.Progress = fetchProgress(log)
 	err = o.atCut(ctx, func(ctx context.Context, cut uint64) error {
 		fetch.Cut = cut
 		for attempt := 1; ; attempt++ {

@@ -48,7 +48,7 @@ func (o *operator) page(ctx context.Context, m wire.Member, request digest.Reque
 }
 
 func (o *operator) pageOnce(ctx context.Context, m wire.Member, request digest.Request) (digest.Page, error) {
-	return control.Post[digest.Page](ctx, o.control, m, "/v1/digest", request)
+	return control.Post[digest.Page](ctx, o.control, m, o.route("/v1/digest"), request)
 }
 
 // probe asks for no keys, so it only shows that a replica has reached a cut.

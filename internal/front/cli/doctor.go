@@ -14,8 +14,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/server/doctor"
 	"github.com/eyewall-io/eyewall/internal/server/locator"
+	"github.com/eyewall-io/eyewall/internal/server/replica"
 )
 
 func doctorCommand() *cobra.Command {
@@ -67,9 +69,19 @@ that gets there. It changes nothing, and exits with 1 if a check fails.`,
 func askMembers(ctx context.Context, h *doctor.Host) {
 	op := (&target{cluster: h.Replica.Cluster, timeout: 5 * time.Second}).operator()
 	defer op.close()
-	s := op.survey(ctx)
+	if replica.HasMap(h.Dir) {
+		op.mapHolder = new(h.Replica.Self())
+	}
+	s, c, _ := op.census(ctx) // without a map, the members that the folder names are still worth testing
+	if c != nil {
+		for _, peer := range c.Hosts {
+			h.Members = append(h.Members, doctor.Member{Member: peer.Member, Err: peer.Err, Polling: peer.Report != nil && peer.Report.Network != nil})
+		}
+		h.Faults = c.Faults()
+		return
+	}
 	for _, r := range s {
-		h.Members = append(h.Members, doctor.Member{Member: r.member, Err: r.err, Polling: len(r.Logs) > 0})
+		h.Members = append(h.Members, doctor.Member{Member: shardmap.HostOf(r.member).Member, Err: r.err, Polling: len(r.Logs) > 0})
 	}
 	h.Faults = s.cluster().Faults()
 }

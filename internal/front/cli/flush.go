@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 
 	"github.com/spf13/cobra"
 
@@ -19,23 +20,24 @@ func flushCommand() *cobra.Command {
 the flashlog. Replicas do this by themselves; no write depends on it.`,
 		Args: cobra.NoArgs,
 	}, func(cmd *cobra.Command, op *operator) error {
-		return op.atCut(cmd.Context(), func(ctx context.Context, cut uint64) error {
+		_, err := op.atEachCut(cmd.Context(), cmd.OutOrStdout(), func(ctx context.Context, op *operator, cut uint64, w io.Writer) error {
 			voters := op.voters()
 			_, errs := onEach(voters, func(m wire.Member) (control.None, error) {
 				if _, err := op.page(ctx, m, probe(cut)); err != nil {
 					return control.None{}, err
 				}
 				return control.None{}, op.retry(ctx, func(ctx context.Context) error {
-					_, err := control.Post[control.None](ctx, op.control, m, "/v1/flush", control.None{})
+					_, err := control.Post[control.None](ctx, op.control, m, op.route("/v1/flush"), control.None{})
 					return err
 				})
 			})
 			for i, m := range voters {
 				if errs[i] == nil {
-					fmt.Fprintf(cmd.OutOrStdout(), "replica %d: flushed\n", m.ID)
+					fmt.Fprintf(w, "replica %d: flushed\n", m.ID)
 				}
 			}
 			return errors.Join(errs...)
 		})
+		return err
 	})
 }

@@ -15,22 +15,29 @@ func leaderCommand() *cobra.Command {
 	return parent("leader", "Move leadership", withReplicaID(&cobra.Command{
 		Use:   "transfer ID",
 		Short: "Make a replica the leader of all logs",
+		Long:  "Make a replica the leader of all logs. With shards, ID is a host, which gets shard 0.\nThe cluster spreads the other shards' leaders by itself.",
 	}, func(cmd *cobra.Command, op *operator, id uint16) error {
 		if err := op.transfer(cmd.Context(), id); err != nil {
 			return err
 		}
-		fmt.Fprintf(cmd.OutOrStdout(), "Replica %d leads.\n", id)
+		if op.mapHolder != nil {
+			fmt.Fprintf(cmd.OutOrStdout(), "Host %d leads shard 0. The cluster spreads the other shards' leaders by itself.\n", id)
+		} else {
+			fmt.Fprintf(cmd.OutOrStdout(), "Replica %d leads.\n", id)
+		}
 		return nil
 	}))
 }
 
 func (o *operator) transfer(ctx context.Context, id uint16) error {
 	return o.atLeader(ctx, func(ctx context.Context, leader report) error {
-		successor, _ := leader.Members.Find(id)
+		successor, _ := leader.Members.OnHost(id)
 		switch {
-		case leader.ID == id:
+		case leader.ID == successor.ID:
 			return nil
-		case !leader.Members.Votes(id):
+		case !leader.Members.Votes(successor.ID) && leader.MapVersion != 0:
+			return usagef("host %d has no vote in shard 0", id)
+		case !leader.Members.Votes(successor.ID):
 			return usagef("replica %d is not a voting member", id)
 		}
 		// A leader takes no writes during a transfer, so first check that the successor can take over.
@@ -40,7 +47,7 @@ func (o *operator) transfer(ctx context.Context, id uint16) error {
 		case s.Role != status.Follower:
 			return control.Errorf(control.Unavailable, "replica %d is %s, and cannot take over yet", id, s.Role)
 		}
-		if _, err := control.Post[control.None](ctx, o.control, leader.member, "/v1/transfer", replica.TransferRequest{To: id}); err != nil {
+		if _, err := control.Post[control.None](ctx, o.control, leader.member, "/v1/transfer", replica.TransferRequest{To: successor.ID}); err != nil {
 			return err
 		}
 		return control.Errorf(control.Unavailable, "replica %d still leads", leader.ID)

@@ -28,7 +28,9 @@ func memberListCommand() *cobra.Command {
 		if err := s.allDown(); err != nil {
 			return err
 		}
-		op.saveMembers(cmd.ErrOrStderr())
+		if op.saveMembers(cmd.ErrOrStderr()); op.mapHolder != nil {
+			fmt.Fprintln(cmd.ErrOrStderr(), `These are the members of shard 0 alone: see "eyewall host list" and "eyewall shard list".`)
+		}
 		if *asJSON {
 			return printJSON(cmd.OutOrStdout(), listingOf(op.members))
 		}

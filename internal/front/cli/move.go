@@ -13,7 +13,9 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/core/address"
+	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/server/census"
 	"github.com/eyewall-io/eyewall/internal/server/control"
 	"github.com/eyewall-io/eyewall/internal/server/locator"
 	"github.com/eyewall-io/eyewall/internal/sys/oshost"
@@ -38,7 +40,8 @@ needed, and the replica may be down: the command tells each replica that answers
 and they tell the rest. It also writes to the folders of stopped replicas that
 lie beside cluster.toml, and brings that file up to date.
 
-With --dir it changes only that stopped replica's folder, and needs no cluster.toml.`,
+With --dir it changes only that stopped replica's folder, and needs no cluster.toml.
+In a cluster with shards, ID is a host, and all its replicas move with it.`,
 		Example: `  eyewall member move 2 10.0.1.2:7400
   eyewall member move 1 db1.example:7400 2 db2.example:7400 3 db3.example:7400`,
 		Args: cobra.MinimumNArgs(2),
@@ -117,7 +120,11 @@ func (m *move) inFolder(dir string) error {
 	if err != nil {
 		return err
 	}
-	err = locator.Update(dir, &file, func(f *locator.Folder) error { return m.apply(f.Book, f.Members, file.Cluster.Logs) })
+	err = locator.Update(dir, &file, func(f *locator.Folder) error {
+		hosts := withHosts(f.Members, hostsOf(newestKeptMap([]string{dir})))
+		f.Book.Merge(address.OfAll(hosts.List)...)
+		return m.apply(f.Book, hosts, file.Cluster.Logs)
+	})
 	if err == nil {
 		m.announce()
 		fmt.Fprintf(m.out, "It is written in %s, whose replica will tell the others.\n", dir)
@@ -128,31 +135,38 @@ func (m *move) inFolder(dir string) error {
 func (m *move) inCluster(ctx context.Context, op *operator) error {
 	op.timeout = min(op.timeout, moveWait)
 	book := address.NewBook(nil)
-	for _, r := range op.survey(ctx) {
+	s, c, err := op.census(ctx)
+	if err != nil {
+		return err
+	}
+	hosts := op.hostsBeside(c)
+	for _, r := range s {
 		if r.err == nil && r.MaxLevel < wire.Level2 {
 			return usagef("replica %d runs a release that cannot follow a move: restart it with a newer one first", r.ID)
 		}
 		book.Merge(address.OfAll(r.Members.List)...)
 	}
 	book.Merge(address.OfAll(op.members.List)...)
-	if err := m.apply(book, op.members, op.cluster.Logs); err != nil {
+	hosts = withHosts(op.members, hosts)
+	book.Merge(address.OfAll(hosts.List)...)
+	if err := m.apply(book, hosts, op.cluster.Logs); err != nil {
 		return err
 	}
 	// Only moves are passed on. The other addresses may be this operator's mapped ports.
 	moves := slices.DeleteFunc(slices.Clone(book.Entries()), func(e address.Entry) bool { return e.Generation == 0 })
 	moved := address.NewBook(nil)
 	moved.Merge(m.to...)
-	after := moved.Place(op.members)
+	after := moved.Place(hosts)
 
-	told, failures := tell(ctx, op, slices.Concat(op.members.List, after.List), moves)
-	written, err := writeBeside(op, moves, told)
+	told, failures := tell(ctx, op, slices.Concat(hosts.List, after.List), moves)
+	written, err := writeBeside(op, hosts, moves, told)
 	if err != nil {
 		fmt.Fprintf(m.log, "warning: %v\n", err)
 	}
 	if len(told) == 0 && len(written) == 0 {
 		return withExit(exitUnavailable, fmt.Errorf("no replica has taken the move: start one, or run this with --dir on a stopped replica's host\n%w", failures))
 	}
-	op.members = after
+	op.members = moved.Place(op.members)
 	op.saveMembers(m.log)
 	m.announce()
 	if len(told) > 0 {
@@ -165,6 +179,31 @@ func (m *move) inCluster(ctx context.Context, op *operator) error {
 		fmt.Fprintln(m.out, "No replica answered. If those folders are only copies, run this again once a replica is up, or with --dir on its host.")
 	}
 	return nil
+}
+
+// hostsBeside returns a census's hosts or, if none answers, those that the folders beside cluster.toml know.
+func (o *operator) hostsBeside(c *census.Census) wire.Members {
+	if c != nil {
+		return c.Members()
+	}
+	var dirs []string
+	for _, m := range o.members.List {
+		dir := config.ReplicaDir(filepath.Dir(o.path), m.HostID())
+		if file, err := config.LoadReplica(dir); err == nil && file.Cluster.ID == o.cluster.ID {
+			dirs = append(dirs, dir)
+		}
+	}
+	return hostsOf(newestKeptMap(dirs))
+}
+
+// withHosts returns the hosts of shard 0's members, and after them any others.
+func withHosts(members, others wire.Members) (all wire.Members) {
+	for _, m := range slices.Concat(members.List, others.List) {
+		if _, listed := all.OnHost(m.HostID()); !listed {
+			all.List = append(all.List, shardmap.HostOf(m).Member)
+		}
+	}
+	return all
 }
 
 func (m *move) announce() {
@@ -192,8 +231,8 @@ func tell(ctx context.Context, op *operator, places []wire.Member, moves []addre
 }
 
 // writeBeside enters moves in the folders that lie beside cluster.toml, but for those of running replicas.
-func writeBeside(op *operator, moves []address.Entry, told []uint16) (written []string, failures error) {
-	for _, member := range op.members.List {
+func writeBeside(op *operator, hosts wire.Members, moves []address.Entry, told []uint16) (written []string, failures error) {
+	for _, member := range hosts.List {
 		dir := config.ReplicaDir(filepath.Dir(op.path), member.ID)
 		file, err := config.LoadReplica(dir)
 		if err != nil || file.Cluster.ID != op.cluster.ID || slices.Contains(told, member.ID) {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/core/address"
+	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/server/control"
@@ -31,6 +32,10 @@ type operator struct {
 	control *control.Client
 	// members is the newest membership heard of.
 	members wire.Members
+	// mapHolder is a host that was seen to have a map of shards, or nil.
+	mapHolder *wire.Member
+	// shard is the one that calls are about. See inShard.
+	shard uint16
 }
 
 // operator returns an operator with the client's key.
@@ -154,7 +159,9 @@ func (o *operator) surveyUntil(ctx context.Context, enough func(report) bool) su
 			continue
 		}
 		translated = translated || r.translated()
-		o.adopt(r.Members)
+		if o.adopt(r.Members); r.MapVersion != 0 {
+			o.mapHolder = new(shardmap.HostOf(r.member).Member)
+		}
 		for _, m := range o.members.List {
 			ask(m)
 			if told, ok := r.Members.Find(m.ID); ok && (told.Generation > m.Generation || !address.Of(m).Valid()) {

@@ -150,7 +150,7 @@ func readPassword(path string) (string, error) {
 
 // serve starts to answer on the ports.
 func (p *ports) serve(r *replica.Host, log *slog.Logger) error {
-	web := monitor.Config{Status: r.Status, Cluster: config.FormatID(r.Cluster().ID), Version: versionName(), Logger: log}
+	web := monitor.Config{Status: r.Status, Host: r.Holdings, Ring: r.Ring, Cluster: config.FormatID(r.Cluster().ID), Version: versionName(), Logger: log}
 	if p.resp != nil {
 		local, err := client.Open(inhouse.With(context.Background(), inhouse.Options{Cluster: new(r.Cluster()), GroupCommit: true}), client.Config{})
 		if err != nil {
@@ -168,7 +168,11 @@ func (p *ports) serve(r *replica.Host, log *slog.Logger) error {
 			if known := r.Cluster().Members; known.Version >= op.members.Version {
 				op.members = known
 			}
-			return json.Marshal(summarize(op.cluster, op.survey(ctx)))
+			if r.Status().MapVersion != 0 {
+				op.mapHolder = new(r.Self())
+			}
+			summary, _ := op.status(ctx) // one that shows every replica as down says as much as the error
+			return json.Marshal(summary)
 		}
 		p.closers = append(p.closers, monitor.Serve(p.http, web))
 		log.Info("serving HTTP", "address", p.http.Addr())

@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -21,13 +22,16 @@ import (
 
 func recoverCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "recover SURVIVOR --dir D",
+		Use:   "recover SURVIVOR... --dir D",
 		Short: "Make a new cluster from one replica, after losing a quorum for good",
 		Long: `Make a new cluster in D from everything that one stopped replica's folder holds.
 This is the last resort, when a majority of the replicas will never return. It
 first says what may be lost, and goes on only once you confirm. SURVIVOR is left
-as it is. The other flags are init's; --logs and --mtu default to the survivor's.`,
-		Args: cobra.ExactArgs(1),
+as it is. The other flags are init's; --logs and --mtu default to the survivor's.
+
+For a cluster with shards, stop every host that is left and name all their folders.
+Each shard comes from the one that has most of it, and any that none has is named.`,
+		Args: cobra.MinimumNArgs(1),
 	}
 	l := newLayout(cmd, "")
 	l.inheriting("logs", "mtu", "encrypt")
@@ -47,7 +51,11 @@ as it is. The other flags are init's; --logs and --mtu default to the survivor's
 		if err != nil {
 			return folderError(err)
 		}
-		if err := checkNotServing(cmd.Context(), folder.Current().Cluster); err != nil {
+		sharded := slices.ContainsFunc(args, replica.HasMap)
+		if err := checkSurvivors(args, survivor.Cluster.ID, sharded); err != nil {
+			return err
+		}
+		if err := checkNotServing(cmd.Context(), folder.Current().Cluster, args); err != nil {
 			return err
 		}
 		scratch, discard, err := scratchIn(l.dir)
@@ -56,13 +64,18 @@ as it is. The other flags are init's; --logs and --mtu default to the survivor's
 		}
 		defer discard()
 		salvaged := filepath.Join(scratch, "rocksdb")
-		found, err := replica.Salvage(args[0], salvaged)
-		if err != nil {
-			return folderError(err)
+		var found replica.Salvaged
+		if !sharded {
+			if found, err = replica.Salvage(args[0], salvaged); err != nil {
+				return folderError(err)
+			}
+		}
+		if sharded || found.Shard.Generation != 0 {
+			return recoverShards(l, args, scratch, *accepted)
 		}
 		printLoss(cmd.OutOrStdout(), &survivor, found)
-		if !*accepted && !confirm(cmd, "accept loss") {
-			return usagef("nothing was changed; to go on, run this again with --accept-loss")
+		if err := acceptLoss(cmd, *accepted); err != nil {
+			return err
 		}
 		c, err := l.create(seeded(cmd, func(dir string) error { return backup.CopyStore(salvaged, dir) }))
 		if err == nil {
@@ -73,9 +86,19 @@ as it is. The other flags are init's; --logs and --mtu default to the survivor's
 	return cmd
 }
 
-func checkNotServing(ctx context.Context, old config.Cluster) error {
+func acceptLoss(cmd *cobra.Command, accepted bool) error {
+	if !accepted && !confirm(cmd, "accept loss") {
+		return usagef("nothing was changed; to go on, run this again with --accept-loss")
+	}
+	return nil
+}
+
+func checkNotServing(ctx context.Context, old config.Cluster, survivors []string) error {
 	op := (&target{cluster: old, timeout: stragglerWait}).operator()
 	defer op.close()
+	if m := newestKeptMap(survivors); m != nil {
+		return op.checkHostsStopped(ctx, m)
+	}
 	if leader, err := op.survey(ctx).leader(); err == nil {
 		return usagef("the cluster is still serving, led by replica %d: use \"eyewall member replace\", which loses nothing", leader.ID)
 	}

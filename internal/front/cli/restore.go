@@ -2,10 +2,12 @@ package cli
 
 import (
 	"fmt"
+	"io"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/server/backup"
 	"github.com/eyewall-io/eyewall/internal/server/replica"
 )
@@ -36,15 +38,22 @@ and never a rewound state. The flags are init's; --logs defaults to the backup's
 		m := folder.Manifest
 		inherit(l, "logs", &l.logs, m.Logs)
 		inherit(l, "encrypt", &l.encrypt, m.Encrypt)
-		c, err := l.create(seeded(cmd, folder.CopyTo))
+		c, err := l.create(seeded(cmd, folder.CopyTo, m.Boundaries...))
 		if err != nil {
 			return backupError(err)
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "Restored %s, as cluster %s held it at %s.\n", roughSize(m.Size()), m.Cluster, m.Started.Format(time.RFC3339))
+		announceShards(cmd.OutOrStdout(), m.Boundaries)
 		l.announce(cmd.OutOrStdout(), c)
 		return nil
 	}
 	return cmd
+}
+
+func announceShards(w io.Writer, boundaries []shardmap.Boundary) {
+	if len(boundaries) > 0 {
+		fmt.Fprintf(w, "Each replica starts with all the data. Once they serve, they split it into %d shards again, and \"eyewall host add\" spreads those.\n", len(boundaries)+1)
+	}
 }
 
 // inherit gives a flag that the user left alone the value of the cluster that came before.
@@ -55,12 +64,12 @@ func inherit[T int | bool](l *layout, flag string, field *T, value T) {
 }
 
 // seeded returns a format function for replicas that start with the store that copyTo writes.
-func seeded(cmd *cobra.Command, copyTo func(dir string) error) func(replicaDir string) error {
+func seeded(cmd *cobra.Command, copyTo func(dir string) error, boundaries ...shardmap.Boundary) func(replicaDir string) error {
 	return func(replicaDir string) error {
 		if cmd.Context().Err() != nil {
 			return errInterrupted
 		}
 		fmt.Fprintf(cmd.ErrOrStderr(), "writing %s\n", replicaDir)
-		return replica.Seed(replicaDir, copyTo)
+		return replica.Seed(replicaDir, copyTo, boundaries...)
 	}
 }

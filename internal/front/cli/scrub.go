@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"sync"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/server/census"
 	"github.com/eyewall-io/eyewall/internal/server/control"
 	"github.com/eyewall-io/eyewall/internal/server/replica"
 	"github.com/eyewall-io/eyewall/internal/sys/wait"
@@ -27,42 +29,93 @@ what is damaged. Replicas also do this by themselves, slowly.
 Exits with 3 if a replica could not be asked, and with 4 if damage remains.`,
 		Args: cobra.NoArgs,
 	}, func(cmd *cobra.Command, op *operator) error {
-		var before survey
-		if err := op.retry(cmd.Context(), func(ctx context.Context) error {
-			before = op.survey(ctx)
-			return before.allDown()
-		}); err != nil {
+		before, c, err := op.awaitCensus(cmd.Context())
+		if err != nil {
 			return err
 		}
-		progress := scrubProgress{out: cmd.ErrOrStderr(), reports: map[uint16]status.Scrub{}, shown: time.Now()}
-		reports, errs := onEach(op.members.List, func(m wire.Member) (status.Scrub, error) {
-			return op.scrub(cmd.Context(), m, progress.update)
-		})
-		progress.clear()
-		var remains error
-		for i, r := range reports {
-			if errs[i] != nil {
-				continue
+		var hosts [][]scrubbed
+		if c != nil {
+			hosts = scrubsOf(c)
+		} else {
+			for _, r := range before {
+				hosts = append(hosts, []scrubbed{{name: fmt.Sprint("replica ", r.ID), member: r.member, before: r.Repairs}})
 			}
-			if printScrub(cmd.OutOrStdout(), before[i].Replica, r); len(r.Unrepaired) > 0 {
+		}
+		progress := scrubProgress{out: cmd.ErrOrStderr(), reports: map[*scrubbed]status.Scrub{}, shown: time.Now()}
+		var running sync.WaitGroup
+		for _, replicas := range hosts {
+			running.Go(func() { op.scrubHost(cmd.Context(), replicas, &progress) })
+		}
+		running.Wait()
+		progress.clear()
+		var remains, failures error
+		for _, r := range slices.Concat(hosts...) {
+			if r.err != nil {
+				failures = errors.Join(failures, r.err)
+			} else if r.print(cmd.OutOrStdout()); len(r.report.Unrepaired) > 0 {
 				remains = withExit(exitOther, errors.New("damage remains"))
 			}
 		}
-		return errors.Join(remains, errors.Join(errs...))
+		return errors.Join(remains, failures)
 	})
 }
 
+// scrubbed is one replica's scrub.
+type scrubbed struct {
+	name   string
+	member wire.Member
+	shard  uint16
+	before status.Repairs
+
+	report status.Scrub
+	err    error
+}
+
+// scrubsOf lists the replicas of each host. One that is still arriving has only what it has just checked.
+func scrubsOf(c *census.Census) [][]scrubbed {
+	hosts := make([][]scrubbed, len(c.Hosts))
+	for i, h := range c.Hosts {
+		for _, s := range c.Shards {
+			if s.Live.Members.Votes(h.ID) && !s.Empty {
+				r := scrubbed{name: fmt.Sprintf("shard %d: replica %d", s.ID, h.ID), member: h.Member, shard: s.ID}
+				if now := s.Live.Reports[h.ID]; now != nil {
+					r.before = now.Repairs
+				}
+				hosts[i] = append(hosts[i], r)
+			}
+		}
+	}
+	return hosts
+}
+
+// scrubHost takes a host's replicas in turn, since they share a disk.
+func (o *operator) scrubHost(ctx context.Context, replicas []scrubbed, progress *scrubProgress) {
+	var gone error
+	for i := range replicas {
+		r := &replicas[i]
+		if r.err = gone; gone == nil {
+			r.report, r.err = o.inShard(r.shard, o.members).scrub(ctx, r.member, func(report status.Scrub) { progress.update(r, report) })
+		}
+		if errors.Is(r.err, control.ErrUnreachable) || ctx.Err() != nil {
+			gone = r.err
+		}
+		if r.err != nil && len(replicas) > 1 {
+			r.err = fmt.Errorf("shard %d: %w", r.shard, r.err)
+		}
+	}
+}
+
 // scrub has one replica scrub, and waits for its report.
-func (o *operator) scrub(ctx context.Context, m wire.Member, progress func(uint16, status.Scrub)) (report status.Scrub, err error) {
+func (o *operator) scrub(ctx context.Context, m wire.Member, progress func(status.Scrub)) (report status.Scrub, err error) {
 	for request := (status.ScrubRequest{ID: wire.Random()}); ; {
 		err = o.retry(ctx, func(ctx context.Context) (err error) {
-			report, err = control.Post[status.Scrub](ctx, o.control, m, replica.ScrubRoute, request)
+			report, err = control.Post[status.Scrub](ctx, o.control, m, o.route(replica.ScrubRoute), request)
 			return err
 		})
 		if err != nil {
 			return report, err
 		}
-		if progress(m.ID, report); report.Done {
+		if progress(report); report.Done {
 			return report, nil
 		}
 		if !wait.For(ctx, retryPause) {
@@ -71,12 +124,12 @@ func (o *operator) scrub(ctx context.Context, m wire.Member, progress func(uint1
 	}
 }
 
-func printScrub(out io.Writer, before status.Replica, r status.Scrub) {
+func (s *scrubbed) print(out io.Writer) {
 	// A replica that restarted meanwhile counts from zero again.
 	since := func(then, now uint64) uint64 { return now - min(then, now) }
-	then, now := before.Repairs, r.Repairs
-	fmt.Fprintf(out, "replica %d: checked %.1f MiB; repaired blocks %d, entries %d, metadata %d; rebuilds %d; bytes fetched %d\n",
-		before.ID, float64(r.Checked)/(1<<20), since(then.Blocks, now.Blocks), since(then.Entries, now.Entries),
+	r, then, now := s.report, s.before, s.report.Repairs
+	fmt.Fprintf(out, "%s: checked %.1f MiB; repaired blocks %d, entries %d, metadata %d; rebuilds %d; bytes fetched %d\n",
+		s.name, float64(r.Checked)/(1<<20), since(then.Blocks, now.Blocks), since(then.Entries, now.Entries),
 		since(then.Metadata, now.Metadata), since(then.Rebuilds, now.Rebuilds), since(then.BytesFetched, now.BytesFetched))
 	for _, line := range r.Unrepaired {
 		fmt.Fprintf(out, "  NOT REPAIRED: %s\n", line)
@@ -88,14 +141,14 @@ type scrubProgress struct {
 	out io.Writer
 
 	mu      sync.Mutex
-	reports map[uint16]status.Scrub
+	reports map[*scrubbed]status.Scrub
 	shown   time.Time
 }
 
-func (p *scrubProgress) update(id uint16, report status.Scrub) {
+func (p *scrubProgress) update(of *scrubbed, report status.Scrub) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.reports[id] = report
+	p.reports[of] = report
 	every, end := 5*time.Second, "\n"
 	if isTerminal(p.out) {
 		every, end = loadProgressEvery, ""

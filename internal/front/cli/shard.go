@@ -74,13 +74,15 @@ func shardListCommand() *cobra.Command {
 	})
 }
 
-func printShards(w io.Writer, rows []shardRow) error {
-	bound := func(key []byte, open string) string {
-		if len(key) == 0 {
-			return open
-		}
-		return strconv.Quote(string(key))
+// bound quotes one end of a range, or gives the word for an open one.
+func bound(key []byte, open string) string {
+	if len(key) == 0 {
+		return open
 	}
+	return strconv.Quote(string(key))
+}
+
+func printShards(w io.Writer, rows []shardRow) error {
 	table := newTable(w)
 	fmt.Fprintln(table, "ID\tFROM\tTO\tHOSTS\tLEADER\tSIZE\tDOING")
 	for _, r := range rows {

@@ -1,6 +1,8 @@
 package cli
 
 import (
+	"cmp"
+	"context"
 	"fmt"
 	"io"
 	"slices"
@@ -24,6 +26,8 @@ type clusterStatus struct {
 	Faults []status.Fault `json:"network_faults"`
 	// Warnings words the faults and a margin that is short, for the text and the status page alike.
 	Warnings []string `json:"warnings"`
+	// With shards, Leader and Replicas are those of shard 0, and the rest covers all.
+	*ringStatus
 }
 
 type memberStatus struct {
@@ -37,21 +41,32 @@ func statusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Show each replica's role, lag and repairs",
-		Long:  "Show each replica's role, lag and repairs. It succeeds while any replica answers.",
+		Long:  "Show each replica's role, lag and repairs. It succeeds while any replica answers.\nIn a cluster with shards it shows each host and each shard.",
 		Args:  cobra.NoArgs,
 	}
 	asJSON := cmd.Flags().Bool("json", false, "print everything that the replicas report, as JSON")
 	return withOperator(cmd, func(cmd *cobra.Command, op *operator) error {
-		s := op.survey(cmd.Context())
-		if err := s.allDown(); err != nil {
+		switch summary, err := op.status(cmd.Context()); {
+		case err != nil:
 			return err
-		}
-		summary := summarize(op.cluster, s)
-		if *asJSON {
+		case *asJSON:
 			return printJSON(cmd.OutOrStdout(), summary)
+		case summary.ringStatus != nil:
+			return summary.printRing(cmd.OutOrStdout())
+		default:
+			return summary.print(cmd.OutOrStdout())
 		}
-		return summary.print(cmd.OutOrStdout())
 	})
+}
+
+func (o *operator) status(ctx context.Context) (clusterStatus, error) {
+	s, c, err := o.census(ctx)
+	summary := summarize(o.cluster, s)
+	if c == nil {
+		return summary, cmp.Or(err, s.allDown())
+	}
+	summary.addRing(c, o.stewardView(ctx, c))
+	return summary, nil
 }
 
 func summarize(c config.Cluster, s survey) clusterStatus {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	"github.com/spf13/cobra"
 
@@ -22,13 +23,22 @@ func verifyCommand() *cobra.Command {
 		Short: "Check that all replicas hold the same data at one cut",
 		Long: `Check that all voting replicas hold the same keys and streams at one cut, while
 the cluster serves. It exits with 1 if they differ, and with 3 if those that
-answer are equal but one does not answer.`,
+answer are equal but one does not answer. Each shard has a cut of its own.`,
 		Args: cobra.NoArgs,
 	}, func(cmd *cobra.Command, op *operator) error {
-		return op.atCut(cmd.Context(), func(ctx context.Context, cut uint64) error {
+		var keys atomic.Int64
+		shards, err := op.atEachCut(cmd.Context(), cmd.OutOrStdout(), func(ctx context.Context, op *operator, cut uint64, w io.Writer) error {
 			v := verifier{op: op, cut: cut}
-			return v.run(ctx, cmd.OutOrStdout())
+			err := v.run(ctx, w)
+			if err == nil {
+				keys.Add(int64(v.keys))
+			}
+			return err
 		})
+		if err == nil && shards > 1 {
+			fmt.Fprintf(cmd.OutOrStdout(), "The replicas of all %d shards are equal (%s).\n", shards, counted(int(keys.Load()), "key"))
+		}
+		return err
 	})
 }
 
@@ -38,6 +48,8 @@ type verifier struct {
 	// members are those still being compared, and dropped says why others are not.
 	members []wire.Member
 	dropped []error
+	// keys counts those that were found equal.
+	keys int
 }
 
 func (v *verifier) run(ctx context.Context, w io.Writer) error {
@@ -55,6 +67,7 @@ func (v *verifier) run(ctx context.Context, w io.Writer) error {
 	if len(keys.Differences)+len(streams.Differences) > 0 {
 		return withExit(exitNo, errors.Join(errors.New("the replicas differ"), errors.Join(v.dropped...)))
 	}
+	v.keys = keys.Keys
 	var ids []uint16
 	for _, m := range v.members {
 		ids = append(ids, m.ID)

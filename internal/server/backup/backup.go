@@ -109,22 +109,29 @@ func (f *Folder) CopyTo(dir string) error { return copyFiles(f.Store(), dir, f.M
 
 // CopyStore is CopyTo for a closed RocksDB that is not a backup.
 func CopyStore(from, dir string) error {
-	entries, err := os.ReadDir(from)
+	files, err := describeStore(from)
 	if err != nil {
 		return err
 	}
-	var files []control.File
+	return copyFiles(from, dir, files)
+}
+
+func describeStore(dir string) (files []control.File, err error) {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return nil, err
+	}
 	for _, entry := range entries {
 		if entry.IsDir() {
 			continue
 		}
-		file, err := control.Describe(filepath.Join(from, entry.Name()))
+		file, err := control.Describe(filepath.Join(dir, entry.Name()))
 		if err != nil {
-			return err
+			return nil, err
 		}
 		files = append(files, file)
 	}
-	return copyFiles(from, dir, files)
+	return files, nil
 }
 
 func copyFiles(from, dir string, files []control.File) error {

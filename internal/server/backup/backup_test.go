@@ -86,7 +86,7 @@ func TestDamagedAndPartialBackupsAreRefused(t *testing.T) {
 		"truncated":   {replace("1.sst", "data", "da"), host.ErrDamaged},
 		"missing":     {func(store string) error { return os.Remove(filepath.Join(store, "1.sst")) }, host.ErrDamaged},
 		"manifest":    {replace(manifestFile, `"logs": 4`, `"logs": 5`), host.ErrDamaged},
-		"newer":       {replace(manifestFile, `"version": 1`, `"version": 2`), host.ErrNewerFormat},
+		"newer":       {replace(manifestFile, `"version": 1`, `"version": 3`), host.ErrNewerFormat},
 		"no manifest": {func(store string) error { return os.Remove(filepath.Join(store, manifestFile)) }, ErrUnsuitable},
 	} {
 		dir := t.TempDir()

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/server/control"
 	"github.com/eyewall-io/eyewall/internal/sys/durable"
 )
@@ -17,7 +18,9 @@ import (
 const (
 	manifestFile    = "backup.json"
 	manifestVersion = 1
-	maxManifest     = 64 << 20
+	// shardedVersion is that of a backup of several shards.
+	shardedVersion = 2
+	maxManifest    = 64 << 20
 )
 
 // Manifest describes a whole backup.
@@ -30,6 +33,8 @@ type Manifest struct {
 	// Started is a time before the cut: the backup holds every write acknowledged by then.
 	Started time.Time      `json:"started"`
 	Files   []control.File `json:"files"`
+	// Boundaries is where the shards after the first began. The files hold the data of all.
+	Boundaries []shardmap.Boundary `json:"boundaries,omitempty"`
 	// Sum is the CRC32C of the manifest as compact JSON, with a Sum of 0.
 	Sum uint32 `json:"crc32c"`
 }
@@ -49,7 +54,9 @@ func (m Manifest) sum() (uint32, error) {
 }
 
 func (m Manifest) write(dir string) (err error) {
-	m.Version = manifestVersion
+	if m.Version = manifestVersion; len(m.Boundaries) > 0 {
+		m.Version = shardedVersion
+	}
 	if m.Sum, err = m.sum(); err != nil {
 		return err
 	}
@@ -79,11 +86,11 @@ func readManifest(dir string) (Manifest, error) {
 
 func parseManifest(text []byte) (m Manifest, err error) {
 	err = json.Unmarshal(text, &m)
-	if m.Version > manifestVersion {
+	if m.Version > shardedVersion {
 		return Manifest{}, host.ErrNewerFormat
 	}
 	sum, sumErr := m.sum()
-	if errors.Join(err, sumErr) != nil || sum != m.Sum || len(m.Files) == 0 {
+	if errors.Join(err, sumErr, shardmap.CheckBoundaries(m.Boundaries)) != nil || sum != m.Sum || len(m.Files) == 0 {
 		return Manifest{}, host.ErrDamaged
 	}
 	for _, f := range m.Files {

@@ -1,11 +1,14 @@
 package monitor
 
 import (
+	"cmp"
+	"slices"
 	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/eyewall-io/eyewall/internal/core/status"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 var roles = []status.Role{status.Leader, status.Follower, status.Learner, status.Rejoining, status.Rebuilding, status.Recovering}
@@ -17,25 +20,49 @@ type collector struct{ cfg *Config }
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
-	s, m := c.cfg.Status(), sink(out)
-	m.gauge("replica_info", "The replica's identity and set-up.", 1, "cluster", c.cfg.Cluster, "replica", label(s.ID),
-		"version", c.cfg.Version, "durability", s.Durability, "dataplane", s.Dataplane)
-	for _, role := range roles {
-		m.gauge("role", "1 for what the replica is doing.", flag(s.Role == role), "role", string(role))
-	}
-	m.gauge("ready", "1 if /readyz passes.", flag(readiness(&s) == nil))
-	m.gauge("problem", "1 if the status names something that needs attention.", flag(s.Problem != ""))
-	m.gauge("voters", "Members that vote.", float64(s.Members.Voters()))
-	m.gauge("learners", "Members that are joining.", float64(len(s.Members.List)-s.Members.Voters()))
-	m.gauge("max_level", "The highest level that this release supports.", float64(s.MaxLevel))
+	m := sink{out: out}
+	m.gauge("max_level", "The highest level that this release supports.", float64(wire.MaxLevel))
 	if c.cfg.RedisConnections != nil {
 		m.gauge("redis_connections", "Open connections to the Redis port.", float64(c.cfg.RedisConnections()))
 	}
-	m.traffic(&s.Counters)
-	m.repairs(&s.Repairs)
+	if h := c.cfg.host(); h != nil {
+		c.collectShards(m, h)
+		return
+	}
+	s := c.cfg.Status()
+	c.identity(m, cmp.Or(s.Host, s.ID), s.Durability, s.Dataplane)
+	m.attention(readiness(&s) == nil, s.Problem != "")
+	m.replica(&s)
+	m.arena(&s)
 	if s.Network != nil {
 		m.network(s.Network)
 	}
+}
+
+func (c collector) identity(m sink, id uint16, durability, dataplane string) {
+	m.gauge("replica_info", "The replica's identity and set-up.", 1, "cluster", c.cfg.Cluster, "replica", label(id),
+		"version", c.cfg.Version, "durability", durability, "dataplane", dataplane)
+}
+
+// sink takes metrics, with their labels as name, value, name, value. It adds its own to each.
+type sink struct {
+	out    chan<- prometheus.Metric
+	labels []string
+}
+
+func (m sink) attention(ready, problem bool) {
+	m.gauge("ready", "1 if /readyz passes.", flag(ready))
+	m.gauge("problem", "1 if the status names something that needs attention.", flag(problem))
+}
+
+func (m sink) replica(s *status.Replica) {
+	for _, role := range roles {
+		m.gauge("role", "1 for what the replica is doing.", flag(s.Role == role), "role", string(role))
+	}
+	m.gauge("voters", "Members that vote.", float64(s.Members.Voters()))
+	m.gauge("learners", "Members that are joining.", float64(len(s.Members.List)-s.Members.Voters()))
+	m.traffic(&s.Counters)
+	m.repairs(&s.Repairs)
 	if len(s.Logs) == 0 {
 		return // the engine is closed, and zeros would read as a reset
 	}
@@ -44,15 +71,18 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.counter("appends_total", "Records that the cluster has appended to streams, as applied here.", s.Executed.Appends)
 	m.counter("replicates_total", "Payloads of the replicate benchmark, as applied here.", s.Executed.Replicates)
 	m.gauge("flashlog_bytes", "The flashlog's size.", float64(s.FlashlogBytes))
-	m.gauge("arena_buffers", "The arena's size.", float64(s.ArenaBuffers))
-	m.gauge("arena_free_buffers", "Arena buffers that hold no entry or datagram.", float64(s.ArenaFree))
+	m.gauge("store_bytes", "The size of the store's files.", float64(s.StoreBytes))
 	for i := range s.Logs {
 		m.log(strconv.Itoa(i), &s.Logs[i])
 	}
 }
 
-// sink takes metrics, with their labels as name, value, name, value.
-type sink chan<- prometheus.Metric
+func (m sink) arena(s *status.Replica) {
+	if len(s.Logs) > 0 {
+		m.gauge("arena_buffers", "The arena's size.", float64(s.ArenaBuffers))
+		m.gauge("arena_free_buffers", "Arena buffers that hold no entry or datagram.", float64(s.ArenaFree))
+	}
+}
 
 func (m sink) traffic(c *status.Counters) {
 	m.counter("received_datagrams_total", "Datagrams received.", c.PacketsIn)
@@ -94,11 +124,11 @@ func (m sink) log(log string, l *status.Log) {
 }
 
 func (m sink) gauge(name, help string, value float64, labels ...string) {
-	m <- prometheus.MustNewConstMetric(describe(name, help, labels), prometheus.GaugeValue, value)
+	m.out <- prometheus.MustNewConstMetric(m.describe(name, help, labels), prometheus.GaugeValue, value)
 }
 
 func (m sink) counter(name, help string, value uint64, labels ...string) {
-	m <- prometheus.MustNewConstMetric(describe(name, help, labels), prometheus.CounterValue, float64(value))
+	m.out <- prometheus.MustNewConstMetric(m.describe(name, help, labels), prometheus.CounterValue, float64(value))
 }
 
 // histogram divides h's values by perUnit. Its last bucket has no upper bound, and so becomes +Inf.
@@ -109,11 +139,11 @@ func (m sink) histogram(name, help string, h *status.Histogram, perUnit float64)
 			buckets[float64(uint64(1)<<i)/perUnit] = count
 		}
 	}
-	m <- prometheus.MustNewConstHistogram(describe(name, help, nil), count, float64(h.Sum)/perUnit, buckets)
+	m.out <- prometheus.MustNewConstHistogram(m.describe(name, help, nil), count, float64(h.Sum)/perUnit, buckets)
 }
 
-func describe(name, help string, pairs []string) *prometheus.Desc {
-	labels := prometheus.Labels{}
+func (m sink) describe(name, help string, pairs []string) *prometheus.Desc {
+	labels, pairs := prometheus.Labels{}, slices.Concat(m.labels, pairs)
 	for i := 0; i < len(pairs); i += 2 {
 		labels[pairs[i]] = pairs[i+1]
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/net/netutil"
 
+	"github.com/eyewall-io/eyewall/internal/core/shard/steward"
 	"github.com/eyewall-io/eyewall/internal/core/status"
 )
 
@@ -36,6 +37,10 @@ var page embed.FS
 type Config struct {
 	// Status returns this replica's status.
 	Status func() status.Replica
+	// Host returns the status of all the host's replicas, or nil in a cluster that has no map of shards.
+	// Ring returns the steward's view, or nil unless it runs here. Both are optional.
+	Host func() *status.Host
+	Ring func() *steward.View
 	// Survey returns the JSON of "eyewall status --json". Calls do not overlap.
 	Survey func(context.Context) ([]byte, error)
 	// RedisConnections is nil without a Redis port.
@@ -84,10 +89,10 @@ func (s *Server) routes() http.Handler {
 
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-	mux.Handle("GET /healthz", s.probe(health))
-	mux.Handle("GET /readyz", s.probe(readiness))
+	mux.Handle("GET /healthz", s.probe(health, hostHealth))
+	mux.Handle("GET /readyz", s.probe(readiness, hostReadiness))
 	mux.HandleFunc("GET /status.json", s.serveSurvey)
-	for path, name := range map[string]string{"{$}": "index.html", "page.css": "page.css", "page.js": "page.js"} {
+	for path, name := range map[string]string{"{$}": "index.html", "page.css": "page.css", "page.js": "page.js", "ring.js": "ring.js", "text.js": "text.js"} {
 		mux.HandleFunc("GET /"+path, func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, page, "page/"+name) })
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -122,10 +127,15 @@ func (s *Server) recentSurvey() ([]byte, error) {
 	return s.survey, nil
 }
 
-func (s *Server) probe(check func(*status.Replica) error) http.HandlerFunc {
+func (s *Server) probe(check func(*status.Replica) error, checkHost func(*status.Host) error) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
-		now := s.cfg.Status()
-		if err := check(&now); err != nil {
+		var err error
+		if h := s.cfg.host(); h != nil {
+			err = checkHost(h)
+		} else {
+			err = check(new(s.cfg.Status()))
+		}
+		if err != nil {
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)
 			return
 		}

@@ -108,8 +108,12 @@ func (h *Host) beginLedger() error {
 
 // memberOnDisk returns the member that a shard's meta/ belongs to, or 0.
 func (h *Host) memberOnDisk(shard uint16) uint16 {
-	file, state, err := meta.Open(oshost.FS, filepath.Join(engine.ShardDir(h.cfg.Dir, shard), metaDir))
-	if err != nil || file.Close() != nil || state.Cluster != h.file.Cluster.ID {
+	return memberIn(engine.ShardDir(h.cfg.Dir, shard), h.file.Cluster.ID)
+}
+
+func memberIn(dir string, cluster uint64) uint16 {
+	file, state, err := meta.Open(oshost.FS, filepath.Join(dir, metaDir))
+	if err != nil || file.Close() != nil || state.Cluster != cluster {
 		return 0
 	}
 	return state.Replica

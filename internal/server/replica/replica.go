@@ -75,17 +75,26 @@ func firstIdentity(file *config.Replica) engine.Identity {
 	return id
 }
 
-// newReplica finds a replica's files. It opens no engine.
-func (h *Host) newReplica(shard uint16, entry ledger.Entry) (_ *Replica, err error) {
-	id, log, dir := firstIdentity(&h.file), h.log, engine.ShardDir(h.cfg.Dir, shard)
-	id.Shard, id.Self, id.Host, id.Queues = shard, entry.Member, h.file.ID, h.file.Cluster.Logs
+// identityOf describes a replica that a host's ledger lists.
+func identityOf(file *config.Replica, shard uint16, entry ledger.Entry) engine.Identity {
+	id := firstIdentity(file)
+	id.Shard, id.Self, id.Host, id.Queues = shard, entry.Member, file.ID, file.Cluster.Logs
 	if shard != 0 {
-		id.Logs, log = 1, log.With("shard", shard)
+		id.Logs = 1
 	}
 	if len(entry.Members.List) > 0 {
 		id.Members = address.AllLogged(entry.Members)
-	} else if entry.Member != h.file.ID {
+	} else if entry.Member != file.ID {
 		id.Members.Version = 0 // the ledger was lost, and only the log knows
+	}
+	return id
+}
+
+// newReplica finds a replica's files. It opens no engine.
+func (h *Host) newReplica(shard uint16, entry ledger.Entry) (_ *Replica, err error) {
+	id, log, dir := identityOf(&h.file, shard, entry), h.log, engine.ShardDir(h.cfg.Dir, shard)
+	if shard != 0 {
+		log = log.With("shard", shard)
 	}
 	r := &Replica{
 		host: h, shard: shard, id: id.Self, entry: entry, identity: id, dir: dir, log: log, members: id.Members,

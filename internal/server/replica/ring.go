@@ -25,7 +25,7 @@ func (h *Host) routeRing() {
 		Peers: h.peers, Book: h.locator.Book(), Connect: func() (*client.Client, error) { return h.connect(&h.hostClient) },
 		Members: func() wire.Members { return h.Cluster().Members }, Map: h.Map, Logger: h.log,
 	}
-	control.Handle(h.server, "GET "+ring.Route, control.Anyone, withRun(h, (*Replica).viewRing))
+	control.Handle(h.server, "GET "+ring.Route, control.Watchers, withRun(h, (*Replica).viewRing))
 	control.Handle(h.server, "POST "+ring.Route, control.AdminOnly, withRun(h, (*Replica).commandRing))
 	control.Handle(h.server, "POST "+ring.VisitRoute, control.ReplicaOnly, h.serveVisit)
 	control.Handle(h.server, "POST "+ring.ChangeRoute, control.ReplicaOnly, withRun(h, (*Replica).changeForSteward))

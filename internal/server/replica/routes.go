@@ -43,6 +43,7 @@ func (h *Host) route() {
 	h.keys.Route(s, h.peers.Close)
 	h.routeRepair()
 	h.routeRing()
+	h.routeHoldings()
 }
 
 // FetchStatus asks a replica of shard 0 for its status.

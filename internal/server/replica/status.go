@@ -22,6 +22,7 @@ func (h *Host) Status() status.Replica {
 		Host: h.file.ID, Up: true, Durability: string(h.nvm.mode), Dataplane: h.dataplane, Role: status.Absent,
 		Problem: h.locator.Problem(), Members: h.Cluster().Members, Logs: []status.Log{}, Lanes: h.hardware.Lanes,
 		UptimeSeconds: time.Since(h.started).Seconds(), Level: wire.Level2, MaxLevel: wire.MaxLevel, Network: h.network(),
+		MapVersion: h.mapVersion(),
 	}
 }
 
@@ -44,6 +45,7 @@ func (r *Replica) Status() status.Replica {
 		ID: r.id, Host: r.host.file.ID, Shard: r.shard, Up: true, Durability: string(r.host.nvm.mode), Dataplane: r.host.dataplane, Role: status.Recovering,
 		Problem: r.problem, Members: r.host.locator.Book().Place(r.members), Logs: []status.Log{}, Lanes: r.host.hardware.Lanes,
 		UptimeSeconds: time.Since(r.host.started).Seconds(), Counters: r.counted, Level: r.level, MaxLevel: wire.MaxLevel,
+		MapVersion: r.host.mapVersion(),
 	}
 	r.mu.Unlock()
 	s.Repairs = status.Repairs{

@@ -15,14 +15,9 @@ func (r *Replica) digest(ctx context.Context, open *run, req digest.Request) (di
 	if req.Family != store.Keys && req.Family != store.Streams {
 		return digest.Page{}, control.Errorf(control.Invalid, "there is no family %d to compare", req.Family)
 	}
-	snapshot, err := open.engine.Applier().Snapshot(req.Snapshot)
-	switch {
-	case errors.Is(err, apply.ErrNotYet):
-		return digest.Page{}, control.Errorf(control.Unavailable, "it has not caught up with the cut")
-	case errors.Is(err, apply.ErrNoSnapshot):
-		return digest.Page{}, control.Errorf(control.NotFound, "it does not hold the cut, having restarted or been rebuilt since")
-	case err != nil:
-		return digest.Page{}, control.Errorf(control.Unavailable, "%v", err)
+	snapshot, err := pinCut(open, req.Snapshot)
+	if err != nil {
+		return digest.Page{}, err
 	}
 	defer snapshot.Release()
 	page, err := digest.Compute(ctx, snapshot, req)
@@ -31,4 +26,18 @@ func (r *Replica) digest(ctx context.Context, open *run, req digest.Request) (di
 		return digest.Page{}, control.Errorf(control.Unavailable, "reading its store: %v", err)
 	}
 	return page, nil
+}
+
+// pinCut returns the store as it was at a cut. Its errors are the control port's.
+func pinCut(open *run, cut uint64) (store.Snapshot, error) {
+	snapshot, err := open.engine.Applier().Snapshot(cut)
+	switch {
+	case errors.Is(err, apply.ErrNotYet):
+		return nil, control.Errorf(control.Unavailable, "it has not caught up with the cut")
+	case errors.Is(err, apply.ErrNoSnapshot):
+		return nil, control.Errorf(control.NotFound, "it does not hold the cut, having restarted or been rebuilt since")
+	case err != nil:
+		return nil, control.Errorf(control.Unavailable, "%v", err)
+	}
+	return snapshot, nil
 }

@@ -1,30 +1,9 @@
-// Whatever a replica reports goes into the page as text nodes, never as markup.
+import { byId, count, duration, element, none, row, size } from "./text.js";
+import { showRing } from "./ring.js";
 
 const pollMs = 1000;
 const chartMs = 60_000;
-const none = "–";
-
-const byId = (id) => document.getElementById(id);
-const count = (n) => Math.round(n).toLocaleString("en-US");
-
-function element(tag, content, className = "") {
-  const node = document.createElement(tag);
-  node.className = className;
-  node.append(...[content].flat());
-  return node;
-}
-
-const row = (cells, tag = "td") => element("tr", cells.map((cell) => element(tag, cell)));
-
-function size(bytes) {
-  const unit = Math.floor(Math.log2(Math.max(bytes, 1)) / 10);
-  return unit === 0 ? `${bytes} B` : `${(bytes / 1024 ** unit).toFixed(1)} ${"KMGTPE"[unit - 1]}iB`;
-}
-
-function duration(seconds) {
-  const [d, h, m, s] = [seconds / 86400, (seconds / 3600) % 24, (seconds / 60) % 60, seconds % 60].map(Math.floor);
-  return d ? `${d}d ${h}h` : h ? `${h}h ${m}m` : m ? `${m}m ${s}s` : `${s}s`;
-}
+const latencyBuckets = 24;
 
 // Bucket i counts the latencies up to 2^i microseconds, and the last one the longer ones too.
 function percentile(buckets, share) {
@@ -43,27 +22,28 @@ function setState(text, tone) {
 }
 
 let history = [];
-let previous;
+let previous = new Map();
 
-// Rates come from two reports of one run of one leader, timed by its own clock.
-function showThroughput(leader) {
-  const before = previous;
-  previous = leader;
-  const seconds = leader && before?.id === leader.id ? leader.uptime_seconds - before.uptime_seconds : -1;
-  if (seconds === 0) return; // the same survey again
+// A source is one run of something that counts: its name, its own clock, and what it has executed or answered.
+// Rates come from two reports of one source.
+function showThroughput(sources) {
+  const pairs = sources.map((now) => ({ now, before: previous.get(now.name) })).filter(({ now, before }) => before && now.seconds >= before.seconds);
+  previous = new Map(sources.map((source) => [source.name, source]));
+  const fresh = pairs.filter(({ now, before }) => now.seconds > before.seconds);
+  if (pairs.length && !fresh.length) return; // the same survey again
   let figures = {};
-  if (seconds > 0) {
-    const rate = (read) => Math.max(read(leader) - read(before), 0) / seconds;
-    const latencies = leader.counters.commit_latency_us.buckets.map((_, i) => rate((r) => r.counters.commit_latency_us.buckets[i]));
-    const operations = rate((r) => r.executed.puts + r.executed.appends + r.executed.replicates);
+  if (fresh.length) {
+    const rate = (read) => fresh.reduce((sum, { now, before }) => sum + Math.max(read(now) - read(before), 0) / (now.seconds - before.seconds), 0);
+    const latencies = Array.from({ length: latencyBuckets }, (_, i) => rate((s) => s.counters?.commit_latency_us.buckets[i] ?? 0));
+    const operations = rate(({ executed: e }) => (e ? e.puts + e.appends + e.replicates : 0));
     history.push({ at: Date.now(), rate: operations });
     figures = {
       operations: count(operations),
-      queries: count(rate((r) => r.counters.queries)),
+      queries: count(rate((s) => s.counters?.queries ?? 0)),
       p50: percentile(latencies, 0.5),
       p99: percentile(latencies, 0.99),
     };
-  } else if (!leader) {
+  } else if (!sources.length) {
     history.push({ at: Date.now(), rate: 0 });
   }
   for (const id of ["operations", "queries", "p50", "p99"]) byId(id).textContent = figures[id] ?? none;
@@ -103,18 +83,40 @@ function showLogs(replicas, leader) {
   ])));
 }
 
-function show({ cluster, leader: leaderId, level, replicas, warnings = [] }) {
+function showState(text, serving, problems) {
+  setState(text, !serving ? "bad" : problems.length ? "warn" : "good");
+  byId("problems").replaceChildren(...problems.map((problem) => element("li", problem)));
+}
+
+function showReplicas({ leader: leaderId, replicas, warnings = [] }) {
   const leader = replicas.find((r) => r.id === leaderId);
   const up = replicas.filter((r) => r.up).length;
   const problems = replicas.filter((r) => r.problem).map((r) => (r.up ? `replica ${r.id}: ${r.problem}` : r.problem));
-  problems.push(...warnings);
-  const tone = !leader ? "bad" : problems.length ? "warn" : "good";
-  setState(`${leader ? "Serving" : "No leader"} · ${up} of ${replicas.length} replicas up`, tone);
-  byId("cluster").textContent = `cluster ${cluster} · level ${level}`;
-  byId("problems").replaceChildren(...problems.map((text) => element("li", text)));
+  showState(`${leader ? "Serving" : "No leader"} · ${up} of ${replicas.length} replicas up`, leader, [...problems, ...warnings]);
   byId("replicas").replaceChildren(...replicas.map((r) => replicaRow(r, leader)));
   showLogs(replicas, leader);
-  showThroughput(leader);
+  showThroughput(leader ? [{ name: leader.id, seconds: leader.uptime_seconds, executed: leader.executed, counters: leader.counters }] : []);
+}
+
+function showShards({ hosts, shards, planned_moves: planned, warnings }) {
+  const up = new Map(hosts.filter((h) => h.up).map((h) => [h.id, h]));
+  const served = shards.filter((s) => s.leader);
+  const whole = served.length === shards.length;
+  const serving = whole ? "Serving" : `${served.length} of ${shards.length} shards serving`;
+  showState(`${serving} · ${up.size} of ${hosts.length} hosts up`, whole, warnings);
+  showRing(hosts, shards, planned);
+  // A merge adds one shard's counts to another's, so each generation is a source of its own.
+  showThroughput([
+    ...served.map((s) => ({ name: `${s.id}/${s.generation}/${s.leader}`, seconds: up.get(s.leader)?.uptime_seconds, executed: s.executed })),
+    ...(served.length ? [...up.values()] : []).map((h) => ({ name: `host ${h.id}/${h.replicas}`, seconds: h.uptime_seconds, counters: h.counters })),
+  ]);
+}
+
+function show(status) {
+  byId("cluster").textContent = `cluster ${status.cluster} · level ${status.level}`;
+  byId("sharded").hidden = !status.shards;
+  byId("unsharded").hidden = Boolean(status.shards);
+  (status.shards ? showShards : showReplicas)(status);
 }
 
 async function poll() {
@@ -127,7 +129,7 @@ async function poll() {
     setState("This replica does not answer", "bad");
     byId("problems").replaceChildren(element("li", `The figures below are out of date: ${error.message}`));
     document.body.className = "stale";
-    previous = undefined;
+    previous = new Map();
   }
   setTimeout(poll, pollMs);
 }
