@@ -76,7 +76,7 @@ func TestShardsAreSplitAndMergedByCommandAndBySize(t *testing.T) {
 	c.Run("shard", "list").Want(t, 0, `"t\x1b[2J\xff"`)
 	c.Run("shard", "list", "--json").Want(t, 0, `"from_base64": "dBtbMkr/"`)
 	wantExport(t, c, data)
-	c.Run("member", "remove", "3").Want(t, 2, "host remove")
+	c.Run("member", "add", c.Addr(4)).Want(t, 2, "host add")
 
 	c.Run("shard", "merge", "t\x1b[2J\xff").Want(t, 0, "leaving 2 shards")
 	c.Run("shard", "merge", "t\x1b[2J\xff").Want(t, 2, "no shard begins")
