@@ -100,6 +100,9 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	if options.OwnThread {
 		driver = udp.Open
 	}
+	if cluster.Shortcut != nil {
+		driver = cluster.Shortcut(driver)
+	}
 	arena := nvm.NewArena(buffers, cluster.MTU)
 	ports, err := driver(dataplane.Config{Arena: arena, Addr: netip.AddrPortFrom(cfg.LocalAddr, 0), Queues: 1, Lanes: 1, MTU: cluster.MTU})
 	if err != nil {

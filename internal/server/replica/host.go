@@ -27,6 +27,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/server/keeper"
 	"github.com/eyewall-io/eyewall/internal/server/locator"
 	"github.com/eyewall-io/eyewall/internal/server/ring"
+	"github.com/eyewall-io/eyewall/internal/server/shortcut"
 	"github.com/eyewall-io/eyewall/internal/sys/oshost"
 )
 
@@ -142,6 +143,10 @@ func (h *Host) start() error {
 		return err
 	}
 	h.hardware.Addr = h.locator.Listening().Data
+	if h.dataplane == "dpdk" {
+		inside := new(shortcut.Switch)
+		h.hardware.Driver, h.file.Cluster.Shortcut = inside.Host(h.hardware.Driver), inside.Client
+	}
 	h.closers = append(h.closers, h.nvm, h.hardware)
 
 	h.keepKeys()

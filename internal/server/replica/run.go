@@ -10,7 +10,9 @@ import (
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/core/apply"
 	"github.com/eyewall-io/eyewall/internal/core/engine"
+	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
+	"github.com/eyewall-io/eyewall/internal/core/state"
 	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/server/control"
@@ -134,6 +136,9 @@ func (r *Replica) openEngine() (_ *run, err error) {
 	if next.store, err = r.stores.open(); err != nil {
 		return nil, err
 	}
+	if err := r.checkOwner(next.store); err != nil {
+		return nil, errors.Join(err, next.store.Close())
+	}
 	next.rocks, _ = next.store.(rocks.Mender)
 	next.ctx, next.cancel = context.WithCancelCause(context.Background())
 	if next.rocks != nil {
@@ -158,6 +163,19 @@ func (r *Replica) openEngine() (_ *run, err error) {
 		return nil, errors.Join(err, next.store.Close())
 	}
 	return next, nil
+}
+
+// checkOwner refuses the store of another shard, such as a clone that never inherited. One that has
+// executed nothing belongs to none. What cannot be read is left for the engine to report.
+func (r *Replica) checkOwner(s store.Store) error {
+	if r.shard == 0 {
+		return nil
+	}
+	at, err := state.ReadProgress(s, r.identity.Logs)
+	if errors.Is(err, host.ErrForeign) || err == nil && at.Applied[0] > 0 && at.Shard().ID != r.shard {
+		return fmt.Errorf("%w: it is not shard %d's", errStoreUnusable, r.shard)
+	}
+	return nil
 }
 
 // close ends the current run. Users stop first, because they may wait for the lanes, and the lanes
