@@ -163,6 +163,21 @@ func (f *fleet) lose(r *replica) {
 	r.host.gone = true
 }
 
+// lacksHost reports whether a host has been lost, and too few others are left to take its replicas.
+func (f *fleet) lacksHost() bool {
+	r := f.leaderOf(0)
+	if len(f.machines()) == len(f.replicas) || r == nil || r.steward == nil || r.steward.View() == nil {
+		return false
+	}
+	m, left := f.newest(), 0
+	for _, h := range m.Hosts {
+		if !h.Leaving && !f.replica(h.ID).host.gone {
+			left++
+		}
+	}
+	return left < max(r.steward.View().Replicas, f.voters)
+}
+
 // unhealthy says why not every shard has one leader, and members that all follow it and vote; or "".
 func (f *fleet) unhealthy() string {
 	m := f.newest()

@@ -35,6 +35,8 @@ func simulateFleet(t *testing.T, seed uint64) *world {
 	f.set("split-size", pick(w.rand, "off", "off", "off", "64KiB"))
 	if !w.oneIn(3) {
 		f.command(splitAt("account2"))
+	} else {
+		f.command(f.newHost()) // without a map, nothing would replace a lost host
 	}
 	for range w.rand.IntN(3) {
 		f.command(splitAt(n.boundary(load)))
@@ -65,11 +67,13 @@ func simulateFleet(t *testing.T, seed uint64) *world {
 	}
 	n.over = true
 	w.heal()
-	// A shard that lost a host needs another to be whole again.
-	for steward.Staying(f.newest())-(len(w.replicas)-len(f.machines())) < f.voters && len(w.replicas) > len(f.machines()) {
-		f.command(f.newHost())
-		f.run(w.timeout)
-	}
+	w.eventually("every shard to be whole again", func() bool {
+		if f.lacksHost() {
+			f.command(f.newHost())
+			w.run(w.timeout)
+		}
+		return f.healthy()
+	})
 	if w.oneIn(2) {
 		w.eventually("merged shards to be deleted", func() bool {
 			return !slices.ContainsFunc(f.newest().Shards, func(s shardmap.Shard) bool { return s.Empty })
