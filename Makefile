@@ -90,6 +90,7 @@ soak: setup-test build
 	scripts/fuzz.sh
 	EYEWALL_SOAK=1 $(GO_TEST) -count=1 -timeout 2h -p 3 ./test/... ./...
 	scripts/simulate.sh 10000
+	TEST=TestShardSeeds scripts/simulate.sh 3000
 	scripts/mutants/run.sh
 
 # For example: make bench ARGS='--quick --only targets'

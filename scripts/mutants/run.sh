@@ -6,7 +6,8 @@
 # A patch is applied to copies of the files, which reach the compiler through
 # -overlay; the checkout is never changed. Its Test line names the scenario that
 # must fail, and its Expect line the reason. One of the first 2,000 random seeds
-# must fail too; SEEDS=N changes how many, and 0 leaves them out.
+# must fail too; SEEDS=N changes how many, and 0 leaves them out. They are
+# those of TestSeeds, unless a Seeds line names another test.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 root=$PWD
@@ -68,8 +69,9 @@ for patch in "${patches[@]}"; do
 		missed=1
 	fi
 	((seeds)) || continue
-	if line=$(catches . -test.run '^TestSeeds$' -seeds "$seeds"); then
-		echo "  caught by seed $(grep -m1 -oP 'FAIL: TestSeeds/\K[0-9]+' "$work/out") $line"
+	random=$(field Seeds "$patch")
+	if line=$(catches . -test.run "^${random:-TestSeeds}\$" -seeds "$seeds"); then
+		echo "  caught by seed $(grep -m1 -oP 'FAIL: Test\w+/\K[0-9]+' "$work/out") $line"
 	else
 		echo "  MISSED by $seeds seeds"
 		missed=1

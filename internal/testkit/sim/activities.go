@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"bytes"
 	"strconv"
 	"strings"
 
@@ -99,7 +100,11 @@ func (b *bank) act(c *client, done func()) {
 			if k.cut == nil {
 				at.Snapshot = k.results[0].Number
 			}
-			c.read(at, b.gets...).then = audit
+			if w.oneIn(2) {
+				c.read(at, b.gets...).then = audit
+			} else {
+				b.scan(c, at, []byte("account"), nil, done)
+			}
 		}
 	default:
 		amount := 1 + w.rand.Int64N(1000)
@@ -107,6 +112,33 @@ func (b *bank) act(c *client, done func()) {
 			k.outcome()
 			done()
 		}
+	}
+}
+
+// scan audits a snapshot page by page. A page ends where its shard does.
+func (b *bank) scan(c *client, at caller.ReadOptions, from []byte, balances []wire.Result, done func()) {
+	w := b.world
+	c.read(at, wire.Op{Code: wire.OpScan, Key: from, Value: []byte("account~"), Count: 3}).then = func(k *call) {
+		if k.outcome() != applied {
+			done()
+			return
+		}
+		page, err := wire.ParsePage(k.results[0].Data)
+		if err != nil || k.results[0].Outcome.Failed() {
+			w.failf("a scan from %q ended with %v, %v", from, k.results[0].Outcome, err)
+		}
+		for key, value, ok := page.Next(); ok; key, value, ok = page.Next() {
+			if bytes.Compare(key, from) < 0 {
+				w.failf("a scan is out of order: %q is before %q", key, from)
+			}
+			from, balances = append(bytes.Clone(key), 0), append(balances, wire.Result{Outcome: wire.Found, Data: value})
+		}
+		if len(page.Resume) > 0 {
+			b.scan(c, at, page.Resume, balances, done)
+			return
+		}
+		b.audit(balances)
+		done()
 	}
 }
 

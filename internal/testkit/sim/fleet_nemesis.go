@@ -59,6 +59,9 @@ func simulateFleet(t *testing.T, seed uint64) *world {
 	split := func() { n.operate(splitAt(n.boundary(load))) }
 	for range 12 {
 		if w.oneIn(2) {
+			if w.oneIn(2) {
+				n.ambush(pick(w.rand, faults...))
+			}
 			pick(w.rand, split, split, split, n.merge, n.merge, n.addHost, n.removeHost, n.setReplicas)()
 			w.run(w.between(0, pick(w.rand, 2*ms, 20*ms, w.timeout)))
 		}
@@ -81,6 +84,20 @@ func simulateFleet(t *testing.T, seed uint64) *world {
 	}
 	load.finish()
 	return w
+}
+
+// ambush saves a fault for one of the next steps of a job, which is over too soon to be hit by chance.
+func (n *nemesis) ambush(fault func()) {
+	left := n.rand.IntN(12)
+	n.fleet.onStep = func() {
+		if left--; left == -1 {
+			n.after(n.between(0, 500*us), func() {
+				if !n.over {
+					fault()
+				}
+			})
+		}
+	}
 }
 
 // boundary picks a key that divides what some activity uses together.

@@ -253,3 +253,15 @@ func TestAHostThatIsFirstHeardAfterASplitVotesInTheChild(t *testing.T) {
 	s.expect("x", "1")
 	s.end()
 }
+
+// A settler's client may never have asked about any shard but the one that its host leads.
+func TestANewClientFindsAShardThatWasMergedAway(t *testing.T) {
+	s := newShardScene(t, 1, shape{}, "m")
+	s.command(mergeAt("m"))
+	s.rest()
+	state, err := wire.ParseShardState(s.newClient(0).readAt(1, wire.Op{Code: wire.OpShard}).wait()[0].Data)
+	if err != nil || !state.Retired {
+		t.Fatalf("shard 1 is %+v, %v", state, err)
+	}
+	s.end()
+}
