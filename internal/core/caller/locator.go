@@ -93,7 +93,7 @@ func (l *locator) onLocations(body []byte) {
 			sh.cluster.noteAddresses(location.Members)
 			sh.cluster.relocated(&location) // even a cluster that was never split may have moved
 		}
-		if location.Generation > 0 && (d.sharded || !location.Retired) && d.table.Merge(location) {
+		if location.Generation > 0 && d.table.Merge(location) {
 			d.sharded, d.changed, l.dueAt = true, true, l.now
 		}
 	}
