@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 
 	"github.com/eyewall-io/eyewall/internal/core/host"
 )
@@ -27,6 +26,9 @@ const (
 	AnnexRingSize = 2*pageSize + 2*annexSlots*slotSize
 	labelSize     = 22
 )
+
+// ErrVacant marks a ring of the annex that is unused, or has no readable label.
+var ErrVacant = errors.New("nvm: that ring of the annex is vacant")
 
 var labelFrame = host.Frame{Magic: "EYEWANNX", Version: 1}
 
@@ -92,7 +94,7 @@ func (a annex) readLabel() (l label, bad int, err error) {
 		l = label{fileEpoch: le.Uint64(body), epoch: le.Uint64(body[8:]), slots: int(le.Uint32(body[16:])), owner: le.Uint16(body[20:])}
 	}
 	if bad == 2 || l.slots < 2 || l.slots > annexSlots || l.slots&(l.slots-1) != 0 {
-		return label{}, 0, fs.ErrNotExist
+		return label{}, 0, ErrVacant
 	}
 	return l, bad, nil
 }
@@ -125,7 +127,7 @@ func ClearAnnex(mem []byte, n int, p Persister) error {
 }
 
 // RecoverAnnex is Recover for ring n of the annex, and also returns its owner. It fails with io.EOF past
-// the last ring, and with fs.ErrNotExist for one that is unused or has no readable label.
+// the last ring, or with ErrVacant.
 func RecoverAnnex(mem []byte, n int) (owner uint16, found Recovered, err error) {
 	a, err := findAnnex(mem, n)
 	if err != nil {

@@ -96,7 +96,9 @@ func (p *Pool) Recover(shard uint16, dir string, epoch uint64) (found nvm.Recove
 			return nil
 		})
 	case n >= 0: // the others are in use, and must not be read
-		_, found, err = nvm.RecoverAnnex(mem, n)
+		if _, found, err = nvm.RecoverAnnex(mem, n); errors.Is(err, nvm.ErrVacant) {
+			err = host.ErrDamaged
+		}
 	default:
 		err = nil
 	}
@@ -109,12 +111,12 @@ func (p *Pool) Recover(shard uint16, dir string, epoch uint64) (found nvm.Recove
 func eachInAnnex(mem []byte, visit func(owner uint16, ring nvm.Recovered) error) error {
 	for n := 0; ; n++ {
 		owner, ring, err := nvm.RecoverAnnex(mem, n)
-		switch err { //nolint:errorlint // wrapped, ErrNotExist means that the whole file is unformatted
-		case io.EOF:
+		switch {
+		case errors.Is(err, io.EOF):
 			return nil
-		case fs.ErrNotExist:
+		case errors.Is(err, nvm.ErrVacant):
 			continue
-		case nil:
+		case err == nil:
 			err = visit(owner, ring)
 		}
 		if err != nil {

@@ -111,8 +111,8 @@ func (n *nemesis) boundary(load *workload) string {
 // operate tries a command for a while, since the steward may be down or busy. It may also refuse it.
 func (n *nemesis) operate(c steward.Command) {
 	ended := false
-	for try := range time.Duration(8) {
-		n.after(try*n.timeout, func() {
+	for try := range 8 {
+		n.after(time.Duration(try)*n.timeout, func() {
 			if !ended && !n.over {
 				n.fleet.submit(c, func(err error) { ended = ended || err == nil || errors.Is(err, steward.ErrRefused) })
 			}
