@@ -47,11 +47,15 @@ func (l *locations) change(edit func(*directory.Table)) {
 
 // announce tells the host what the shard serves, and where its members are.
 func (e *Engine) announce() {
-	// A store that has yet to get a checkpoint takes itself for shard 0's.
-	if shard := e.applier.Shard(); shard.ID == e.cfg.Shard {
-		e.cfg.Hardware.locations.change(func(t *directory.Table) { t.Learn(shard, e.Members()) })
+	if e.hasShard() {
+		e.cfg.Hardware.locations.change(func(t *directory.Table) { t.Learn(e.applier.Shard(), e.Members()) })
 	}
 }
+
+// hasShard reports whether the store is this shard's. An empty one takes itself for shard 0's, with
+// every key and no value, until it gets a checkpoint. No token need show that it lacks what the shard
+// was born with.
+func (e *Engine) hasShard() bool { return e.cfg.Shard == 0 || e.applier.Shard().ID == e.cfg.Shard }
 
 // reshaped is the applier's Reshaped.
 func (e *Engine) reshaped(shard wire.Shard) {

@@ -85,6 +85,8 @@ func (g *group) onRead(from apply.Origin, body []byte) error {
 	switch {
 	case from.Seal.Marks&wire.MustEncrypt != 0:
 		g.lane.replies.add(from, wire.Answer{Status: wire.StatusInvalid, ID: f.ID, Data: []byte(wire.ErrMustEncrypt.Error())})
+	case (q.Consistency == wire.Causal || q.Consistency == wire.AtSnapshot) && !e.hasShard():
+		g.lane.replies.add(from, wire.Answer{Status: wire.StatusElsewhere, ID: f.ID})
 	case q.Consistency == wire.Causal || q.Consistency == wire.AtSnapshot:
 		g.startRead(read)
 	case epoch == 0:

@@ -9,6 +9,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/storage/memstore"
 )
 
 // shardScene is a fleet at rest, and a client that knows it.
@@ -262,6 +263,28 @@ func TestANewClientFindsAShardThatWasMergedAway(t *testing.T) {
 	state, err := wire.ParseShardState(s.newClient(0).readAt(1, wire.Op{Code: wire.OpShard}).wait()[0].Data)
 	if err != nil || !state.Retired {
 		t.Fatalf("shard 1 is %+v, %v", state, err)
+	}
+	s.end()
+}
+
+// The value is older than the child's log, so no position in that log stands for it.
+func TestAReplicaThatHasYetToCopyAChildServesNoCausalRead(t *testing.T) {
+	s := newShardScene(t, 1, shape{})
+	s.write(put("x", "1")).wait()
+	s.command(splitAt("m"))
+	s.rest()
+	s.expect("x", "1")
+	empty := s.runs()[s.leading(1).id%3].replica
+	empty.kill()
+	empty.host.folders[1].store, empty.transfer = memstore.New(), 10*s.timeout
+	empty.mayForget.grant()
+	empty.start()
+	s.run(s.timeout)
+	for range 5 {
+		if got := s.read(causalFrom(empty), get("x")).wait()[0]; string(got.Data) != "1" {
+			s.failf("a causal read went back: x is %v", got.Outcome)
+		}
+		s.run(s.timeout / 2)
 	}
 	s.end()
 }
