@@ -69,6 +69,15 @@ func (x extras) GetSome(ctx context.Context, keys [][]byte) ([]Result, error) {
 	}
 	results := make([]Result, len(keys))
 	n, err := x.client.getSome(ctx, keys, results)
+	if n > 0 || err != nil {
+		return results[:n], err
+	}
+	pinned, release, err := x.client.pin(ctx, spanOf(keys))
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	n, err = pinned.getSome(ctx, keys, results)
 	return results[:n], err
 }
 

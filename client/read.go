@@ -84,7 +84,7 @@ func (r view) GetMany(ctx context.Context, keys ...[]byte) ([]Result, error) {
 			return results, nil
 		}
 	}
-	pinned, release, err := r.pin(ctx, wire.Range{From: slices.MinFunc(keys, bytes.Compare), To: wire.Only(slices.MaxFunc(keys, bytes.Compare)).To})
+	pinned, release, err := r.pin(ctx, spanOf(keys))
 	if err != nil {
 		return nil, err
 	}
@@ -99,6 +99,10 @@ func (r view) GetMany(ctx context.Context, keys ...[]byte) ([]Result, error) {
 	return results, nil
 }
 
+func spanOf(keys [][]byte) wire.Range {
+	return wire.Range{From: slices.MinFunc(keys, bytes.Compare), To: wire.Only(slices.MaxFunc(keys, bytes.Compare)).To}
+}
+
 // checkGets returns the size of a query for all the keys.
 func checkGets(keys [][]byte) (size int, err error) {
 	for _, key := range keys {
@@ -111,7 +115,8 @@ func checkGets(keys [][]byte) (size int, err error) {
 	return size, nil
 }
 
-// getSome reads as many of the keys as one query and its answer can hold, at least one.
+// getSome reads as many of the keys as one query and its answer can hold. That is at least one,
+// unless they lie in several shards and r is no snapshot.
 func (r view) getSome(ctx context.Context, keys [][]byte, into []Result) (int, error) {
 	var (
 		ops []byte
@@ -131,7 +136,7 @@ func (r view) getSome(ctx context.Context, keys [][]byte, into []Result) (int, e
 		return 0, err
 	}
 	if failed, ok := errors.AsType[*BatchError](fill(into[:len(raw)], drain(raw))); ok {
-		if failed.Index == 0 || !errors.Is(failed, ErrTooLarge) {
+		if !errors.Is(failed, ErrTooLarge) || failed.Index == 0 && r.options.Consistency == wire.AtSnapshot {
 			return 0, failed.Err
 		}
 		return failed.Index, nil

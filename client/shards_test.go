@@ -29,19 +29,19 @@ func TestEveryCallOverShards(t *testing.T) {
 	t.Parallel()
 	c := startShards(t, "B", "batch/", between(keyOn(1, "batch/"), keyOn(3, "batch/")), between(keyOn(0, "each/"), keyOn(2, "each/")),
 		"joined/b", "keys/b", between(keyOn(0, "order/"), keyOn(1, "order/")), "scan\xff0002", "scan\xff0500")
-	testEveryCall(t, c.Dir)
 
-	db := connect(t, c.Dir)
-	var b client.Batch
-	for _, key := range []string{"C1", "batch/~", "keys/c"} {
-		b.Put([]byte(key), nil)
-	}
-	must(db.Apply(t.Context(), &b))(t)
 	// A page does not end where a shard does.
-	pairs, next, err := db.ScanPage(t.Context(), client.Range{From: []byte("batch/~"), To: []byte("keys/d"), Limit: 2, KeysOnly: true})
-	if check(t, err); len(pairs) != 2 || next == nil {
+	ctx, db := t.Context(), connect(t, c.Dir)
+	for _, key := range []string{"A", "c", "t"} {
+		check(t, db.Put(ctx, []byte(key), nil))
+	}
+	pairs, next, err := db.ScanPage(ctx, client.Range{Limit: 2})
+	if check(t, err); len(pairs) != 2 || string(next) <= "c" || string(next) > "t" {
 		t.Fatalf("got %q, and next %q", pairs, next)
 	}
+	check(t, db.DeleteRange(ctx, nil, nil))
+
+	testEveryCall(t, c.Dir)
 }
 
 // reshape splits and merges at some keys, in turn, so many times. It closes the channel at the end.

@@ -29,12 +29,20 @@ func compile(t *testing.T, source string) func(t *testing.T, args ...string) rig
 
 func TestContract(t *testing.T) {
 	contract := compile(t, "testdata/contract.c")
-	c := rig.Start(t, rig.Options{Durability: "memory"})
-	for _, section := range []string{"keys", "streams", "batches", "arguments", "threads"} {
-		t.Run(section, func(t *testing.T) { contract(t, section, c.File).Want(t, 0, "passed") })
+	for name, boundaries := range map[string][]string{"one shard": nil, "four shards": {"b2", "k2", "s1"}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := rig.Start(t, rig.Options{Durability: "memory"})
+			for _, key := range boundaries {
+				c.Must("shard", "split", key)
+			}
+			for _, section := range []string{"keys", "streams", "batches", "arguments", "threads"} {
+				t.Run(section, func(t *testing.T) { contract(t, section, c.File).Want(t, 0, "passed") })
+			}
+			c.Kill(c.IDs()...)
+			contract(t, "unavailable", c.File).Want(t, 0, "passed")
+		})
 	}
-	c.Kill(c.IDs()...)
-	contract(t, "unavailable", c.File).Want(t, 0, "passed")
 }
 
 func TestExamples(t *testing.T) {

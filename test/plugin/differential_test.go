@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/eyewall-io/eyewall/internal/front/plugin/streamfile"
 	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
@@ -138,7 +139,25 @@ var steps = map[string]step{
 
 func TestRandomStepsGiveWhatALocalDiskDoes(t *testing.T) {
 	t.Parallel()
-	random, c := seeded(t), startCluster(t)
+	testRandomSteps(t, startCluster(t), func(string) {})
+}
+
+func TestRandomStepsWhileShardsSplitAndMerge(t *testing.T) {
+	t.Parallel()
+	c, split := startCluster(t), map[string]bool{}
+	testRandomSteps(t, c, func(database string) {
+		// Files' ids are random, so this puts half of them in another shard than their catalog.
+		key, verb := streamfile.Name(database, "k"), "split"
+		if split[key] = !split[key]; !split[key] {
+			verb = "merge"
+		}
+		c.Must("shard", verb, key)
+	})
+}
+
+// testRandomSteps calls disturb for each database now and then.
+func testRandomSteps(t *testing.T, c *rig.Cluster, disturb func(database string)) {
+	random := seeded(t)
 	names := append(slices.Sorted(maps.Keys(steps)), "sync", "sync", "sync", "follow")
 	for run := range rig.Scale(1, 60) {
 		subjects := []*subject{{mode: "local"}, {mode: "wal", uri: []string{uri(c, fmt.Sprint("wal", run))}}, {mode: "all", uri: []string{allFiles(c, fmt.Sprint("all", run))}}}
@@ -149,7 +168,11 @@ func TestRandomStepsGiveWhatALocalDiskDoes(t *testing.T) {
 			s.writer.ok("backup", s.backups)
 		}
 		keys, history := 0, []string{}
-		for range 25 {
+		for step := range 25 {
+			if step%10 == 2 {
+				disturb(fmt.Sprint("wal", run))
+				disturb(fmt.Sprint("all", run))
+			}
 			name, settings := names[random.IntN(len(names))], fmt.Sprint("avoid_flush_during_recovery=", random.IntN(2) == 0)
 			history = append(history, name)
 			t.Log(run, name, settings)

@@ -212,7 +212,20 @@ func randomCommand(r *rand.Rand) string {
 }
 
 func TestRepliesMatchRedis(t *testing.T) {
+	t.Parallel()
+	testRepliesMatchRedis(t, start(t, 3))
+}
+
+func TestRepliesMatchRedisOverShards(t *testing.T) {
+	t.Parallel()
 	c := start(t, 3)
+	for _, key := range []string{"g:ab", "k2", "k4"} {
+		c.Must("shard", "split", key)
+	}
+	testRepliesMatchRedis(t, c)
+}
+
+func testRepliesMatchRedis(t *testing.T, c *rig.Cluster) {
 	ourAddr, theirAddr := addr(c, c.Followers(c.WaitLeader())[0]), c.SpareAddr(1, 1)
 	startRedis(t, theirAddr)
 

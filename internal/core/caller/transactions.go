@@ -42,7 +42,12 @@ func (ts *transactions) start(k *call, ops []byte) bool {
 		return false
 	}
 	ops = bytes.Clone(ops)
-	x := &transaction{Transaction: coordinator.New(ts, ops, k.within()), call: [1]call{*k}}
+	x := &transaction{call: [1]call{*k}}
+	if k.read {
+		x.Transaction = coordinator.NewQuery(ts, ops)
+	} else {
+		x.Transaction = coordinator.New(ts, ops, k.within())
+	}
 	if k.Ordered && !k.read {
 		x.names.Ranges = locks.Of(ops)
 	}

@@ -62,7 +62,7 @@ func (s *State) prepare(op *wire.Op, counts *wire.Counts) (wire.Result, error) {
 	if results, x.Effects, err = s.rehearse(op.Value, counts); err != nil {
 		return wire.Result{}, err
 	}
-	if s.results.Len()+len(results) > maxPrepareResults {
+	if s.results.Len()+len(results) > maxPrepareResults || intent.Brief && len(results) > wire.BriefResults {
 		return wire.Result{Outcome: wire.TooLarge}, nil
 	}
 	s.setLocks(s.locks.With(&x))

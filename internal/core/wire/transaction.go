@@ -5,7 +5,7 @@ package wire
 
 // Intent is the Key of an OpPrepare.
 //
-//	generation u32 | writes bit 0, amends bit 1 | home u16 | patience u32 | Range
+//	generation u32 | writes bit 0, amends bit 1, brief bit 2 | home u16 | patience u32 | Range
 type Intent struct {
 	// Generation must be the shard's.
 	Generation uint32
@@ -16,18 +16,24 @@ type Intent struct {
 	// Amends says that the transaction is prepared here already. It keeps its locks and its time,
 	// and the ops, which name nothing new, replace the earlier ones.
 	Amends bool
+	// Brief asks for TooLarge, and no locks, if the results pass BriefResults. Those of a write go
+	// through the log's sessions, so a snapshot is the cheaper way to read much.
+	Brief bool
 	// Patience is how many milliseconds the client has to finish, before others may.
 	Patience uint32
 	// Freeze is what to lock if the ops are one OpSnapshot.
 	Freeze Range
 }
 
+// BriefResults is in bytes.
+const BriefResults = 64 << 10
+
 // MaxPatience bounds how long a client that has died can hold up others, in milliseconds.
 const MaxPatience = 8000
 
 // Append encodes in.
 func (in *Intent) Append(dst []byte) []byte {
-	dst = append(le.AppendUint32(dst, in.Generation), flag(in.Writes, 1)|flag(in.Amends, 2))
+	dst = append(le.AppendUint32(dst, in.Generation), flag(in.Writes, 1)|flag(in.Amends, 2)|flag(in.Brief, 4))
 	return in.Freeze.Append(le.AppendUint32(le.AppendUint16(dst, in.Home), in.Patience))
 }
 
@@ -35,8 +41,9 @@ func (in *Intent) Append(dst []byte) []byte {
 func ParseIntent(p []byte) (Intent, error) {
 	d := NewDecoder(p)
 	generation, flags := d.U32(), d.U8()
-	in := Intent{Generation: generation, Writes: flags&1 != 0, Amends: flags&2 != 0, Home: d.U16(), Patience: d.U32(), Freeze: d.Range()}
-	if flags > 3 || in.Patience > MaxPatience || in.Freeze.Empty() {
+	in := Intent{Generation: generation, Writes: flags&1 != 0, Amends: flags&2 != 0, Brief: flags&4 != 0}
+	in.Home, in.Patience, in.Freeze = d.U16(), d.U32(), d.Range()
+	if flags > 7 || in.Patience > MaxPatience || in.Freeze.Empty() {
 		d.Fail()
 	}
 	return in, d.Err()

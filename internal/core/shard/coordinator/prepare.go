@@ -30,7 +30,8 @@ func (x *Transaction) begin(now time.Duration) bool {
 func (x *Transaction) prepare(i int) {
 	share, p := &x.plan.Shares[i], &x.parts[i]
 	intent := wire.Intent{
-		Generation: share.Generation, Writes: x.writes, Home: x.home(), Amends: p.held, Patience: uint32(x.patience.Milliseconds()),
+		Generation: share.Generation, Writes: x.writes, Home: x.home(), Amends: p.held, Brief: x.brief,
+		Patience: uint32(x.patience.Milliseconds()),
 	}
 	if x.freeze != nil {
 		intent.Freeze = x.freeze.Clip(share.Range)

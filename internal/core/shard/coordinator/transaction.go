@@ -64,8 +64,9 @@ type Outcome struct {
 type Transaction struct {
 	client Client
 	ops    []byte
-	// writes says that an op may change data, and reads that one returns a value.
+	// writes says that an op may change data, and reads that the results may be large.
 	writes, reads bool
+	brief         bool
 	freeze        *wire.Range
 
 	phase     phase
@@ -107,6 +108,13 @@ func New(client Client, ops []byte, within wire.Range) *Transaction {
 	if op.Code == wire.OpSnapshot {
 		x.freeze = &within
 	}
+	return x
+}
+
+// NewQuery is New for gets. If their values are large, all fail with TooLarge.
+func NewQuery(client Client, ops []byte) *Transaction {
+	x := New(client, ops, wire.Range{})
+	x.brief = true
 	return x
 }
 
