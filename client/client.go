@@ -100,8 +100,8 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	if options.OwnThread {
 		driver = udp.Open
 	}
-	if cluster.Shortcut != nil {
-		driver = cluster.Shortcut(driver)
+	if options.Shortcut != nil {
+		driver = options.Shortcut(driver)
 	}
 	arena := nvm.NewArena(buffers, cluster.MTU)
 	ports, err := driver(dataplane.Config{Arena: arena, Addr: netip.AddrPortFrom(cfg.LocalAddr, 0), Queues: 1, Lanes: 1, MTU: cluster.MTU})

@@ -13,7 +13,6 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
@@ -46,8 +45,6 @@ type Cluster struct {
 	TLS Credentials
 	// Book is set within a running host, whose own clients go by its addresses.
 	Book *address.Book
-	// Shortcut is set within a DPDK host. It wraps the kernel's driver so that a client can reach that host.
-	Shortcut func(dataplane.Driver) dataplane.Driver
 }
 
 // Replica is what one replica needs to serve.

@@ -5,6 +5,7 @@ package inhouse
 import (
 	"context"
 
+	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
@@ -13,6 +14,8 @@ import (
 type Options struct {
 	// Cluster is used in place of a cluster file.
 	Cluster *config.Cluster
+	// Shortcut, if set, wraps the driver so that the client can reach the DPDK host that it runs in.
+	Shortcut func(dataplane.Driver) dataplane.Driver
 	// Unpacked makes the client send each call in a datagram of its own.
 	Unpacked bool
 	// GroupCommit trades a little latency for fuller datagrams. See caller.Config.

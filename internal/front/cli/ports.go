@@ -152,7 +152,7 @@ func readPassword(path string) (string, error) {
 func (p *ports) serve(r *replica.Host, log *slog.Logger) error {
 	web := monitor.Config{Status: r.Status, Host: r.Holdings, Ring: r.Ring, Cluster: config.FormatID(r.Cluster().ID), Version: versionName(), Logger: log}
 	if p.resp != nil {
-		local, err := client.Open(inhouse.With(context.Background(), inhouse.Options{Cluster: new(r.Cluster()), GroupCommit: true}), client.Config{})
+		local, err := client.Open(inhouse.With(context.Background(), inhouse.Options{Cluster: new(r.Cluster()), Shortcut: r.Shortcut(), GroupCommit: true}), client.Config{})
 		if err != nil {
 			return err
 		}

@@ -19,7 +19,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
-// Folder, in a host's, has the package's files and the folders of all shards but 0.
+// Folder is in the host's own. It has the package's files, and the folders of all shards but 0.
 const Folder = "shards"
 
 // Owner says whose files they are.

@@ -62,6 +62,7 @@ type Host struct {
 	peers     *control.Client
 	locator   *locator.Locator
 	keys      *keeper.Keeper
+	shortcut  func(dataplane.Driver) dataplane.Driver
 	lanes     threads
 	// scrubs and moves share the rates of those among the replicas.
 	scrubs, moves pacer
@@ -145,7 +146,7 @@ func (h *Host) start() error {
 	h.hardware.Addr = h.locator.Listening().Data
 	if h.dataplane == "dpdk" {
 		inside := new(shortcut.Switch)
-		h.hardware.Driver, h.file.Cluster.Shortcut = inside.Host(h.hardware.Driver), inside.Client
+		h.hardware.Driver, h.shortcut = inside.Host(h.hardware.Driver), inside.Client
 	}
 	h.closers = append(h.closers, h.nvm, h.hardware)
 
@@ -269,6 +270,9 @@ func (h *Host) Cluster() config.Cluster {
 	return cluster
 }
 
+// Shortcut returns the inhouse.Options.Shortcut that a client in this process needs.
+func (h *Host) Shortcut() func(dataplane.Driver) dataplane.Driver { return h.shortcut }
+
 // Client returns a client of the host's cluster, which closes with the host.
 func (h *Host) Client() (*client.Client, error) { return h.connect(&h.programClient) }
 
@@ -285,7 +289,7 @@ func (h *Host) connect(slot **client.Client) (*client.Client, error) {
 		return nil, fmt.Errorf("replica %d is closed", h.file.ID)
 	}
 	if *slot == nil {
-		c, err := client.Open(inhouse.With(h.ctx, inhouse.Options{Cluster: &cluster}), client.Config{})
+		c, err := client.Open(inhouse.With(h.ctx, inhouse.Options{Cluster: &cluster, Shortcut: h.shortcut}), client.Config{})
 		if err != nil {
 			return nil, err
 		}
