@@ -113,5 +113,8 @@ func QueueOf(shard uint16, log, queues int) int { return (int(shard) + log) % qu
 // IsBundle reports whether a datagram, not yet opened, claims to be a KindBundle.
 func IsBundle(p []byte) bool { return len(p) > 2 && Kind(p[2]) == KindBundle }
 
+// ForClient reports whether a datagram, not yet opened, claims to be for a client.
+func ForClient(p []byte) bool { return len(p) > 2 && Kind(p[2]).Role() == ToClient }
+
 // Begin empties buf and leaves room for a header. Append the body, then Seal.
 func Begin(buf []byte) []byte { return append(buf[:0], make([]byte, HeaderSize)...) }

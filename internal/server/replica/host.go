@@ -57,6 +57,7 @@ type Host struct {
 	dataplane string
 	nvm       *nvmFile
 	hardware  *engine.Hardware
+	inside    shortcut.Switch
 	pool      rocks.Pool
 	server    *control.Server
 	peers     *control.Client
@@ -145,8 +146,7 @@ func (h *Host) start() error {
 	}
 	h.hardware.Addr = h.locator.Listening().Data
 	if h.dataplane == "dpdk" {
-		inside := new(shortcut.Switch)
-		h.hardware.Driver, h.shortcut = inside.Host(h.hardware.Driver), inside.Client
+		h.hardware.Driver, h.shortcut = h.inside.Host(h.hardware.Driver), h.inside.Client
 	}
 	h.closers = append(h.closers, h.nvm, h.hardware)
 
@@ -282,6 +282,10 @@ func (h *Host) connect(slot **client.Client) (*client.Client, error) {
 	if slot == &h.hostClient {
 		cluster.NextKey = h.keys.Source.HostKey
 	}
+	shortcut := h.shortcut
+	if slot != &h.programClient && shortcut != nil {
+		shortcut = h.inside.CarriedClient
+	}
 	cluster.ClientKey = cluster.NextKey()
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -289,7 +293,7 @@ func (h *Host) connect(slot **client.Client) (*client.Client, error) {
 		return nil, fmt.Errorf("replica %d is closed", h.file.ID)
 	}
 	if *slot == nil {
-		c, err := client.Open(inhouse.With(h.ctx, inhouse.Options{Cluster: &cluster, Shortcut: h.shortcut}), client.Config{})
+		c, err := client.Open(inhouse.With(h.ctx, inhouse.Options{Cluster: &cluster, Shortcut: shortcut}), client.Config{})
 		if err != nil {
 			return nil, err
 		}

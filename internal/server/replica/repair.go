@@ -152,9 +152,6 @@ func (r *Replica) holdAtCut(ctx context.Context, open *run) (rocks.Cut, error) {
 		err = context.Cause(leased)
 	case <-time.After(cutTimeout):
 		err = fmt.Errorf("it was not applied within %v", cutTimeout)
-		if r.host.dataplane == "dpdk" {
-			err = fmt.Errorf("%w; it is asked for over kernel UDP, so check that this host's kernel has a route to the other members' addresses", err)
-		}
 	}
 	resume()
 	return rocks.Cut{}, fmt.Errorf("making a cut: %w", err)

@@ -9,18 +9,26 @@ import (
 	"github.com/eyewall-io/eyewall/nvm"
 )
 
-// wire stands for a network that carries nothing. It counts what it was given.
-type wire struct{ sent, wakes int }
+// medium stands for a network. It counts what it was given.
+type medium struct {
+	sent, wakes int
+	arriving    []dataplane.Packet
+}
 
-func (w *wire) Receive([]dataplane.Packet) int               { return 0 }
-func (w *wire) Send(int, netip.AddrPort, []byte, []nvm.Span) { w.sent++ }
-func (w *wire) Flush()                                       {}
-func (w *wire) Wait(time.Duration)                           {}
-func (w *wire) Wake()                                        { w.wakes++ }
-func (w *wire) Dropped() uint64                              { return 0 }
-func (w *wire) Close() error                                 { return nil }
+func (w *medium) Receive(into []dataplane.Packet) int {
+	n := copy(into, w.arriving)
+	w.arriving = w.arriving[n:]
+	return n
+}
 
-func (w *wire) driver(c dataplane.Config) (ports []dataplane.Port, _ error) {
+func (w *medium) Send(int, netip.AddrPort, []byte, []nvm.Span) { w.sent++ }
+func (w *medium) Flush()                                       {}
+func (w *medium) Wait(time.Duration)                           {}
+func (w *medium) Wake()                                        { w.wakes++ }
+func (w *medium) Dropped() uint64                              { return 0 }
+func (w *medium) Close() error                                 { return nil }
+
+func (w *medium) driver(c dataplane.Config) (ports []dataplane.Port, _ error) {
 	for range c.Lanes {
 		ports = append(ports, w)
 	}
@@ -30,7 +38,7 @@ func (w *wire) driver(c dataplane.Config) (ports []dataplane.Port, _ error) {
 func TestOnlyAHostsOwnTrafficTakesTheShortcut(t *testing.T) {
 	var (
 		s       Switch
-		network wire
+		network medium
 	)
 	at := netip.MustParseAddrPort
 	lanes, _ := s.Host(network.driver)(dataplane.Config{Arena: nvm.NewArena(8, 1500), Addr: at("192.0.2.1:7400"), Queues: 4, Lanes: 2})
@@ -56,5 +64,28 @@ func TestOnlyAHostsOwnTrafficTakesTheShortcut(t *testing.T) {
 	lanes[0].Send(0, at("192.0.2.2:7400"), nil, nil)
 	if network.sent != 3 {
 		t.Errorf("%d of 3 datagrams for others reached the network", network.sent)
+	}
+}
+
+func TestAHostCarriesAClientsTrafficWithOthers(t *testing.T) {
+	var (
+		s               Switch
+		network, kernel medium
+		into            [4]dataplane.Packet
+		arena, other    = nvm.NewArena(8, 1500), netip.MustParseAddrPort("192.0.2.2:7401")
+	)
+	lanes, _ := s.Host(network.driver)(dataplane.Config{Arena: arena, Addr: netip.MustParseAddrPort("192.0.2.1:7400"), Queues: 1, Lanes: 1})
+	clients, _ := s.CarriedClient(kernel.driver)(dataplane.Config{Arena: nvm.NewArena(8, 1500), Queues: 1, Lanes: 1})
+	clients[0].Send(0, other, []byte("question"), nil)
+	var buffers [2]nvm.Buffer
+	arena.Alloc(buffers[:])
+	for i, kind := range []byte{0x21, 0x30} { // a reply, and a Raft message
+		network.arriving = append(network.arriving, dataplane.Packet{Span: nvm.Span{Buffer: buffers[i], Data: []byte{0, 0, kind}}, From: other})
+	}
+	if n := lanes[0].Receive(into[:]); n != 1 || into[0].Data[2] != 0x30 || network.sent != 1 || kernel.sent != 0 {
+		t.Fatalf("the lane got %d packets; it sent %d, and the kernel %d", n, network.sent, kernel.sent)
+	}
+	if n := clients[0].Receive(into[:]); n != 1 || into[0].Data[2] != 0x21 || into[0].From != other {
+		t.Fatalf("the client got %d packets, the first %+v", n, into[0])
 	}
 }
