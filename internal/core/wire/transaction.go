@@ -1,7 +1,7 @@
 package wire
 
-// A transaction is a request over several shards, which commits in two phases. docs/shards.md has
-// the protocol.
+// A transaction is a request over several shards, which commits in two phases. docs/across-shards.md
+// has the protocol.
 
 // Intent is the Key of an OpPrepare.
 //

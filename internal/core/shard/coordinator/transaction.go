@@ -1,5 +1,5 @@
 // Package coordinator is the client's side of two-phase commit: it runs one call over several
-// shards as if they were one. docs/shards.md has the protocol.
+// shards as if they were one. docs/across-shards.md has the protocol.
 //
 // A Transaction belongs to its client's poller. It reads no clock and sends nothing itself. Its
 // client may die at any point, so nothing here is needed for safety once a step has been sent: the
