@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
+	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
 	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 	"github.com/eyewall-io/eyewall/rocksdb"
 )
@@ -126,6 +128,16 @@ func askEveryShard(t *testing.T, c *rig.Cluster, s ringStatus, outsider int) {
 			}
 		}
 	}
+	last := s.Shards[len(s.Shards)-1]
+	rig.Eventually(t, "a scrub to mend the last shard", func() bool { // a compaction may replace the table first
+		for _, table := range bitrot.Tables(t, filepath.Join(shardDir(c, last.Replicas[0], last.ID), "rocksdb"), store.Keys) {
+			if block := table.BlockOf([]byte("total")); block >= 0 {
+				table.Wreck(t, block)
+			}
+		}
+		c.Must("scrub")
+		return regexp.MustCompile(`"blocks": [1-9]`).MatchString(c.Must("status", "--json"))
+	})
 	c.Run("verify").Want(t, 0, "shard 3: replicas", "all 4 shards are equal")
 
 	for _, host := range s.Shards[0].Replicas[1:] {
@@ -200,6 +212,7 @@ func reachEveryHost(t *testing.T, c *rig.Cluster, outsider int) {
 		return len(s.Hosts) == 4 && s.Hosts[outsider-1].Up && s.Hosts[outsider-1].Address == c.Addr(6) && s.Margin == 1
 	})
 	c.Kill(1, 2, 3, 4)
+	c.Run("member", "move", strconv.Itoa(outsider), c.Addr(8), "--dir", c.ReplicaDir(outsider%4+1)).Want(t, 0, "will tell the others")
 	c.Run("member", "move", strconv.Itoa(outsider), c.Addr(7)).Want(t, 0, c.ReplicaDir(outsider), c.ReplicaDir(4))
 	for id := 1; id <= 4; id++ {
 		c.Start(id)

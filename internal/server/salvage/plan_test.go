@@ -11,6 +11,18 @@ import (
 
 func span(from, to string) wire.Range { return wire.Range{From: []byte(from), To: []byte(to)} }
 
+func TestAReplicaThatWasReplacedIsNotListed(t *testing.T) {
+	m := &shardmap.Map{HighestShard: 1, Shards: []shardmap.Shard{{Members: wire.Members{List: []wire.Member{{ID: 7, Host: 2}}}}}}
+	for _, c := range []struct {
+		host, shard uint16
+		want        bool
+	}{{2, 0, true}, {7, 0, false}, {2, 1, false}, {2, 2, true}} {
+		if listed(m, &Copy{Host: c.host, Shard: wire.Shard{ID: c.shard}}) != c.want {
+			t.Errorf("shard %d on host %d: want %v", c.shard, c.host, c.want)
+		}
+	}
+}
+
 func TestPlan(t *testing.T) {
 	on := func(host uint16, shard wire.Shard, term, entries uint64) *Copy {
 		return &Copy{Host: host, Shard: shard, Term: term, Entries: entries}

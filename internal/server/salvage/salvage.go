@@ -54,6 +54,9 @@ func Examine(ctx context.Context, survivors []string, m *shardmap.Map, scratch s
 			case c.Shard.ID != shard || c.Entries == 0:
 				f.Unusable = append(f.Unusable, fmt.Sprintf("shard %d on host %d: it had yet to get its data", shard, file.ID))
 			default:
+				if m != nil && !listed(m, c) {
+					c.Warnings = append(c.Warnings, "the newest map does not list this replica, so it may be long out of date")
+				}
 				copies = append(copies, c)
 			}
 		}); err != nil {
@@ -70,6 +73,16 @@ func Examine(ctx context.Context, survivors []string, m *shardmap.Map, scratch s
 	}
 	f.Boundaries = f.Boundaries[:min(len(f.Boundaries), shardmap.MaxShards-1)]
 	return f, f.settle(copies)
+}
+
+// listed reports whether a map has a copy's host in its shard, or is too old to know the shard.
+func listed(m *shardmap.Map, c *Copy) bool {
+	s := m.Shard(c.Shard.ID)
+	if s == nil {
+		return !m.Deleted(c.Shard.ID)
+	}
+	_, holds := s.Members.OnHost(c.Host)
+	return holds
 }
 
 func copyOf(host uint16, s *replica.Salvaged) *Copy {
