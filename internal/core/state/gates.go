@@ -9,7 +9,7 @@ import "github.com/eyewall-io/eyewall/internal/core/wire"
 // gateMillis is how long a gate stays closed if its owner does not come back.
 const gateMillis = 100
 
-// gate is closed until a time on its log's clock. The owner is a session or a transaction.
+// gate is closed until a time in its log's entries. The owner is a session or a transaction.
 //
 //	until varint | owner varint
 type gate struct{ until, owner uint64 }
@@ -49,7 +49,9 @@ func parseGates(d *wire.Decoder, logs int) (gs gates) {
 	return gs
 }
 
-func (s *State) clock() uint64 { return s.progress.logs[s.entry.log].clock }
+// clock is the current entry's own time. The log's clock will not do: it stands still for up to a
+// minute under a leader whose clock is behind the last one's, and a gate would stay closed for as long.
+func (s *State) clock() uint64 { return s.logs[s.entry.log].entryTime }
 
 // readersGate is that of the current entry's log.
 func (s *State) readersGate() *gate { return &s.progress.gates.readers[s.entry.log] }
@@ -62,7 +64,7 @@ func (s *State) heldOff(x *wire.Prepared) bool {
 		return gs.writers.closed(s.clock()) && s.readersGate().owner != x.ID
 	}
 	for log := range s.logs {
-		if gs.readers[log].closed(s.progress.logs[log].clock) {
+		if gs.readers[log].closed(s.logs[log].entryTime) {
 			return true
 		}
 	}

@@ -89,6 +89,8 @@ type State struct {
 }
 
 type logState struct {
+	// entryTime is the leader's time in the entry that the log last advanced to.
+	entryTime uint64
 	sessions  sessionTable
 	members   wire.Members
 	retention retention
@@ -167,7 +169,8 @@ func (s *State) Advance(log int, to wire.Position, preamble *wire.Preamble) {
 	for i := range s.logs {
 		p.CausalPast[i] = max(p.CausalPast[i], preamble.Commit[i])
 	}
-	p.logs[log].moveClock(uint64(max(preamble.Time, 0)))
+	s.logs[log].entryTime = uint64(max(preamble.Time, 0))
+	p.logs[log].moveClock(s.logs[log].entryTime)
 	s.advanced = true
 }
 
