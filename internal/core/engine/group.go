@@ -179,7 +179,7 @@ func (g *group) tick() {
 	e := g.engine
 	e.fail(g.log.Err())
 	g.log.SetSaved(e.meta.savedMembers.Load())
-	g.log.SuppressCampaigns(e.stalls.Load() > 0 || e.handover.retiring.Load())
+	g.log.SuppressCampaigns(e.stalls.Load() > 0 || e.handover.retiring.Load() || !e.hasShard())
 	g.publishStatus()
 	// The state machine learns the time only from entries, so an idle log gets an empty one if it needs that.
 	if g.now.Sub(g.proposedAt) > time.Second && e.Serving() && e.applier.WantsTick(g.index) {

@@ -155,7 +155,7 @@ func (g *group) validateRemoval(members wire.Members, id uint16) (wire.Members, 
 
 // nextStep returns the membership that finishes, or rolls back, a change that has begun. A learner
 // becomes a voter once it keeps up, and is removed if it is silent or too old. Then the replica
-// that it replaces is removed.
+// that it replaces is removed, unless that one is now the fitter.
 func (g *group) nextStep(members wire.Members) (next wire.Members, due bool) {
 	e, c := g.engine, &g.engine.changes
 	for _, m := range members.List {
@@ -167,10 +167,14 @@ func (g *group) nextStep(members wire.Members) (next wire.Members, due bool) {
 			m.Learner = false
 			return members.With(m), true
 		case m.Learner:
-			if f, ok := follower(g.lastStatus(), m.ID); ok && f.Silent < e.cfg.ElectionTimeout {
-				c.learnerHeardAt = g.now
+			return members.Without(m.ID), g.newcomerLost(m.ID)
+		case members.Votes(m.Replaces) && !e.keepsUp(m.ID) && e.keepsUp(m.Replaces):
+			// The newcomer has failed since its promotion. Going on would cost a live copy.
+			if !g.newcomerLost(m.ID) {
+				return next, false
 			}
-			return members.Without(m.ID), g.now.Sub(c.learnerHeardAt) > e.cfg.JoinTimeout
+			next, err := g.validateRemoval(members, m.ID)
+			return next, err == nil
 		case members.Votes(m.Replaces):
 			if e.handover.underWay(g.now) {
 				return next, false // this replica is the one to be removed
@@ -181,6 +185,15 @@ func (g *group) nextStep(members wire.Members) (next wire.Members, due bool) {
 	}
 	c.learnerHeardAt = g.now
 	return next, false
+}
+
+// newcomerLost reports whether a newcomer has been silent for JoinTimeout.
+func (g *group) newcomerLost(id uint16) bool {
+	e := g.engine
+	if f, ok := follower(g.lastStatus(), id); ok && f.Silent < e.cfg.ElectionTimeout {
+		e.changes.learnerHeardAt = g.now
+	}
+	return g.now.Sub(e.changes.learnerHeardAt) > e.cfg.JoinTimeout
 }
 
 func follower(s consensus.Status, id uint16) (consensus.Follower, bool) {

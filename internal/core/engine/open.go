@@ -34,8 +34,10 @@ func (cfg *Config) flashlog(notify func()) flash.Config {
 	}
 }
 
-// folderID stands for the cluster in the replica's files, so that another shard's are refused too.
-func (cfg *Config) folderID() uint64 { return cfg.Cluster + uint64(cfg.Shard) }
+// FolderID stands for the cluster in a replica's files, so that another shard's are refused too.
+func FolderID(cluster uint64, shard uint16) uint64 { return cluster + uint64(shard) }
+
+func (cfg *Config) folderID() uint64 { return FolderID(cfg.Cluster, cfg.Shard) }
 
 func (cfg *Config) host() uint16 { return cmp.Or(cfg.Host, cfg.Self) }
 func (cfg *Config) queues() int  { return cmp.Or(cfg.Queues, cfg.Logs) }

@@ -53,8 +53,10 @@ func (h *Host) clone(ctx context.Context, a follow.Action, prepared func()) erro
 	h.hold(r)
 	r.begin(first)
 	r.log.Info("split off", "from", parent.shard, "took", time.Since(yielded).Round(time.Millisecond))
-	_ = os.Remove(filepath.Join(r.dir, unbornName)) // it matters only if the ledger is lost
 	h.run(r, first)
+	if os.Remove(filepath.Join(r.dir, unbornName)) == nil { // it matters only if the ledger is lost
+		_ = durable.SyncDir(r.dir)
+	}
 	return nil
 }
 
@@ -106,6 +108,9 @@ func (r *Replica) bequeath(ctx context.Context, child *Replica, prepared func())
 		return yielded, err
 	}
 	defer feed.Close()
+	if err := durable.SyncDir(child.dir); err != nil {
+		return yielded, err
+	}
 	mirror, err := child.stores.openClone()
 	if err != nil {
 		return yielded, err

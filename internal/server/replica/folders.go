@@ -108,12 +108,12 @@ func (h *Host) beginLedger() error {
 
 // memberOnDisk returns the member that a shard's meta/ belongs to, or 0.
 func (h *Host) memberOnDisk(shard uint16) uint16 {
-	return memberIn(engine.ShardDir(h.cfg.Dir, shard), h.file.Cluster.ID)
+	return memberIn(engine.ShardDir(h.cfg.Dir, shard), h.file.Cluster.ID, shard)
 }
 
-func memberIn(dir string, cluster uint64) uint16 {
+func memberIn(dir string, cluster uint64, shard uint16) uint16 {
 	file, state, err := meta.Open(oshost.FS, filepath.Join(dir, metaDir))
-	if err != nil || file.Close() != nil || state.Cluster != cluster {
+	if err != nil || file.Close() != nil || state.Cluster != engine.FolderID(cluster, shard) {
 		return 0
 	}
 	return state.Replica

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/shard/follow"
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/server/ledger"
+	"github.com/eyewall-io/eyewall/internal/sys/durable"
 	"github.com/eyewall-io/eyewall/internal/sys/wait"
 )
 
@@ -40,8 +42,8 @@ type placements struct {
 type action struct {
 	follow.Action
 	cancel context.CancelFunc
-	// preparing says that a clone is not yet ready for its parent to yield.
-	preparing atomic.Bool
+	// prepared says that a clone waits only for its parent to yield.
+	prepared atomic.Bool
 }
 
 // Map returns the newest map that the host has, or nil. It must not be modified.
@@ -89,7 +91,7 @@ func (h *Host) followMap() {
 	}
 	h.attendRing()
 	self := h.following()
-	actions := append(follow.Decide(m, self), p.straysToDrop(m)...)
+	actions := append(follow.Decide(m, self), p.straysToDrop(m, h.file.ID)...)
 	wanted := map[uint16]follow.Verb{}
 	for _, a := range actions {
 		if wanted[a.Shard] = a.Verb; p.running[a.Shard] == nil {
@@ -106,10 +108,16 @@ func (h *Host) followMap() {
 	}
 }
 
+// following describes the host. The caller holds deciding.
 func (h *Host) following() follow.Host {
 	self := follow.Host{ID: h.file.ID, Made: map[uint16]uint16{}}
 	for _, r := range h.Replicas() {
 		self.Held = append(self.Held, follow.Held{Shard: r.shard, Member: r.id})
+	}
+	for _, stray := range h.placements.strays {
+		if !durable.Exists(filepath.Join(engine.ShardDir(h.cfg.Dir, stray.Shard), unbornName)) {
+			self.Found = append(self.Found, stray)
+		}
 	}
 	noted := h.placements.ledger.Contents()
 	self.Incarnation = noted.Incarnation
@@ -120,12 +128,20 @@ func (h *Host) following() follow.Host {
 }
 
 // straysToDrop returns a Drop for each stray folder that the map shows to be of no use.
-func (p *placements) straysToDrop(m *shardmap.Map) (drops []follow.Action) {
+func (p *placements) straysToDrop(m *shardmap.Map, host uint16) (drops []follow.Action) {
 	var strays follow.Host
 	for _, stray := range p.strays {
-		strays.Held = append(strays.Held, stray)
+		// One that has lost its meta/ may be the very replica that the map places here.
+		if s := m.Shard(stray.Shard); s == nil || stray.Member != 0 || !placedOn(s, host) {
+			strays.Held = append(strays.Held, stray)
+		}
 	}
 	return follow.Decide(m, strays) // no member is on host 0, so there is nothing to make
+}
+
+func placedOn(s *shardmap.Shard, host uint16) bool {
+	_, placed := s.Members.OnHost(host)
+	return placed
 }
 
 // begin starts an action. The caller holds deciding.
@@ -133,14 +149,12 @@ func (h *Host) begin(a follow.Action) {
 	p := &h.placements
 	ctx, cancel := context.WithCancel(h.ctx)
 	begun := &action{Action: a, cancel: cancel}
-	begun.preparing.Store(a.Verb == follow.Clone)
-	prepared := func() { begun.preparing.Store(false) }
 	p.running[a.Shard] = begun
 	delete(p.strays, a.Shard)
 	h.tasks.Go(func() {
 		defer cancel()
-		err := h.perform(ctx, a, prepared)
-		if prepared(); err != nil && ctx.Err() == nil {
+		err := h.perform(ctx, a, func() { begun.prepared.Store(true) })
+		if begun.prepared.Store(false); err != nil && ctx.Err() == nil {
 			h.log.Error("cannot follow the map yet", "shard", a.Shard, "action", a.Verb, "error", err)
 			wait.For(ctx, retryActionAfter)
 		}
@@ -167,13 +181,15 @@ func (h *Host) perform(ctx context.Context, a follow.Action, prepared func()) er
 	return fmt.Errorf("unknown action %d", a.Verb)
 }
 
-// preparing lists the shards whose clones are not yet ready.
-func (p *placements) preparing() (shards []uint16) {
+// preparing lists the children that the host is to clone, and is not ready to: it is slow, or has failed.
+func (h *Host) preparing() (shards []uint16) {
+	p := &h.placements
 	p.deciding.Lock()
 	defer p.deciding.Unlock()
-	for shard, a := range p.running {
-		if a.preparing.Load() {
-			shards = append(shards, shard)
+	for m, i := p.current.Load(), 0; m != nil && i < len(m.Shards); i++ {
+		s := &m.Shards[i]
+		if a := p.running[s.ID]; s.Empty && s.Job.Kind == shardmap.Forming && placedOn(s, h.file.ID) && (a == nil || !a.prepared.Load()) {
+			shards = append(shards, s.ID)
 		}
 	}
 	return shards

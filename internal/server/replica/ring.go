@@ -131,7 +131,7 @@ func (h *Host) serveVisit(ctx context.Context, v ring.Visit) (*shardmap.Report, 
 			return nil, err
 		}
 	}
-	report := &shardmap.Report{Host: h.file.ID, Incarnation: p.ledger.Contents().Incarnation, Preparing: p.preparing()}
+	report := &shardmap.Report{Host: h.file.ID, Incarnation: p.ledger.Contents().Incarnation, Preparing: h.preparing()}
 	if m := p.current.Load(); m != nil {
 		report.MapVersion = m.Version
 	}

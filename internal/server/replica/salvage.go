@@ -143,7 +143,7 @@ func salvage(hostDir string, file *config.Replica, shard uint16, entry ledger.En
 			return report, fmt.Errorf("copying %s: %w", name, err)
 		}
 	}
-	entry.Member = cmp.Or(entry.Member, memberIn(scratch, file.Cluster.ID), file.ID)
+	entry.Member = cmp.Or(entry.Member, memberIn(scratch, file.Cluster.ID, shard), file.ID)
 	id := identityOf(file, shard, entry)
 
 	s, err := stores.openAt(out, true)

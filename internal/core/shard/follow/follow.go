@@ -7,6 +7,8 @@
 package follow
 
 import (
+	"slices"
+
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
@@ -19,6 +21,8 @@ type Host struct {
 	Made        map[uint16]uint16
 	// Held lists the replicas that have a folder, open or not. There is at most one for a shard.
 	Held []Held
+	// Found lists those that have run here and are whole, but that the ledger has lost.
+	Found []Held
 }
 
 // Held is a replica that a host has.
@@ -37,6 +41,7 @@ const (
 	// Join makes an empty replica that has promised nothing, and will copy a checkpoint.
 	Join
 	// Rejoin makes an empty replica that has lost its state, and so does not vote until it has caught up.
+	// One that was Found is opened as it is.
 	Rejoin
 )
 
@@ -75,6 +80,8 @@ func Decide(m *shardmap.Map, h Host) (actions []Action) {
 		fresh := stamp != 0 && stamp == h.Incarnation && member.ID > h.Made[s.ID]
 		a := Action{Shard: s.ID, Member: member.ID, Members: s.Members}
 		switch forming := s.Job.Kind == shardmap.Forming; {
+		case slices.Contains(h.Found, Held{s.ID, member.ID}):
+			a.Verb = Rejoin
 		case forming && fresh && kept[s.Job.With]:
 			a.Verb, a.Parent = Clone, s.Job.With
 		case forming:

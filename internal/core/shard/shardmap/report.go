@@ -15,7 +15,7 @@ type Report struct {
 	// MapVersion is that of the newest map that the host has, or 0.
 	MapVersion uint64    `json:"map_version"`
 	Replicas   []Replica `json:"replicas"`
-	// Preparing lists the children that it is getting ready to clone. A yield now would pause for longer.
+	// Preparing lists the children that it is to clone, and is not ready to.
 	Preparing []uint16 `json:"preparing,omitempty"`
 }
 

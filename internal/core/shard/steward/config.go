@@ -79,6 +79,8 @@ const (
 	cloneRests = 10
 	// learnerRests is how long a move waits for a host that has fallen silent.
 	learnerRests = 10
+	// stalledRests is how long it waits for one that answers, and gets nowhere.
+	stalledRests = 1800
 	// handoverRests is how long a shard's leader is left alone after a handover.
 	handoverRests = 15
 	// lingerRests is how long a merged shard stays, so that retries still find their sessions.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/shard/placement"
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
@@ -28,7 +29,9 @@ func (r *round) move() {
 	for i := range r.latest.Shards {
 		s := &r.latest.Shards[i]
 		members := r.members(s)
-		if learner, ok := learnerOf(members); ok {
+		if learner, ok := learnerOf(members); !ok {
+			delete(r.copies, s.ID)
+		} else {
 			taking[learner.HostID()]++
 			giving[r.leaders[s.ID].host]++
 			r.note(s.ID, r.callOff(s, learner))
@@ -140,15 +143,39 @@ func (r *round) begin(s *shardmap.Shard, m placement.Move) error {
 	return r.cfg.Hosts.ChangeMembers(*r.latest.Host(l.host), s.ID, change)
 }
 
-// callOff removes a learner whose host has fallen silent or is leaving, so that another can be tried.
+// callOff removes a learner whose host has fallen silent, is leaving or gets nowhere, so that another can be tried.
 func (r *round) callOff(s *shardmap.Shard, learner wire.Member) error {
 	l, led := r.leaders[s.ID]
 	h := r.latest.Host(learner.HostID())
-	if !led || h == nil || !h.Leaving && (r.silence[h.ID] < learnerRests*r.cfg.Timing.Rest || !slices.Contains(l.Silent, learner.ID)) {
+	if !led || h == nil {
+		return nil
+	}
+	silent := r.silence[h.ID] >= learnerRests*r.cfg.Timing.Rest && slices.Contains(l.Silent, learner.ID)
+	if !h.Leaving && !silent && !r.stalled(s.ID, learner) {
 		return nil
 	}
 	r.cfg.Logger.Info("calling off a move", "shard", s.ID, "to", h.ID)
 	return r.cfg.Hosts.ChangeMembers(*r.latest.Host(l.host), s.ID, Change{Remove: learner.ID, From: r.members(s).Version})
+}
+
+// copying is how far a shard's learner has ever come with a checkpoint, and since when.
+type copying struct {
+	member uint16
+	copied int64
+	since  time.Time
+}
+
+// stalled reports whether a learner has long come no further, as on a disk that is full. Its shard
+// can replace no lost replica meanwhile.
+func (r *round) stalled(shard uint16, learner wire.Member) bool {
+	now := copying{member: learner.ID, since: r.cfg.Now()}
+	if report := r.reports[learner.HostID()]; report != nil && report.Replica(shard) != nil {
+		now.copied = report.Replica(shard).Copied
+	}
+	if best := r.copies[shard]; best.member != now.member || best.copied < now.copied {
+		r.copies[shard] = now
+	}
+	return now.since.Sub(r.copies[shard].since) >= stalledRests*r.cfg.Timing.Rest
 }
 
 // maxHandovers bounds those of one round, since each stalls its shard for a moment.

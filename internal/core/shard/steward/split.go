@@ -60,7 +60,7 @@ func (r *round) yieldToChild(parent, child *shardmap.Shard) error {
 	}
 	generation := parent.Generation + 1
 	if state.Generation == parent.Generation {
-		if ready, err := r.readyToClone(child); !ready {
+		if ready, err := r.readyToClone(parent, child); !ready {
 			return err
 		}
 		h := wire.Handoff{Heir: child.ID, Generation: generation, Range: wire.Range{From: child.From, To: child.To}, Members: child.Members}
@@ -82,23 +82,28 @@ func (r *round) yieldToChild(parent, child *shardmap.Shard) error {
 // readyToClone reports whether a quorum of the child's hosts would clone it at once. The caller has
 // just seen that the parent has not yielded. So a host that lost its ledger before the last visit
 // never made the child, and may be trusted to again.
-func (r *round) readyToClone(child *shardmap.Shard) (bool, error) {
+func (r *round) readyToClone(parent, child *shardmap.Shard) (bool, error) {
 	stamps, ready, preparing := make(map[uint16]uint64), 0, false
 	for _, member := range child.Members.List {
 		stamps[member.ID] = cmp.Or(r.latest.Host(member.HostID()).Incarnation, shardmap.Unheard)
-		if report := r.reports[member.HostID()]; report != nil && report.MapVersion >= r.visited {
-			ready++
-			preparing = preparing || slices.Contains(report.Preparing, child.ID)
+		if report := r.reports[member.HostID()]; report != nil && report.MapVersion >= r.visited && report.Replica(parent.ID) != nil {
+			if slices.Contains(report.Preparing, child.ID) {
+				preparing = true
+			} else {
+				ready++
+			}
 		}
 	}
 	switch {
 	case !maps.Equal(stamps, child.Incarnations):
 		return false, r.edit(func(m *shardmap.Map) { m.Shard(child.ID).Incarnations = stamps })
-	case ready <= len(stamps)/2:
-		return false, errors.New("waiting for most of its hosts to answer")
 	case preparing && !r.waited(child.ID, cloneRests):
 		r.hurry()
 		return false, nil
+	case ready <= len(stamps)/2: // a yield cannot be undone
+		return false, errors.New("waiting for most of its hosts to answer, and to clone it")
+	case shardmap.Moving(r.members(parent)): // a deposed steward began it
+		return false, errors.New("waiting for its move to end")
 	}
 	delete(r.waiting, child.ID)
 	return true, nil
@@ -136,8 +141,12 @@ func (r *round) finishSplit(parent, child *shardmap.Shard) error {
 		r.hurry()
 		return nil
 	}
-	if err := r.needLeaders(child.ID); err != nil {
-		return err
+	if leaderless := r.needLeaders(child.ID); leaderless != nil {
+		// A steward that has shed saw a leader. The hosts that missed the split can no longer clone, and may
+		// be needed for a quorum, but they join only once the job has ended.
+		if state, err := r.keeper.shard(parent.ID); err != nil || state.Handoff != nil {
+			return leaderless
+		}
 	}
 	if err := r.shed(parent.ID, parent.Generation); err != nil {
 		return err

@@ -24,6 +24,7 @@ type Steward struct {
 	contacts contacts
 	sizes    sizes
 	cursors  map[uint16]cursor
+	copies   map[uint16]copying
 	// waiting has when each shard's job began its present wait, and handedOver when its leader last moved.
 	waiting, handedOver map[uint16]time.Time
 	// complaint is the last failure that was logged, so that one which lasts is logged once.
@@ -39,7 +40,7 @@ func New(cfg Config) *Steward {
 	}
 	return &Steward{
 		cfg: cfg, keeper: keeper{cfg.Calls}, contacts: contacts{}, sizes: sizes{known: map[uint16]size{}},
-		waiting: map[uint16]time.Time{}, handedOver: map[uint16]time.Time{}, cursors: map[uint16]cursor{},
+		waiting: map[uint16]time.Time{}, handedOver: map[uint16]time.Time{}, cursors: map[uint16]cursor{}, copies: map[uint16]copying{},
 	}
 }
 

@@ -36,6 +36,8 @@ type machine struct {
 	latest *shardmap.Map
 	// down hosts are dead. Deaf ones serve data, but their control port is out of reach.
 	down, deaf bool
+	// unready lists the children that it cannot clone.
+	unready []uint16
 }
 
 type group struct {
@@ -185,7 +187,7 @@ func (w *world) Visit(visits []Visit) []*shardmap.Report {
 }
 
 func (w *world) report(h *machine) *shardmap.Report {
-	report := &shardmap.Report{Host: h.ID, Incarnation: h.Incarnation}
+	report := &shardmap.Report{Host: h.ID, Incarnation: h.Incarnation, Preparing: h.unready}
 	if h.latest != nil {
 		report.MapVersion = h.latest.Version
 	}
