@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/link"
 	"github.com/eyewall-io/eyewall/internal/core/seal"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -24,7 +23,7 @@ func (k laneKeys) Seal(h wire.Header, datagram []byte) { k.InPlace(h, datagram) 
 func (l *seat) watchPeers() {
 	cfg := &l.engine.cfg
 	for _, m := range l.engine.Members().List {
-		if m.ID != cfg.Self && address.Usable(m.Addr) {
+		if m.ID != cfg.Self {
 			l.port.Watch(m.HostID(), m.Addr, l.now, l.now.Add(cfg.ElectionTimeout))
 		}
 	}

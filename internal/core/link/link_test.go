@@ -209,3 +209,14 @@ func BenchmarkASoundPath(b *testing.B) {
 		port.Receive(packets)
 	}
 }
+
+// Replica 1 takes replica 2 for replica 3, as when two addresses have been swapped.
+func TestNobodyEchoesAnothersProbe(t *testing.T) {
+	c := newCable(1, 1500, "10.0.0.")
+	c.b.Opener = wire.NewHostOpener(1, wire.Key{1}, wire.Key{1})
+	c.a.link.Watch(3, c.b.addr, c.now, c.now.Add(time.Hour))
+	c.run((silentRounds + 2) * interval)
+	if n := c.a.host.Report(c.now); len(n.Faults) != 1 || n.Faults[0].From != 3 || n.Links[1].Heard {
+		t.Errorf("%+v", n)
+	}
+}

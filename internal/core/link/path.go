@@ -32,6 +32,7 @@ type path struct {
 }
 
 // Watch has the paths to a replica probed until a time, on the logs of this port. addr is log 0's.
+// While that is not Usable the replica gets no probe and no echo, and so can tell.
 func (p *Port) Watch(peer uint16, addr netip.AddrPort, now, until time.Time) {
 	p.host.mu.Lock()
 	defer p.host.mu.Unlock()
@@ -186,11 +187,13 @@ func (p *Port) sendProbe(to route, h wire.Header, probe *wire.Probe, size int) {
 	p.post(to, h)
 }
 
-// onPeerProbe answers briefly, since each replica tests its own direction.
+// onPeerProbe answers briefly, since each replica tests its own direction. The echo goes where Raft's
+// messages do. One to the probe's source would be heard even if this host had a wrong address for the peer.
 func (p *Port) onPeerProbe(from route, h wire.Header, probe *wire.Probe) {
 	p.host.mu.Lock()
 	if way := p.find(h.From, h.Log); way != nil {
 		way.hearProbe(p.now, probe)
+		from = p.routeOf(way)
 	}
 	silences := p.host.silences(p.now)
 	p.host.mu.Unlock()

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/dataplane"
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 )
@@ -87,8 +88,10 @@ func (p *Port) Send(queue int, to netip.AddrPort, head []byte, spans []nvm.Span)
 
 // post seals and sends what is in p.head.
 func (p *Port) post(to route, h wire.Header) {
-	p.keys.Seal(h, p.head)
-	p.Port.Send(to.queue, to.addr, p.head, nil)
+	if address.Usable(to.addr) {
+		p.keys.Seal(h, p.head)
+		p.Port.Send(to.queue, to.addr, p.head, nil)
+	}
 }
 
 // maxPasses bounds the reads of one Receive, so that a flood of probes cannot hold up its caller.
@@ -136,7 +139,8 @@ func (p *Port) consume(packet *dataplane.Packet) bool {
 }
 
 func (p *Port) handle(from route, h wire.Header, body []byte, size int) (whole []byte, err error) {
-	if p.cfg.Self != 0 && h.Log != from.queue {
+	// An echo speaks as the host that its probe names, so one that has gone astray must get none.
+	if p.cfg.Self != 0 && (h.To != p.cfg.Self || h.Log != from.queue) {
 		return nil, wire.ErrForeign
 	}
 	switch h.Kind {

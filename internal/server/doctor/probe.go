@@ -88,7 +88,7 @@ func (pr prober) repeat(p *probe, waiting func() bool) error {
 	datagram := (&wire.Probe{Size: size}).Append(wire.Begin(nil))
 	datagram = append(datagram, make([]byte, size-len(datagram))...)
 	for reply := make([]byte, size); waiting(); {
-		sealer.Seal(wire.Header{Kind: wire.KindClientProbe, Log: p.log, To: pr.peer.ID}, datagram, nil)
+		sealer.Seal(wire.Header{Kind: wire.KindClientProbe, Log: p.log, To: pr.peer.HostID()}, datagram, nil)
 		if err = conn.SetDeadline(time.Now().Add(resendEvery)); err == nil {
 			_, err = conn.Write(datagram)
 		}
