@@ -58,6 +58,8 @@ type Server struct {
 	http   *http.Server
 	creds  config.Credentials
 	cancel context.CancelFunc
+	// unlisted is the routes that take certificates which the keyring does not list.
+	unlisted []string
 	// running is held for reading by every handler, so that Close can wait for them.
 	running sync.RWMutex
 	// serving lasts until the port is free again.
@@ -118,6 +120,10 @@ func Handle[In, Out any](s *Server, pattern string, access Access, handler func(
 	})
 }
 
+// AdmitUnlisted opens a route to certificates that the keyring does not list, which may have been
+// retired. Its handler must take nothing on the caller's word.
+func (s *Server) AdmitUnlisted(pattern string) { s.unlisted = append(s.unlisted, pattern) }
+
 func route[In any](s *Server, pattern string, access Access, serve func(context.Context, http.ResponseWriter, In) error) {
 	s.mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
 		s.running.RLock()
@@ -125,7 +131,7 @@ func route[In any](s *Server, pattern string, access Access, serve func(context.
 		caller := config.IdentityOf(r.TLS.PeerCertificates[0])
 		var in In
 		err := r.Context().Err()
-		if retired := s.creds.Accepts(r.TLS.PeerCertificates[0]); retired != nil {
+		if retired := s.creds.Accepts(r.TLS.PeerCertificates[0]); retired != nil && !slices.Contains(s.unlisted, pattern) {
 			w.Header().Set("Connection", "close") // the caller may have a newer certificate by now
 			err = Errorf(Forbidden, "%v", retired)
 		}

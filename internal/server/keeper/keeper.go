@@ -5,7 +5,8 @@
 // at once, one starts again, and neither undoes the other. A promise is kept only in memory: a host that
 // restarts within those milliseconds may let the later of the two win.
 //
-// Each host also asks its peers for a newer keyring, when it starts and then every few seconds.
+// Each host also asks its peers for a newer keyring, when it starts and then every few seconds. It offers
+// its own to a peer that refuses its certificate, since that peer may have no address at which to ask.
 package keeper
 
 import (
@@ -27,6 +28,7 @@ import (
 
 const (
 	readRoute    = "/v1/keyring/read"
+	offerRoute   = "/v1/keyring/offer"
 	promiseRoute = "/v1/keyring/promise"
 	takeRoute    = "/v1/keyring/take"
 	renewRoute   = "/v1/keyring/renew"
@@ -104,6 +106,10 @@ func (k *Keeper) Route(s *control.Server, renewed func()) {
 		k.mu.Lock()
 		defer k.mu.Unlock()
 		return k.state(r.Version), nil
+	})
+	s.AdmitUnlisted("POST " + offerRoute) // a keyring is judged by its signature
+	control.Handle(s, "POST "+offerRoute, control.ReplicaOnly, func(_ context.Context, r request) (control.None, error) {
+		return control.None{}, k.take(r.Data, false)
 	})
 	control.Handle(s, "POST "+promiseRoute, control.AdminOnly, func(_ context.Context, r request) (state, error) {
 		roster := k.roster()
@@ -198,10 +204,22 @@ func (k *Keeper) others(members []wire.Member) []wire.Member {
 	return slices.DeleteFunc(slices.Clone(members), func(m wire.Member) bool { return m.HostID() == k.file.ID })
 }
 
+// offer sends the keyring, which holds secrets, only if that accepts the peer. The refusal that led
+// here is logged, and the next will lead here again.
+func (k *Keeper) offer(ctx context.Context, peer wire.Member) {
+	if ring := k.Keyring(); ring != nil {
+		c := control.NewClient(k.file.Cluster.TLS)
+		defer c.Close()
+		_, _ = control.Post[control.None](ctx, c, peer, offerRoute, request{Data: ring.Bytes()})
+	}
+}
+
 func (k *Keeper) ask(ctx context.Context, peer wire.Member) {
 	s, err := control.Post[state](ctx, k.peers, peer, readRoute, request{Version: k.Keyring().Number()})
 	if err == nil && s.Keyring != nil {
 		err = k.take(s.Keyring, false)
+	} else if control.CodeOf(err) == control.Forbidden {
+		k.offer(ctx, peer)
 	}
 	// A peer may be down, or of a release without keyrings.
 	if code := control.CodeOf(err); err == nil || code == control.Unavailable || code == control.NotFound {
