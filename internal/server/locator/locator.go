@@ -30,6 +30,8 @@ const (
 	callTimeout = 3 * time.Second
 	// startWait bounds each wait before the host listens: for names, and for a twin's answer.
 	startWait = time.Second
+	// formerWait is shorter, since an address that has been left may be silent at every start.
+	formerWait = 300 * time.Millisecond
 )
 
 // Config says whose book to keep.
@@ -107,15 +109,21 @@ func Open(ctx context.Context, cfg Config) (_ *Locator, err error) {
 	if err := l.checkListen(self); err != nil {
 		return nil, err
 	}
-	return l, l.checkTwin(ctx, self)
+	// A folder that was copied and then moved has left its original at the address in replica.toml.
+	if former := address.Of(cfg.File.Self()); former.Control != self.Control {
+		if err := l.checkTwin(ctx, former, formerWait); err != nil {
+			return nil, err
+		}
+	}
+	return l, l.checkTwin(ctx, self, startWait)
 }
 
 // checkTwin refuses to start beside another copy of the folder, where no bind would fail to show it.
-func (l *Locator) checkTwin(ctx context.Context, self address.Entry) error {
-	if addr := self.Control.Resolve(l.names); addr == l.at.Control || !addr.IsValid() {
+func (l *Locator) checkTwin(ctx context.Context, self address.Entry, patience time.Duration) error {
+	if self.Control.Resolve(l.names) == l.at.Control {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, startWait)
+	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	if _, err := control.Get[control.None](ctx, l.cfg.Peers, self.Place(wire.Member{ID: self.ID}, l.names), "/v1/status"); err == nil {
 		return fmt.Errorf("%w: replica %d is already running at %v; never start a copy of a folder", ErrAddresses, self.ID, self.Control)
