@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 
 	"github.com/eyewall-io/eyewall/internal/core/keyring"
 	"github.com/eyewall-io/eyewall/internal/core/seal"
@@ -74,17 +75,20 @@ func (r *Replica) Keys() seal.Keys {
 	return seal.Plain(r.Cluster.ClientKey, r.ReplicaKey)
 }
 
-// followKeyFile returns a Cluster.NextKey that reads a client's key file again.
+// followKeyFile returns a Cluster.NextKey that reads a client's key file again. While the file is
+// missing or half written it returns the last key that was there, since the first may have been retired.
 func followKeyFile(path string, first *keyFile) func() wire.Key {
 	if abs, err := filepath.Abs(path); err == nil {
 		path = abs
 	}
+	var last atomic.Pointer[wire.Key]
+	last.Store(&first.client)
 	return func() wire.Key {
 		// The client's sessions depend on its role, so that cannot change.
 		if k, err := readKeyFile(path, first.cluster, Identity{Role: RoleClient}); err == nil && IdentityOf(k.cert) == IdentityOf(first.cert) {
-			return k.client
+			last.Store(&k.client)
 		}
-		return first.client
+		return *last.Load()
 	}
 }
 

@@ -32,6 +32,8 @@ type peer struct {
 	hasCookie bool // cookie is set
 	encrypts  bool // as its last notice showed
 	heardAt   moment
+	// encryptedAt is when it was last seen to encrypt.
+	encryptedAt moment
 	// Reads that any replica can serve go elsewhere until then, because this one was silent.
 	avoidUntil moment
 	// receipts wait for the next pull on each log.
@@ -181,7 +183,10 @@ func (cl *cluster) onNotice(h wire.Header, body []byte) {
 	if from == nil || !cl.takeWay(from, &n) {
 		return
 	}
-	cl.hearEncryption(from, &h, n.Leader == from.ID)
+	// A notice in the clear may be from before the switch, unless its hello left after that was seen.
+	if h.Encrypted || !from.encrypts || moment(n.Nonce) > from.encryptedAt {
+		cl.hearEncryption(from, &h, n.Leader == from.ID)
+	}
 	newCookie := from.takeCookie(h.Log, n.Cookie)
 	from.heardAt = cl.now
 	if newCookie {

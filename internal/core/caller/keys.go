@@ -55,7 +55,9 @@ func (c *Caller) seal(buf *[]byte, h wire.Header, datagram []byte) []byte {
 // to a replica before its first notice, which is encrypted if the cluster is. The Caller encrypts
 // while any member's last notice was, so one that has missed the switch cannot turn it off.
 func (cl *cluster) hearEncryption(from *peer, h *wire.Header, leads bool) {
-	from.encrypts, cl.unanswered = h.Encrypted, false
+	if from.encrypts, cl.unanswered = h.Encrypted, false; h.Encrypted {
+		from.encryptedAt = cl.now
+	}
 	cl.encrypts = slices.ContainsFunc(cl.peers, func(p *peer) bool { return p.encrypts })
 	cl.encrypting = cl.encrypts || slices.ContainsFunc(cl.dispatcher.active, func(sh *shard) bool { return sh.cluster.encrypts })
 	if leads || cl.leader == nil {

@@ -48,6 +48,7 @@ type world struct {
 	down    map[uint16]bool
 	boot    uint64 // goes into cookies
 	sealer  *wire.Sealer
+	encrypt bool
 
 	index, floor uint64
 	sessions     map[uint64]*modelSession
@@ -215,7 +216,11 @@ func (w *world) reply(p *testPort, to wire.Header, kind wire.Kind, datagram []by
 	h := wire.Header{Kind: kind, Log: to.Log, From: to.To}
 	w.carry(h, func() {
 		sealed := bytes.Clone(datagram) // a duplicate is sealed again, or the Opener would hide it
-		w.sealer.Seal(h, sealed, nil)
+		if w.encrypt {
+			sealed = w.sealer.Encrypt(nil, h, datagram, nil)
+		} else {
+			w.sealer.Seal(h, sealed, nil)
+		}
 		p.inbox = append(p.inbox, dataplane.Packet{Span: nvm.Span{Data: sealed}})
 	})
 }
