@@ -13,6 +13,7 @@ import (
 	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/dataplane/udp"
 	"github.com/eyewall-io/eyewall/internal/config"
+	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/core/apply"
 	"github.com/eyewall-io/eyewall/internal/core/caller"
 	"github.com/eyewall-io/eyewall/internal/core/engine"
@@ -154,6 +155,15 @@ func (c *trio) until(done func() bool) {
 	}
 }
 
+// inStep reports whether a leader's followers both hold all that it has.
+func (c *trio) inStep() bool {
+	return slices.ContainsFunc(c.engines, func(e *engine.Engine) bool {
+		log := e.Status().Logs[0] // all but Executed may be a tick old
+		behind := func(f consensus.Follower) bool { return f.Match < max(log.Last, log.Executed) }
+		return e.Serving() && len(log.Followers) == 2 && !slices.ContainsFunc(log.Followers, behind)
+	})
+}
+
 // replicate submits a payload n times at once, and waits for the answers.
 func (c *trio) replicate(n int, payload []byte) {
 	op := wire.Op{Code: wire.OpReplicate, Value: payload}
@@ -166,6 +176,9 @@ func (c *trio) replicate(n int, payload []byte) {
 
 func TestLeaderLogsAndSendsThePayloadWhereItArrived(t *testing.T) {
 	c := newTrio(t, false)
+	// The first write needed only a quorum. A follower that is still behind would be served from the flashlog.
+	c.until(c.inStep)
+	c.stopped = time.Now() // so that no pause of this process can pass for a lost datagram or a dead leader
 	marker := []byte("these bytes must never be copied")
 	for _, w := range c.witnesses {
 		w.marker = marker
