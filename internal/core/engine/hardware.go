@@ -118,7 +118,7 @@ func (hw *Hardware) open(cfg *Config, drained ...uint16) error {
 	if hw.opened.Load() {
 		return nil
 	}
-	hw.arena, hw.queues = arena, cfg.queues()
+	hw.arena, hw.queues, hw.locations.book = arena, cfg.queues(), cfg.Book
 	ports, err := hw.Driver(dataplane.Config{Arena: arena, Addr: hw.Addr, Queues: hw.queues, Lanes: hw.Lanes, MTU: cfg.MTU})
 	if err != nil {
 		return fmt.Errorf("opening the dataplane at %v: %w", hw.Addr, err)

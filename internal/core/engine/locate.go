@@ -4,6 +4,7 @@ import (
 	"sync"
 
 	"github.com/eyewall-io/eyewall/dataplane"
+	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/shard/directory"
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -16,6 +17,8 @@ type locations struct {
 	table directory.Table
 	// followed is the last map that went into the table.
 	followed *shardmap.Map
+	// book, if set, has what no membership can: names, IPv6 addresses and moves.
+	book *address.Book
 }
 
 // Follow has the host tell clients what a map says. Any thread may call it, at any time.
@@ -75,6 +78,11 @@ func (l *Lane) onLocate(p *dataplane.Packet, h *wire.Header, body []byte) error 
 	}
 	var answer wire.Locations
 	l.hw.locations.change(func(t *directory.Table) { answer = t.Answer(q, len(body)) })
+	if book := l.hw.locations.book; book != nil {
+		for i := range answer.List {
+			answer.List[i].Members = book.Place(answer.List[i].Members)
+		}
+	}
 	answer.Client = h.Sender
 	if l.head = answer.Append(wire.Begin(l.head)); len(l.head) > len(p.Data) {
 		return wire.ErrMalformed

@@ -107,3 +107,38 @@ func FuzzStoredRecords(f *testing.F) {
 		}
 	})
 }
+
+// The same holds in a shard, whose ops wrap others, and there even for the hosts' own steps.
+func FuzzShardSteps(f *testing.F) {
+	members := wire.Members{List: []wire.Member{{ID: 1}}}
+	split := wire.Handoff{Heir: 1, Generation: 1, Range: wire.Range{From: []byte("x")}, Members: members}
+	merge := (&wire.Handoff{HeirGeneration: 1, Generation: 2, Range: split.Range}).Append(nil)
+	intent := (&wire.Intent{Generation: 1, Writes: true}).Append(nil)
+	prepare := wire.Op{Code: wire.OpPrepare, ID: 1, Key: intent, Value: encode(
+		wire.Op{Code: wire.OpAppend, Key: name, Value: []byte("\x01a")}, wire.Op{Code: wire.OpIncrement, Chained: true, Key: name},
+	)}
+	reads := encode(wire.Op{Code: wire.OpShard}, wire.Op{Code: wire.OpMeasure, Bytes: 1}, wire.Op{Code: wire.OpExport, Epoch: 1, Key: name}, wire.Op{Code: wire.OpMap})
+	f.Add(encode(prepare), encode(wire.Op{Code: wire.OpDecide, ID: 1, Offset: 1 << 60}, wire.Op{Code: wire.OpForget, ID: 1}), reads)
+	f.Add(encode(prepare, wire.Op{Code: wire.OpInquire, ID: 1}), encode(wire.Op{Code: wire.OpFinish, ID: 1, Flag: true}), someReads)
+	f.Add(encode(wire.Op{Code: wire.OpShed, Epoch: 1}, wire.Op{Code: wire.OpAbsorb, Key: merge, Value: []byte("\x02\x00y\x011")}), encode(wire.Op{Code: wire.OpExtend, Value: merge}), reads)
+	f.Fuzz(func(t *testing.T, first, second, reads []byte) {
+		s := populated(t)
+		state, err := Open(Config{Store: s, Logs: 1})
+		if err == nil {
+			err = errors.Join(state.Raise(wire.Level2), s.Write(state.Seal(new(store.Batch)).Batch))
+		}
+		for i, ops := range [][]byte{encode(wire.Op{Code: wire.OpYield, Value: split.Append(nil)}), first, second, someWrites} {
+			err = errors.Join(err, applyEntry(s, wire.Request{Marks: wire.FromHost, Routed: true, Session: uint64(2 + i), Seq: 1, Body: ops}))
+		}
+		progress, unreadable := ReadProgress(s, 1)
+		if err = errors.Join(err, unreadable); err != nil || !progress.sharded() {
+			t.Fatalf("%v, in %+v", err, progress.shard)
+		}
+		if _, err := wire.CheckQuery(reads, 1); err == nil {
+			// A host may have absorbed rows that are not what their keys say.
+			if _, _, err := (&View{Store: s, Progress: &progress}).Query(reads); err != nil && !errors.Is(err, host.ErrDamaged) {
+				t.Fatal(err)
+			}
+		}
+	})
+}

@@ -176,3 +176,20 @@ func FuzzResults(f *testing.F) {
 		checkResults(t, w.Bytes(), want[:])
 	})
 }
+
+var someShard = Shard{ID: 1, Generation: 2, Range: Range{From: someBytes}, Handoff: &Handoff{
+	Heir: 3, Generation: 2, Range: Range{To: someBytes}, Members: someMembers, Legacy: Legacy{Time: 1 << 60, Settings: someBytes},
+}}
+
+func FuzzShardState(f *testing.F) {
+	sample := ShardState{Shard: someShard, Prepared: []Prepared{{ID: 1, Time: 2, Writes: true}}, Decisions: []Decision{{ID: 3, Participants: []uint16{4}}}}
+	fuzzCodec(f, sample, (*ShardState).Append, ParseShardState)
+}
+
+func FuzzIntent(f *testing.F) {
+	fuzzCodec(f, Intent{Generation: 1, Amends: true, Brief: true, Home: 2, Freeze: Range{From: someBytes}}, (*Intent).Append, ParseIntent)
+}
+
+func FuzzLocations(f *testing.F) {
+	fuzzCodec(f, Locations{Client: 1, List: []Location{{Shard: 1, Range: someShard.Range, Members: someMembers}}}, (*Locations).Append, ParseLocations)
+}
