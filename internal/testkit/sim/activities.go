@@ -96,10 +96,8 @@ func (b *bank) act(c *client, done func()) {
 				done()
 				return
 			}
-			at := caller.ReadOptions{Consistency: wire.AtSnapshot, Cut: k.cut, Replica: pick(w.rand, w.current()...).id}
-			if k.cut == nil {
-				at.Snapshot = k.results[0].Number
-			}
+			at := k.snapshot()
+			at.Replica = pick(w.rand, w.current()...).id
 			if w.oneIn(2) {
 				c.read(at, b.gets...).then = audit
 			} else {

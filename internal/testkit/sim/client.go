@@ -3,6 +3,7 @@ package sim
 import (
 	"bytes"
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 
@@ -108,6 +109,39 @@ func (c *client) read(options caller.ReadOptions, ops ...wire.Op) *call {
 	encoded, described, k := c.prepare(ops, false)
 	c.world.must(c.caller.Read(encoded, described, options))
 	return k
+}
+
+// getMany is a linearizable read. As in package client, large values of several shards come from a snapshot.
+func (c *client) getMany(gets ...wire.Op) *call {
+	whole := &call{world: c.world, began: c.world.now}
+	end := func(k *call) {
+		whole.done, whole.ended, whole.results, whole.err = true, k.ended, k.results, k.err
+		if whole.then != nil {
+			whole.then(whole)
+		}
+	}
+	c.read(linearizable, gets...).then = func(k *call) {
+		if !slices.ContainsFunc(k.results, func(r wire.Result) bool { return r.Outcome == wire.TooLarge }) {
+			end(k)
+			return
+		}
+		c.write(wire.Op{Code: wire.OpSnapshot, Millis: 200}).then = func(k *call) {
+			if k.err != nil {
+				end(k)
+			} else {
+				c.read(k.snapshot(), gets...).then = end
+			}
+		}
+	}
+	return whole
+}
+
+// snapshot returns the options to read the snapshot that the call has taken.
+func (k *call) snapshot() caller.ReadOptions {
+	if k.cut != nil {
+		return caller.ReadOptions{Consistency: wire.AtSnapshot, Cut: k.cut}
+	}
+	return caller.ReadOptions{Consistency: wire.AtSnapshot, Snapshot: k.results[0].Number}
 }
 
 // writeAt and readAt run an op on a shard, whatever its keys.

@@ -162,7 +162,7 @@ func (r *registers) encode(g *group, t transaction) (ops []wire.Op) {
 func (r *registers) submit(c *client, g *group, t transaction, done func()) (k *call) {
 	g.calls++
 	if t.write == keepAll {
-		k = c.read(linearizable, r.encode(g, t)...)
+		k = c.getMany(r.encode(g, t)...)
 	} else {
 		k = c.write(r.encode(g, t)...)
 	}

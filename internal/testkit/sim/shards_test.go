@@ -273,18 +273,61 @@ func TestAReplicaThatHasYetToCopyAChildServesNoCausalRead(t *testing.T) {
 	s.write(put("x", "1")).wait()
 	s.command(splitAt("m"))
 	s.rest()
-	s.expect("x", "1")
 	empty := s.runs()[s.leading(1).id%3].replica
 	empty.kill()
 	empty.host.folders[1].store, empty.transfer = memstore.New(), 10*s.timeout
 	empty.mayForget.grant()
 	empty.start()
 	s.run(s.timeout)
-	for range 5 {
-		if got := s.read(causalFrom(empty), get("x")).wait()[0]; string(got.Data) != "1" {
-			s.failf("a causal read went back: x is %v", got.Outcome)
-		}
-		s.run(s.timeout / 2)
+	asked := s.net.record(inShard(1), to(empty.id), ofKind(wire.KindRead))
+	if got := s.read(causalFrom(empty), get("x")).wait()[0]; string(got.Data) != "1" {
+		s.failf("a causal read went back: x is %v", got.Outcome)
 	}
+	if len(asked.kept) == 0 {
+		t.Fatal("the empty replica was not asked")
+	}
+	s.end()
+}
+
+// A snapshot that meets a lock holds off new transactions for a moment, by the time in the log's entries.
+func TestALeaderWithASlowClockHoldsOffNoTransaction(t *testing.T) {
+	s := newShardScene(t, 1, shape{}, "m")
+	s.write(increment("a", 0), increment("x", 0)).wait()
+	s.settle()
+	slow := s.net.hold(afterWrites(s.port.node, 2))
+	k := s.write(increment("a", -1), increment("x", 1))
+	s.await("the home to prepare", func() bool { return s.unsettled(1) == 1 })
+	other := s.newClient(0)
+	snapshot := other.write(wire.Op{Code: wire.OpSnapshot, Millis: 200})
+	s.run(s.timeout / 2)
+	if other.close(); snapshot.err == nil {
+		t.Fatal("the snapshot should have been waiting")
+	}
+	for _, r := range s.machines() {
+		r.kill()
+		r.skew = -50 * time.Second
+		r.start()
+	}
+	slow.lift()
+	k.wait()
+	s.write(increment("a", -1), increment("x", 1)).wait()
+	s.end()
+}
+
+// The host that missed the split cannot clone a parent that has shed, and must not wait to.
+func TestASplitEndsIfItsStewardIsLostJustAfterTheShed(t *testing.T) {
+	s := newShardScene(t, 1, shape{}, "g")
+	s.write(put("x", "1")).wait()
+	steward, leader := s.leading(0), s.leading(1)
+	absent := s.runs()[slices.IndexFunc(s.runs(), func(r *hostRun) bool { return r != steward && r != leader })].replica
+	absent.kill()
+	s.command(splitAt("m"))
+	s.leading(2)
+	s.net.cut(inShard(0), ofKind(wire.KindWrite), from(steward.id), func(*datagram) bool { return s.newest().Shard(2).Generation > 0 })
+	s.await("the shed", func() bool { return leader.engineOf(1).Applier().Shard().Handoff == nil })
+	s.must(leader.engineOf(1).Flush()) // so that the absent host gets a checkpoint, and never sees the handoff
+	steward.kill()
+	absent.start()
+	s.expect("x", "1")
 	s.end()
 }
