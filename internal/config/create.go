@@ -37,7 +37,7 @@ func (s Spec) Check() error {
 			return err
 		}
 	}
-	return address.Check(address.OfAll(s.Members), s.Logs, nil)
+	return CheckAddresses(address.OfAll(s.Members), s.Logs, nil)
 }
 
 // ReplicaDir returns where a replica's folder is put in a cluster's.

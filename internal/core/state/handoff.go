@@ -37,7 +37,10 @@ func (s *State) yield(op *wire.Op) wire.Result {
 		return locked // a snapshot is of its entry's end, and this one is for the range as it was
 	}
 	// What is prepared finishes where it is, so that nothing has to follow the range.
-	if s.locks.Conflicting([]wire.Range{h.Range}, true, s.now()) != nil {
+	if rival := s.locks.Conflicting([]wire.Range{h.Range}, true, s.now()); rival != nil {
+		if rival.Overdue(s.now()) {
+			return stuck
+		}
 		p.gates.writers.close(s.clock(), 0)
 		s.readersGate().close(s.clock(), 0)
 		return locked

@@ -22,7 +22,9 @@ const (
 )
 
 var (
-	locked    = wire.Result{Outcome: wire.Locked}
+	locked = wire.Result{Outcome: wire.Locked}
+	// stuck closes no gate, since holding others off would not free the lock.
+	stuck     = wire.Result{Outcome: wire.Locked, Number: 1}
 	outOfDate = wire.Result{Outcome: wire.ConditionFailed}
 )
 
@@ -54,8 +56,10 @@ func (s *State) prepare(op *wire.Op, counts *wire.Counts) (wire.Result, error) {
 			return refusal("an amendment names what its transaction has not locked"), nil
 		}
 		x.Prepared, x.Ranges = earlier.Prepared, earlier.Ranges
-	case !s.mayLock(&x, freezes):
-		return locked, nil
+	default:
+		if refused := s.tryLock(&x, freezes); refused.Outcome.Failed() {
+			return refused, nil
+		}
 	}
 
 	var results []byte
@@ -70,23 +74,25 @@ func (s *State) prepare(op *wire.Op, counts *wire.Counts) (wire.Result, error) {
 	return wire.Result{Number: x.Time, Data: results}, nil
 }
 
-// mayLock reports whether a new transaction may have its locks now.
-func (s *State) mayLock(x *locks.Transaction, freezes bool) bool {
+// tryLock says whether a new transaction may have its locks now.
+func (s *State) tryLock(x *locks.Transaction, freezes bool) wire.Result {
 	if s.locks.Full() || s.heldOff(&x.Prepared) || x.Writes && s.progress.decisions >= maxDecisions {
-		return false
+		return locked
 	}
 	writers := &s.progress.gates.writers
 	switch rival := s.locks.Conflicting(x.Ranges, x.Writes, s.now()); {
 	case rival == nil:
 		writers.openFor(x.ID)
 		s.readersGate().openFor(x.ID)
-		return true
+		return wire.Result{}
+	case rival.Overdue(s.now()):
+		return stuck
 	case freezes:
 		writers.close(s.clock(), x.ID)
 	case !rival.Writes:
 		s.readersGate().close(s.clock(), x.ID)
 	}
-	return false
+	return locked
 }
 
 // rangesToLock checks a transaction's ops, and returns what they name. The error is for the client.

@@ -27,7 +27,7 @@ const (
 	TooLarge // the results would pass MaxResults. An OpCommand may have run all the same
 	Damaged  // no replica has a good copy of what the op reads
 	Refused  // for the reason in Data
-	Locked   // a transaction is in the way, and the op may be tried again
+	Locked   // a transaction is in the way, and the op may be tried again. Number is 1 if it may be for long
 	Moved    // the shard is of another generation. Data is its Shard
 
 	outcomes

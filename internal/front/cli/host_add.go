@@ -113,7 +113,7 @@ func (a *hostAdd) check(m *shardmap.Map) error {
 	for _, h := range m.Hosts {
 		entries = append(entries, address.Of(h.Member))
 	}
-	return cmp.Or(address.CheckPorts(entries[1:], entries[0], a.op.cluster.Logs), address.Check(entries, a.op.cluster.Logs, nil))
+	return cmp.Or(address.CheckPorts(entries[1:], entries[0], a.op.cluster.Logs), config.CheckAddresses(entries, a.op.cluster.Logs, nil))
 }
 
 // writeFolder reports whether it made the folder, or found that an earlier run had.

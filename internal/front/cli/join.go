@@ -165,7 +165,7 @@ func (j *join) checkChange(members wire.Members) error {
 	if err := config.CheckNewMember(members.List, j.newcomer, j.op.cluster.Logs); err != nil {
 		return err
 	}
-	return address.Check(address.OfAll(members.With(j.newcomer).List), j.op.cluster.Logs, nil)
+	return config.CheckAddresses(address.OfAll(members.With(j.newcomer).List), j.op.cluster.Logs, nil)
 }
 
 // writeFolder reports whether it made the folder, or found that an earlier run had.

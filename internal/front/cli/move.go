@@ -109,7 +109,7 @@ func (m *move) apply(book *address.Book, members wire.Members, logs int) error {
 			return usagef("%w; to move both, name both in one command", err)
 		}
 	}
-	if err := address.Check(after, logs, nil); err != nil {
+	if err := config.CheckAddresses(after, logs, nil); err != nil {
 		fmt.Fprintf(m.log, "warning: until the others move too, %v\n", err)
 	}
 	return nil

@@ -18,9 +18,9 @@ import (
 const (
 	manifestFile    = "backup.json"
 	manifestVersion = 1
-	// shardedVersion is that of a backup of several shards.
-	shardedVersion = 2
-	maxManifest    = 64 << 20
+	// extendedVersion is that of one with Encrypt or Boundaries, which the first release must not ignore.
+	extendedVersion = 2
+	maxManifest     = 64 << 20
 )
 
 // Manifest describes a whole backup.
@@ -54,8 +54,8 @@ func (m Manifest) sum() (uint32, error) {
 }
 
 func (m Manifest) write(dir string) (err error) {
-	if m.Version = manifestVersion; len(m.Boundaries) > 0 {
-		m.Version = shardedVersion
+	if m.Version = manifestVersion; m.Encrypt || len(m.Boundaries) > 0 {
+		m.Version = extendedVersion
 	}
 	if m.Sum, err = m.sum(); err != nil {
 		return err
@@ -86,7 +86,7 @@ func readManifest(dir string) (Manifest, error) {
 
 func parseManifest(text []byte) (m Manifest, err error) {
 	err = json.Unmarshal(text, &m)
-	if m.Version > shardedVersion {
+	if m.Version > extendedVersion {
 		return Manifest{}, host.ErrNewerFormat
 	}
 	sum, sumErr := m.sum()

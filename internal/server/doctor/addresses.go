@@ -1,8 +1,8 @@
 package doctor
 
 import (
+	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/core/address"
-	"github.com/eyewall-io/eyewall/internal/server/locator"
 )
 
 func (h *Host) addresses() (findings []Finding) {
@@ -25,10 +25,10 @@ func (h *Host) addresses() (findings []Finding) {
 	}
 	self := h.Replica.Self()
 	own, text := self.Addr, self.Address()
-	if h.DPDK || locator.IsLocal(own.Addr()) { // the kernel does not have DPDK's address
+	if h.DPDK || config.IsLocal(own.Addr()) { // the kernel does not have DPDK's address
 		own, text = self.Control, self.ControlAddress()
 	}
-	if address.Usable(own) && !locator.IsLocal(own.Addr()) {
+	if address.Usable(own) && !config.IsLocal(own.Addr()) {
 		findings = append(findings, found(Fail, "replica %d is at %s, but this host does not have the address %v", self.ID, text, own.Addr()).
 			advise("run `eyewall member move %d HOST:PORT`; or, if a translator maps that address here, serve with --listen", self.ID))
 	}

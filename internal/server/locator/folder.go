@@ -70,11 +70,7 @@ func (f *Folder) CheckEdits() error {
 func (f *Folder) CheckReach() error { return f.checkReach(f.Entries()) }
 
 func (f *Folder) checkReach(entries []address.Entry) error {
-	err := address.Check(entries, f.file.Cluster.Logs, f.names)
-	if errors.Is(err, address.ErrLoopback) && !slices.ContainsFunc(entries, func(e address.Entry) bool { return !IsLocal(e.Data.Resolve(f.names).Addr()) }) {
-		return nil
-	}
-	return err
+	return config.CheckAddresses(entries, f.file.Cluster.Logs, f.names)
 }
 
 // checkFirstAddresses is CheckReach while the members are as replica.toml has them. Later a move or a

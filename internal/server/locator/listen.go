@@ -1,30 +1,15 @@
 package locator
 
 import (
-	"errors"
 	"fmt"
-	"net"
 	"net/netip"
-	"syscall"
 
+	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/core/address"
 )
 
 // Listening is where a host's ports are bound.
 type Listening struct{ Data, Control netip.AddrPort }
-
-// IsLocal reports whether the kernel would let this host bind an IP address.
-func IsLocal(ip netip.Addr) bool {
-	if !ip.IsValid() {
-		return false
-	}
-	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(ip, 0)))
-	if err == nil {
-		_ = conn.Close()
-	}
-	// Any other failure says nothing of the address, and the real bind will report it.
-	return !errors.Is(err, syscall.EADDRNOTAVAIL) && !errors.Is(err, syscall.EAFNOSUPPORT)
-}
 
 // plan returns where to listen for an entry. A host that does not have its address listens on all:
 // it may be behind a translator, or have been moved while it was down.
@@ -34,7 +19,7 @@ func (l *Locator) plan(e address.Entry) Listening {
 		switch addr := p.Resolve(l.names); {
 		case given.IsValid() && (takesGiven || given.IsUnspecified()):
 			return netip.AddrPortFrom(given, p.Port)
-		case IsLocal(addr.Addr()) && !l.isAlias(p):
+		case config.IsLocal(addr.Addr()) && !l.isAlias(p):
 			return addr
 		}
 		return netip.AddrPortFrom(netip.IPv6Unspecified(), p.Port)
@@ -66,7 +51,7 @@ func (l *Locator) checkListen(self address.Entry) error {
 	case l.cfg.DPDK && !address.Usable(l.at.Data):
 		return fmt.Errorf("DPDK needs its address to start: %w", l.Book().Unresolved(self.ID))
 	case l.cfg.DPDK || !given.IsValid() || given == netip.IPv6Unspecified():
-	case !IsLocal(given):
+	case !config.IsLocal(given):
 		return fmt.Errorf("%w: this host does not have the address %v to listen on", ErrAddresses, given)
 	case own.IsValid() && own.Is4() != given.Is4():
 		return fmt.Errorf("%w: replica %d is at %v, and cannot listen on %v, since that mixes IPv4 and IPv6; :: takes both", ErrAddresses, self.ID, self.Data, given)
@@ -84,4 +69,6 @@ func stale(bound, planned netip.AddrPort) bool {
 }
 
 // lost reports whether a port is bound to an address that this host no longer has.
-func lost(bound netip.AddrPort) bool { return !bound.Addr().IsUnspecified() && !IsLocal(bound.Addr()) }
+func lost(bound netip.AddrPort) bool {
+	return !bound.Addr().IsUnspecified() && !config.IsLocal(bound.Addr())
+}

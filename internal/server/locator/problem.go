@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/core/address"
 )
 
@@ -40,7 +41,7 @@ func (l *Locator) diagnose(saving error) string {
 	add := func(format string, args ...any) { problems = append(problems, fmt.Sprintf(format, args...)) }
 	self, entries := l.Self(), l.entries()
 	planned, own := l.plan(self), self.Data.Resolve(l.names).Addr()
-	elsewhere := !l.cfg.DPDK && !l.cfg.Listen.IsValid() && own.IsValid() && !IsLocal(own)
+	elsewhere := !l.cfg.DPDK && !l.cfg.Listen.IsValid() && own.IsValid() && !config.IsLocal(own)
 	switch {
 	case elsewhere && l.at.Data.Addr().IsUnspecified():
 		add("this host does not have its address, %v, so it listens on all: run `eyewall member move %d HOST:PORT`, or pass --listen if a translator maps that address here", self.Data, self.ID)

@@ -29,6 +29,11 @@ type Copy struct {
 	logs int
 }
 
+// supersedes reports whether c has all of the other copy that ever committed.
+func (c *Copy) supersedes(o *Copy) bool {
+	return c.Shard.ID == o.Shard.ID && c.Term > o.Term && c.Unusable == 0
+}
+
 // Piece is a range, and where it comes from.
 type Piece struct {
 	Range wire.Range
@@ -63,7 +68,10 @@ func claimsOf(c *Copy) (claims []*claim) {
 func Plan(copies []*Copy, m *shardmap.Map) (pieces []Piece) {
 	var claims []*claim
 	for _, c := range copies {
-		claims = append(claims, claimsOf(c)...)
+		// A later leader's log has every handoff that committed, so one that it lacks never happened.
+		if !slices.ContainsFunc(copies, func(o *Copy) bool { return o.supersedes(c) && o.Shard.Generation < c.Shard.Generation }) {
+			claims = append(claims, claimsOf(c)...)
+		}
 	}
 	// As in an election, a later term counts for more than a longer log.
 	slices.SortStableFunc(claims, func(a, b *claim) int {

@@ -41,16 +41,17 @@ func TestPlan(t *testing.T) {
 		m      *shardmap.Map
 		want   []string
 	}{
-		"the longer log":     {[]*Copy{on(1, left, 2, 5), on(2, left, 2, 6), on(1, right, 1, 9), on(2, right, 1, 8)}, split, []string{"-m 0@2", "m- 1@1"}},
-		"the later term":     {[]*Copy{on(1, whole, 1, 9), on(2, whole, 2, 5)}, nil, []string{"- 0@2"}},
-		"a lost shard":       {[]*Copy{on(1, left, 1, 5)}, split, []string{"-m 0@1", "m- lacks shard 1"}},
-		"and no map":         {[]*Copy{on(1, right, 1, 5)}, nil, []string{"-m lacks an unknown shard", "m- 1@1"}},
-		"a parent of old":    {[]*Copy{on(1, whole, 9, 99), on(2, right, 1, 2)}, split, []string{"-m 0@1", "m- 1@2"}},
-		"and no child":       {[]*Copy{on(1, whole, 1, 9)}, split, []string{"-m 0@1", "m- 0@1 lacks shard 1"}},
-		"a child comes last": {[]*Copy{on(1, yielded, 9, 99), on(2, right, 1, 2)}, nil, []string{"-m 0@1", "m- 1@2"}},
-		"a frozen range":     {[]*Copy{on(1, whole, 1, 9), on(2, yielded, 1, 10)}, nil, []string{"-m 0@2", "m- 0@2 lacks shard 1"}},
-		"a slice under way":  {[]*Copy{on(1, left, 1, 5), on(2, draining, 1, 5)}, split, []string{"-m 0@1", "m-p 1@2 lacks shard 0", "p- 1@2"}},
-		"a map that is old":  {[]*Copy{on(1, extended, 1, 5), on(2, draining, 1, 5), on(3, right, 1, 4)}, split, []string{"-p 0@1", "p- 1@2"}},
+		"the longer log":               {[]*Copy{on(1, left, 2, 5), on(2, left, 2, 6), on(1, right, 1, 9), on(2, right, 1, 8)}, split, []string{"-m 0@2", "m- 1@1"}},
+		"the later term":               {[]*Copy{on(1, whole, 1, 9), on(2, whole, 2, 5)}, nil, []string{"- 0@2"}},
+		"a yield that never committed": {[]*Copy{on(1, yielded, 5, 9), on(2, whole, 6, 99)}, nil, []string{"- 0@2"}},
+		"a lost shard":                 {[]*Copy{on(1, left, 1, 5)}, split, []string{"-m 0@1", "m- lacks shard 1"}},
+		"and no map":                   {[]*Copy{on(1, right, 1, 5)}, nil, []string{"-m lacks an unknown shard", "m- 1@1"}},
+		"a parent of old":              {[]*Copy{on(1, whole, 9, 99), on(2, right, 1, 2)}, split, []string{"-m 0@1", "m- 1@2"}},
+		"and no child":                 {[]*Copy{on(1, whole, 1, 9)}, split, []string{"-m 0@1", "m- 0@1 lacks shard 1"}},
+		"a child comes last":           {[]*Copy{on(1, yielded, 9, 99), on(2, right, 1, 2)}, nil, []string{"-m 0@1", "m- 1@2"}},
+		"a frozen range":               {[]*Copy{on(1, whole, 1, 9), on(2, yielded, 1, 10)}, nil, []string{"-m 0@2", "m- 0@2 lacks shard 1"}},
+		"a slice under way":            {[]*Copy{on(1, left, 1, 5), on(2, draining, 1, 5)}, split, []string{"-m 0@1", "m-p 1@2 lacks shard 0", "p- 1@2"}},
+		"a map that is old":            {[]*Copy{on(1, extended, 1, 5), on(2, draining, 1, 5), on(3, right, 1, 4)}, split, []string{"-p 0@1", "p- 1@2"}},
 	} {
 		var got []string
 		for _, p := range Plan(c.copies, c.m) {

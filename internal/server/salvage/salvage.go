@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 
 	"github.com/eyewall-io/eyewall/internal/config"
@@ -20,7 +21,11 @@ import (
 	"github.com/eyewall-io/eyewall/repair"
 )
 
-const rowsBytes = 4 << 20
+const (
+	rowsBytes = 4 << 20
+	// unknownFences is more than any lost shard can have made, so that none of its writers' epochs is given out again.
+	unknownFences = 1 << 32
+)
 
 // Found is what the survivors hold.
 type Found struct {
@@ -123,6 +128,9 @@ func (c *Copy) use(with func(store.Store) error) error {
 func (f *Found) settle(copies []*Copy) error {
 	decided := map[uint64]bool{}
 	for _, c := range copies {
+		if c.Uncertain > 0 && slices.ContainsFunc(copies, func(o *Copy) bool { return o.supersedes(c) }) {
+			continue // its last decisions may have been overwritten, and the batches aborted
+		}
 		if err := c.use(func(s store.Store) error {
 			ids, err := state.Decided(s)
 			for _, id := range ids {
@@ -169,7 +177,7 @@ func (f *Found) Join(ctx context.Context, dir string) error {
 func copyRange(ctx context.Context, s store.Reader, p Piece, add func(*state.Rows) error) error {
 	for cursor := []byte(nil); ctx.Err() == nil; {
 		rows, err := state.ReadRows(s, p.Range, cursor, rowsBytes)
-		if err == nil {
+		if rows.Epochs += unknownFences; err == nil {
 			err = add(&rows)
 		}
 		if cursor = rows.Resume; err != nil || len(cursor) == 0 {

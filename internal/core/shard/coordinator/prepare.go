@@ -59,7 +59,7 @@ func (x *Transaction) review(now time.Duration) {
 // afterPrepares goes on from a round of prepares that have all been answered.
 func (x *Transaction) afterPrepares() {
 	var unexpected *Step
-	refused := false
+	var refused, stuck bool
 	for i := range x.parts {
 		switch p, step := &x.parts[i], x.parts[i].prepare; {
 		case step == nil:
@@ -68,7 +68,7 @@ func (x *Transaction) afterPrepares() {
 			x.plan.Take(&x.plan.Shares[i], results.Next)
 			*p = part{held: true, time: step.result.Number}
 		case step.gave(wire.Locked):
-			refused, p.prepare = true, nil
+			refused, stuck, p.prepare = true, stuck || step.result.Number != 0, nil
 		case step.gave(wire.Moved):
 			x.client.Learn(step.result.Data)
 			fallthrough
@@ -83,6 +83,8 @@ func (x *Transaction) afterPrepares() {
 		x.afterSurprise(unexpected)
 	case first < 0:
 		x.afterAllPrepared()
+	case stuck: // the earlier shards must not wait with it
+		x.startAgain(false)
 	case refused:
 		for i := first; i < len(x.parts); i++ {
 			x.release(i)

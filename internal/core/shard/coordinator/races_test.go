@@ -293,3 +293,21 @@ func TestTheFirstYieldSparesASnapshotOfItsEntry(t *testing.T) {
 		t.Fatal("the snapshot has lost part of its range")
 	}
 }
+
+func TestALockThatIsStuckHoldsUpOnlyItsKeys(t *testing.T) {
+	w := newWorld(t, "m", "x")
+	w.begin(wire.Op{Code: wire.OpPut, Key: []byte("p")}, both[1]).deliver() // its home is down
+	w.now += time.Minute
+
+	_, h := w.splitAt([]byte("n"))
+	w.expect(wire.Locked, 1, wire.Op{Code: wire.OpYield, Value: h.Append(nil)})
+	reader := w.begin(snapshot)
+	for len(reader.steps) > 0 {
+		reader.deliver()
+	}
+	other := w.begin(both[0], wire.Op{Code: wire.OpPut, Key: []byte("q"), Chained: true})
+	other.deliver()
+	if other.deliver(); other.Contended() {
+		t.Fatal("a batch on other keys waits for a snapshot and a yield that cannot go on")
+	}
+}

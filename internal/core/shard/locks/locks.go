@@ -94,7 +94,13 @@ func Of(ops []byte) []wire.Range {
 // Lapsed reports whether a transaction that only reads has lost its locks by a hybrid time. That
 // frees writers without waiting for anyone to notice that its client is gone.
 func (x *Transaction) Lapsed(now uint64) bool {
-	return !x.Writes && now > x.Time+uint64(x.Patience)*uint64(time.Millisecond)
+	return !x.Writes && x.Overdue(now)
+}
+
+// Overdue reports whether a transaction has outstayed its patience. One that writes may then hold its
+// locks for as long as its home is down.
+func (x *Transaction) Overdue(now uint64) bool {
+	return now > x.Time+uint64(x.Patience)*uint64(time.Millisecond)
 }
 
 // Holds reports whether x has locked a key.
