@@ -143,7 +143,7 @@ func TestAReadOnlyKeyCannotWrite(t *testing.T) {
 	c.key("rotate", "read-only").Want(t, 0, "read-only/client.key")
 	reader := c.keep(filepath.Join(config.ReadOnlyDir, config.ClientKeyFile))
 
-	for _, args := range []string{"put k w", "put big " + strings.Repeat("x", 50_000), "delete k", "import -", "log append s", "log trim s --before=1", "log delete s"} {
+	for _, args := range []string{"put k w", "put big " + strings.Repeat("x", 50_000), "delete k", "import -", "log append s", "log trim s --before=1", "log delete s", "bench --duration=50ms"} {
 		c.RunInput(strings.NewReader(`{"key":"k","value":"w"}`+"\n"), append(strings.Fields(args), reader)...).Want(t, 2, "read-only")
 	}
 	for _, command := range []string{"flush", "scrub"} {

@@ -112,6 +112,21 @@ type Result struct {
 	CPUSeconds float64 `json:"cpu_seconds"`
 	// Timeline is the operations acknowledged in each interval.
 	Timeline []uint64 `json:"timeline,omitempty"`
+
+	// cause is the error behind FirstError, and failedWrites counts the Errors that were writes.
+	cause        error
+	failedWrites uint64
+}
+
+// Failure returns an error if every operation failed or every write did, so that the figures mean nothing.
+func (r *Result) Failure() error {
+	switch {
+	case r.Errors > 0 && r.AllOps == 0:
+		return fmt.Errorf("every operation failed: %w", r.cause)
+	case r.failedWrites > 0 && r.Acknowledged == 0:
+		return fmt.Errorf("every write failed: %w", r.cause)
+	}
+	return nil
 }
 
 // Run loads the cluster. If ctx ends first, it reports what it has measured.

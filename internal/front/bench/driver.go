@@ -98,7 +98,7 @@ func (s *slot) issue(at time.Duration) {
 	s.started, s.writes = at, 0
 	if err := s.workload.issue(s); err != nil {
 		// The client refused it, and would refuse the next.
-		s.recorder.Record(at, at, 0, err)
+		s.recorder.Record(at, at, s.writes, err)
 		s.recorder.cutShort(at)
 		s.stop()
 		s.idle <- s

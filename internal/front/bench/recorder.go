@@ -19,6 +19,7 @@ type Recorder struct {
 	timeline  []uint64
 
 	all, writes, errors uint64
+	failedWrites        uint64
 	firstError          error
 	lastAck, pause      time.Duration
 	cpuBefore           time.Duration
@@ -44,6 +45,7 @@ func (r *Recorder) Record(start, end time.Duration, writes int, err error) (more
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if err != nil {
+		r.failedWrites += uint64(min(writes, 1))
 		if r.errors++; r.firstError == nil {
 			r.firstError = err
 		}
@@ -100,7 +102,7 @@ func (r *Recorder) Result() Result {
 		result.OpsPerSec = float64(int64(float64(result.Ops) / result.Seconds))
 	}
 	if r.firstError != nil {
-		result.FirstError = r.firstError.Error()
+		result.FirstError, result.cause, result.failedWrites = r.firstError.Error(), r.firstError, r.failedWrites
 	}
 	return result
 }

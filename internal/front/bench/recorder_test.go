@@ -51,3 +51,29 @@ func TestARunCutShortIsRatedOverTheTimeThatItRan(t *testing.T) {
 		}
 	}
 }
+
+func TestARunFailsIfEveryWriteOrEveryOperationDoes(t *testing.T) {
+	refused := errors.New("refused")
+	type op struct {
+		writes int
+		err    error
+	}
+	for name, test := range map[string]struct {
+		ops  []op
+		want error
+	}{
+		"every write":       {[]op{{1, refused}, {0, nil}}, refused},
+		"every read":        {[]op{{0, refused}}, refused},
+		"one write of two":  {[]op{{1, refused}, {1, nil}}, nil},
+		"one read of two":   {[]op{{0, refused}, {0, nil}}, nil},
+		"nothing has ended": {nil, nil},
+	} {
+		r := NewRecorder(&Config{Duration: time.Hour})
+		for _, op := range test.ops {
+			r.Record(0, ms, op.writes, op.err)
+		}
+		if result := r.Result(); !errors.Is(result.Failure(), test.want) {
+			t.Errorf("%s: got %v", name, result.Failure())
+		}
+	}
+}

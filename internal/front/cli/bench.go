@@ -31,6 +31,7 @@ func benchCommand() *cobra.Command {
 		Short: "Measure a cluster's throughput and latency",
 		Long: fmt.Sprintf(`Load a cluster and measure it. Only acknowledged operations count, and the count
 is checked against the replicas. Keys and streams start with %q; the keys stay.
+If every write fails, or every operation, so does the command.
 
 Workloads: %s.
 An operation of "follow" is an append that ends when a following reader has it.
@@ -89,9 +90,9 @@ One of "read" is a record: it appends --keys of them, and then reads its streams
 		}
 		report.describe(cmd, t)
 		if *asJSON {
-			return printJSON(cmd.OutOrStdout(), report)
+			return errors.Join(printJSON(cmd.OutOrStdout(), report), report.Failure())
 		}
-		return report.print(cmd.OutOrStdout())
+		return errors.Join(report.print(cmd.OutOrStdout()), report.Failure())
 	})
 }
 
