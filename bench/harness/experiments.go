@@ -12,7 +12,7 @@ type experiment struct {
 }
 
 // A set's name selects all its experiments.
-const speed, shapes, targets, checks, curves = "speed", "shapes", "targets", "checks", "curves"
+const speed, shapes, targets, checks, scale, curves = "speed", "shapes", "targets", "checks", "scale", "curves"
 
 // rows names the parts of the experiments whose runs give several. Each can be chosen alone.
 var rows = map[string][]string{
@@ -25,6 +25,7 @@ var rows = map[string][]string{
 	"fifth":       {"fifth-disk", "fifth-memory"},
 	"follow":      {"follow-disk", "follow-memory"},
 	"large-store": {"large-get", "large-put"},
+	"shards":      {"shards-puts", "shards-one", "shards-idle", "shards-batch", "shards-hosts", "shards-pause-small", "shards-pause-large"},
 }
 
 var experiments = []experiment{
@@ -65,6 +66,8 @@ var experiments = []experiment{
 	{"flat", checks, "memory and flashlog over a long run", flat},
 	{"idle", checks, "an idle replica's CPU", idle},
 
+	{"shards", scale, "what shards cost, and what more hosts save", sharding},
+
 	{"optimizations", curves, "each optimization in turn", optimizations},
 	{"replicas", curves, "1, 3 and 5 replicas", replicaCounts},
 	{"payload", curves, "payload size", payloadSizes},
@@ -90,7 +93,7 @@ func (e experiment) asked(list string) []string {
 // packagesFor spares a short run the building of peers that it does not start.
 func packagesFor(chosen []experiment, noPeers bool) string {
 	switch {
-	case slices.ContainsFunc(chosen, func(e experiment) bool { return e.set != speed && e.set != shapes }):
+	case slices.ContainsFunc(chosen, func(e experiment) bool { return e.set != speed && e.set != shapes && e.set != scale }):
 		return "./..."
 	case !noPeers && slices.ContainsFunc(chosen, func(e experiment) bool { return strings.HasPrefix(e.name, "log-") }):
 		return "./nats"

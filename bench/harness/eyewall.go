@@ -38,6 +38,8 @@ type cluster struct {
 	// tuning holds lines for replica.toml.
 	tuning []string
 	serve  []string
+	// eyewall and client are the harness's commands, unless set.
+	eyewall, client string
 
 	dir     string
 	port    int
@@ -48,6 +50,7 @@ type cluster struct {
 
 func (l *lab) cluster(c cluster) *cluster {
 	c.lab, c.replicas, c.logs = l, cmp.Or(c.replicas, 3), cmp.Or(c.logs, l.logs)
+	c.eyewall, c.client = cmp.Or(c.eyewall, l.eyewall), cmp.Or(c.client, l.client)
 	if c.budget != 0 {
 		c.tuning = append(c.tuning, fmt.Sprintf("rocksdb_memory = %q", config.FormatSize(c.budget)))
 	}
@@ -57,6 +60,10 @@ func (l *lab) cluster(c cluster) *cluster {
 
 func (c *cluster) file() string             { return filepath.Join(c.dir, config.ClusterFile) }
 func (c *cluster) replicaDir(id int) string { return config.ReplicaDir(c.dir, uint16(id)) }
+
+func (c *cluster) address(id int) string {
+	return fmt.Sprint("127.0.0.1:", c.port+(id-1)*config.PortsPerReplica)
+}
 
 func (c *cluster) respPort(id int) int { return c.port + id*config.PortsPerReplica - 1 }
 
@@ -94,9 +101,9 @@ func (c *cluster) create() (err error) {
 		return err
 	}
 	c.port = c.lab.ports()
-	line := []string{c.lab.eyewall, "init", "--dir", c.dir, "--durability", c.durability, "--logs", strconv.Itoa(c.logs)}
+	line := []string{c.eyewall, "init", "--dir", c.dir, "--durability", c.durability, "--logs", strconv.Itoa(c.logs)}
 	for id := 1; id <= c.replicas; id++ {
-		member := fmt.Sprintf("127.0.0.1:%d", c.port+(id-1)*config.PortsPerReplica)
+		member := c.address(id)
 		if c.dpdk {
 			member = fmt.Sprintf("%s:%d,control=%s", memifIP(id), c.port, member)
 		}
@@ -132,15 +139,9 @@ func (c *cluster) start() error {
 		return err
 	}
 	for id := 1; id <= c.replicas; id++ {
-		line := []string{c.lab.eyewall, "serve", "--dir", c.replicaDir(id)}
-		if c.resp {
-			line = append(line, "--resp", strconv.Itoa(c.respPort(id)))
-		}
-		p, err := spawn(c.lab.ctx, nil, slices.Concat(line, c.dataplaneFlags(id), strings.Fields(c.lab.serveFlags), c.serve)...)
-		if err != nil {
+		if err := c.startHost(id); err != nil {
 			return err
 		}
-		c.servers = append(c.servers, p)
 	}
 	err := c.servers.await(c.lab.ctx, "a leader", func() bool {
 		s, err := c.status()
@@ -151,12 +152,24 @@ func (c *cluster) start() error {
 	return err
 }
 
+func (c *cluster) startHost(id int) error {
+	line := []string{c.eyewall, "serve", "--dir", c.replicaDir(id)}
+	if c.resp {
+		line = append(line, "--resp", strconv.Itoa(c.respPort(id)))
+	}
+	p, err := spawn(c.lab.ctx, nil, slices.Concat(line, c.dataplaneFlags(id), strings.Fields(c.lab.serveFlags), c.serve)...)
+	if err == nil {
+		c.servers = append(c.servers, p)
+	}
+	return err
+}
+
 func (c *cluster) stop() {
 	if c.dir == "" {
 		return
 	}
 	c.servers.stop()
-	for id := 1; id <= c.replicas; id++ {
+	for id := 1; id <= max(c.replicas, len(c.servers)); id++ {
 		if arena, err := os.Readlink(filepath.Join(c.replicaDir(id), "nvm")); err == nil {
 			remove(arena)
 		}
@@ -171,7 +184,7 @@ type clusterStatus struct {
 }
 
 func (c *cluster) status() (clusterStatus, error) {
-	text, err := output(c.lab.ctx, c.lab.eyewall, "status", "--json", "--cluster", c.file())
+	text, err := output(c.lab.ctx, c.eyewall, "status", "--json", "--cluster", c.file())
 	if err != nil {
 		return clusterStatus{}, err
 	}
@@ -199,7 +212,7 @@ func (c *cluster) terms() (sum uint64, err error) {
 
 // bench returns an "eyewall bench" that is aimed at the running cluster.
 func (c *cluster) bench(duration time.Duration, inFlight int, flags string) generator {
-	line := []string{c.lab.client, "bench", "--json", "--cluster", c.file()}
+	line := []string{c.client, "bench", "--json", "--cluster", c.file()}
 	if c.dpdk {
 		line = append(line, "--local-addr", memifIP(memifClient))
 	}
@@ -209,7 +222,7 @@ func (c *cluster) bench(duration time.Duration, inFlight int, flags string) gene
 
 // command runs a short command of Eyewall's on the cluster.
 func (c *cluster) command(args ...string) (string, error) {
-	return output(c.lab.ctx, slices.Concat([]string{c.lab.eyewall}, args, []string{"--cluster", c.file(), "--timeout", patience.String()})...)
+	return output(c.lab.ctx, slices.Concat([]string{c.eyewall}, args, []string{"--cluster", c.file(), "--timeout", patience.String()})...)
 }
 
 // trial loads the cluster from a process of its own. No operation may fail.

@@ -34,10 +34,10 @@ type lab struct {
 
 func (l *lab) tool(name string) string { return filepath.Join(l.tools, name) }
 
-// ports returns the first of 500 ports that have not been used lately. They lie below the ephemeral ones.
+// ports returns the first of 700 ports that have not been used lately. They lie below the ephemeral ones.
 func (l *lab) ports() int {
 	l.portBlocks++
-	return 10000 + 500*(l.portBlocks%40)
+	return 10000 + 700*(l.portBlocks%30)
 }
 
 // wants reports whether one of the running experiment's rows is to be measured.

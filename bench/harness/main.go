@@ -27,14 +27,18 @@ type options struct {
 	// client is the command that makes Eyewall's load, and profiles the folder for profiles, if any.
 	client, profiles  string
 	only, peerSetting string
-	noPeers           bool
-	logs              int
+	// baseline is an earlier build, if any, for one shard to be compared with.
+	baseline string
+	noPeers  bool
+	logs     int
 	// target paces the figures that are judged, and point those that are plotted.
 	target, point pace
 	// stream paces appends, which must outlast the memtables, and long the long run of puts.
 	stream, long pace
 	// volumeMB is appended to count the bytes written. budgetMiB is RocksDB's memory in the large store.
 	volumeMB, budgetMiB uint
+	// storeMB is the size of the larger shard that is split.
+	storeMB uint
 }
 
 func main() {
@@ -43,11 +47,13 @@ func main() {
 	var o options
 	flag.StringVar(&o.eyewall, "eyewall", "eyewall", "the `command` to measure")
 	flag.StringVar(&o.client, "client", "", "the `command` whose \"bench\" makes the load (default the one measured)")
+	flag.StringVar(&o.baseline, "baseline", "", "an earlier build's `command`, for a cluster of one shard to be compared with")
 	flag.StringVar(&o.profiles, "profile", "", "a `folder` for CPU profiles of the replicas and the client, taken with perf")
 	flag.BoolVar(&o.noPeers, "no-peers", false, "leave out NATS, Redis and the floor")
 	flag.StringVar(&o.peerSetting, "peer-setting", "", "try only those settings of a peer whose names contain this `text`")
 	flag.UintVar(&o.volumeMB, "volume", 0, "the `MB` appended to count the bytes written (default 6000; with --quick 600)")
 	flag.UintVar(&o.budgetMiB, "budget", 0, "RocksDB's memory in `MiB` for the store of ten times that (default 256; with --quick 16)")
+	flag.UintVar(&o.storeMB, "store", 0, "the `MB` in the larger shard that is split; the smaller has a tenth (default 2000; with --quick 200)")
 	longRounds := flag.Uint("long-rounds", 0, "runs of the long puts and of the bytes written (default as --rounds; with --quick 1)")
 	longDuration := flag.Duration("long-duration", 0, "the length of the long run of puts (default 1m; with --quick 10s)")
 	flag.StringVar(&o.dir, "dir", ".", "a `folder` on the disk to measure")
@@ -74,15 +80,17 @@ func main() {
 	}
 	o.target, o.point = pace{5, 2 * time.Second}, pace{5, 250 * time.Millisecond}
 	streamDuration, long, volume, budget := 5*time.Second, pace{cmp.Or(int(*rounds), 5), time.Minute}, uint(6000), uint(config.DefaultTuning().RocksDBBytes>>20)
+	store := uint(2000)
 	if *quick {
 		streamDuration, long, volume, budget = time.Second, pace{cmp.Or(int(*rounds), 1), 10 * time.Second}, 600, 16
-		o.target, o.point.rounds = pace{3, 500 * time.Millisecond}, 1
+		o.target, o.point.rounds, store = pace{3, 500 * time.Millisecond}, 1, 200
 	}
 	o.target = pace{cmp.Or(int(*rounds), o.target.rounds), cmp.Or(*duration, o.target.duration)}
 	o.point = pace{cmp.Or(int(*rounds), o.point.rounds), cmp.Or(*pointDuration, o.point.duration)}
 	o.stream = pace{o.target.rounds, cmp.Or(*duration, streamDuration)}
 	o.long = pace{cmp.Or(int(*longRounds), long.rounds), cmp.Or(*longDuration, long.duration)}
 	o.client, o.volumeMB, o.budgetMiB = cmp.Or(o.client, o.eyewall), cmp.Or(o.volumeMB, volume), cmp.Or(o.budgetMiB, budget)
+	o.storeMB = cmp.Or(o.storeMB, store)
 	chosen, err := choose(o.only)
 	switch {
 	case flag.NArg() > 0:
@@ -165,7 +173,7 @@ func show(e *report.Experiment) {
 func commandLine() string {
 	line := "scripts/bench.sh"
 	flag.Visit(func(f *flag.Flag) {
-		if value := f.Value.String(); !slices.Contains([]string{"eyewall", "client", "dir", "out", "profile"}, f.Name) {
+		if value := f.Value.String(); !slices.Contains([]string{"eyewall", "client", "baseline", "dir", "out", "profile"}, f.Name) {
 			if strings.Contains(value, " ") {
 				value = strconv.Quote(value)
 			}

@@ -35,7 +35,7 @@ func waitLogged(t *testing.T, c *rig.Cluster, host int, text string, times int) 
 	rig.Eventually(t, "host "+strconv.Itoa(host)+" to say "+text, func() bool { return strings.Count(c.Log(host), text) >= times })
 }
 
-// Writers keep their clients throughout, as in YDB's issue 11036. BenchmarkSplit measures their pause.
+// Writers keep their clients throughout, as in YDB's issue 11036. The harness measures their pause.
 func TestSplitsAndMergesUnderLoadSurviveAPowerCut(t *testing.T) {
 	for _, durability := range []string{"disk", "memory"} {
 		t.Run(durability, func(t *testing.T) {

@@ -95,6 +95,9 @@ func (s *slot) value() []byte {
 	return s.noise.Next(size)
 }
 
+// Key returns the nth key of the workloads. Keys sort as their numbers do.
+func Key(n int) []byte { return new(slot).keyOf(n) }
+
 func (s *slot) keyOf(n int) []byte {
 	copy(s.key[:], Prefix)
 	for i := keySize - 1; i >= len(Prefix); i, n = i-1, n/len(keyDigits) {
@@ -121,7 +124,7 @@ func nameStreams(c *client.Client, cfg *Config) (streams []*client.Stream) {
 		n = maxKeys + int(wire.Random()%(maxKeys/2)) // far from those that are kept
 	}
 	for ; len(streams) < cmp.Or(cfg.Streams, cfg.Logs); n++ {
-		if name := new(slot).keyOf(n); wire.LogOf(name, cfg.Logs) == len(streams)%cfg.Logs {
+		if name := Key(n); wire.LogOf(name, cfg.Logs) == len(streams)%cfg.Logs {
 			streams = append(streams, c.Stream(string(name)))
 		}
 	}
