@@ -55,8 +55,8 @@ test soak: export EYEWALL_BIN := $(CURDIR)/build/eyewall
 GO_TEST := go test -vet=off -tags $(TAGS)
 
 # The tests of these groups run no replica. The slow ones come first, so that the cores finish together.
-SIM   := ./internal/testkit/sim
-UNITS := $(patsubst %,./%/...,flashlog ganged nvm raftlog $(addprefix internal/,core consensus flash config storage sys))
+SIM   := ./internal/testkit/sim ./internal/core/shard/... ./ganged/...
+UNITS := $(patsubst %,./%/...,flashlog nvm raftlog $(addprefix internal/,core consensus flash config storage sys))
 
 # $(call except,A,B) lists the packages that match A and not B.
 except = $(filter-out $(shell go list -e -tags $(TAGS) $2),$(shell go list -e -tags $(TAGS) $1))
@@ -75,10 +75,10 @@ test-sim:
 	nice go test -C bench -vet=off -count=1 ./...
 
 test-units:
-	nice $(GO_TEST) -count=1 -timeout 20m -race -p 3 $(UNITS)
+	@nice $(GO_TEST) -count=1 -timeout 20m -race -p 3 $(call except,$(UNITS),$(SIM))
 
 # Many of these run whole replicas in process, which is where the race detector sees most.
-# It would only slow the simulator, which has one thread, and the tests of processes.
+# It would only slow the simulator and the models beside it, which have one thread, and the tests of processes.
 test-packages:
 	@$(GO_TEST) -count=1 -timeout 20m -race $(call except,./...,$(SIM) $(UNITS) ./test/...)
 
