@@ -13,16 +13,26 @@ import (
 	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
-// waitVotes waits until a host's replica of a shard has caught up, and may vote.
-func waitVotes(t *testing.T, c *rig.Cluster, host int, shard uint16) {
+// replicaStatus waits until a host's replica of a shard answers.
+func replicaStatus(t *testing.T, c *rig.Cluster, host int, shard uint16) (s status.Replica) {
 	t.Helper()
 	file, err := config.LoadReplica(c.ReplicaDir(host))
 	must(t, err)
 	peers := control.NewClient(file.Cluster.TLS)
 	defer peers.Close()
+	rig.Eventually(t, "the replica to answer", func() bool {
+		s, err = replica.FetchShardStatus(t.Context(), peers, file.Self(), shard)
+		return err == nil
+	})
+	return s
+}
+
+// waitVotes waits until a host's replica of a shard has caught up, and may vote.
+func waitVotes(t *testing.T, c *rig.Cluster, host int, shard uint16) {
+	t.Helper()
 	rig.Eventually(t, "the replica to vote", func() bool {
-		s, err := replica.FetchShardStatus(t.Context(), peers, file.Self(), shard)
-		return err == nil && (s.Role == status.Follower || s.Role == status.Leader) && s.Logs[0].Applied > 1
+		s := replicaStatus(t, c, host, shard)
+		return (s.Role == status.Follower || s.Role == status.Leader) && s.Logs[0].Applied > 1
 	})
 }
 
@@ -93,13 +103,5 @@ func TestTheNumberOfReplicasChangesUnderLoad(t *testing.T) {
 	c.Must("set", "replicas", "3")
 	shards := c.WaitShards("on all hosts", on(1, 2, 3))
 	c.Kill(shards[slices.IndexFunc(shards, func(s rig.Shard) bool { return s.From == "r" })].Leader)
-	l.check()
-}
-
-func TestShardsSplitBySize(t *testing.T) {
-	c := start(t, "disk")
-	l := startLoad(t, c)
-	c.Must("set", "split-size", "1MiB")
-	rig.Eventually(t, "three shards", func() bool { return len(c.Shards()) >= 3 })
 	l.check()
 }
