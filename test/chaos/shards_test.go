@@ -119,12 +119,9 @@ func TestShardsOutliveTheirHosts(t *testing.T) {
 	if err != nil {
 		t.Fatalf("EYEWALL_CHAOS: %v", err)
 	}
-	cases := [][2]string{{"udp", "disk"}, {"dpdk", "memory"}}
+	cases := [][2]string{{"dpdk", "memory"}, {"udp", "disk"}}[:rig.Scale(1, 2)] // test/shards runs on kernel UDP
 	for _, test := range cases {
 		t.Run(test[0]+"/"+test[1], func(t *testing.T) {
-			if total == 0 {
-				t.Parallel()
-			}
 			r := &ring{cluster: start(t, test[0], test[1], 2)}
 			r.w = startWorkload(r.cluster)
 			r.w.advance()
@@ -136,9 +133,9 @@ func TestShardsOutliveTheirHosts(t *testing.T) {
 				r.addHost()
 				r.disturb()
 				r.settle()
-				for range 2 {
+				for lost := range 2 {
 					r.loseHost()
-					for range rig.Scale(1, 4) {
+					for range rig.Scale(lost, 4) {
 						r.reshape([]string{"0/5", "1", "1/2", "2", "2/1"}[rand.N(5)])
 					}
 				}

@@ -36,7 +36,7 @@ func waitLogged(t *testing.T, c *rig.Cluster, host int, text string, times int) 
 }
 
 // Writers keep their clients throughout, as in YDB's issue 11036. The harness measures their pause.
-func TestSplitsAndMergesUnderLoadSurviveAPowerCut(t *testing.T) {
+func TestSplitsAndMergesUnderLoadSurviveAKillOfAll(t *testing.T) {
 	for _, durability := range []string{"disk", "memory"} {
 		t.Run(durability, func(t *testing.T) {
 			c := start(t, durability)
