@@ -59,7 +59,7 @@ func (h *Host) run(r *Replica, opened *run) {
 			h.stop()
 		case r.ctx.Err() != nil:
 		case removed:
-			r.reportProblem("has been removed from its shard, and waits for the map to say so", nil)
+			r.log.Info("removed from its shard; its files go once the map says so")
 		default:
 			r.reportProblem("has stopped for good", r.err)
 		}

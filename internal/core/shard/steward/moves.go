@@ -60,6 +60,7 @@ func (r *round) move() {
 			r.cfg.Logger.Info("moving a replica", "shard", m.Shard, "from", m.From, "to", m.To)
 			taking[m.To]++
 			giving[giver]++
+			r.departing[m.Shard] = m.From
 			r.hurry()
 		}
 	}
@@ -197,7 +198,7 @@ func (r *round) spreadLeaders() {
 		}
 		lead := placement.Lead{Shard: s.ID, Leader: l.host}
 		if s.ID != 0 && s.Job.Kind == shardmap.Idle && !shardmap.Moving(l.Members) && (!handed || now.Sub(at) >= handoverRests*r.cfg.Timing.Rest) {
-			lead.Successors = r.successors(l)
+			lead.Successors = slices.DeleteFunc(r.successors(l), func(host uint16) bool { return host == r.departing[s.ID] })
 		}
 		leads = append(leads, lead)
 	}

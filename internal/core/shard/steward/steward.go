@@ -53,12 +53,14 @@ type round struct {
 	problems map[uint16]string
 	// planned has the shards that are to move, and were not moving when the round began.
 	planned map[uint16]bool
-	pause   time.Duration
+	// departing has, by shard, the host that a move begun in this round will remove.
+	departing map[uint16]uint16
+	pause     time.Duration
 }
 
 // Round does what is due, and returns how long to pause before the next.
 func (s *Steward) Round() time.Duration {
-	r := &round{Steward: s, problems: map[uint16]string{}, planned: map[uint16]bool{}, pause: s.cfg.Timing.Rest}
+	r := &round{Steward: s, problems: map[uint16]string{}, planned: map[uint16]bool{}, departing: map[uint16]uint16{}, pause: s.cfg.Timing.Rest}
 	switch err := r.run(); {
 	case errors.Is(err, errOvertaken):
 		r.hurry()
