@@ -64,6 +64,8 @@ var experiments = []experiment{
 	{"costly", checks, "the costliest batches at one and ten times a size, memory mode", costly},
 	{"elections", checks, "elections under full load, default timeout", elections},
 	{"flat", checks, "memory and flashlog over a long run", flat},
+	{"encrypt-udp", checks, "append 1 KiB, encrypted, memory mode, kernel UDP", encryption(false)},
+	{"encrypt-dpdk", checks, "append 1 KiB, encrypted, memory mode, DPDK on net_memif", encryption(true)},
 	{"idle", checks, "an idle replica's CPU", idle},
 
 	{"shards", scale, "what shards cost, and what more hosts save", sharding},

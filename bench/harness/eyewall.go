@@ -30,7 +30,7 @@ type cluster struct {
 	durability string
 	// replicas is 3, and logs the harness's, unless set.
 	replicas, logs int
-	dpdk           bool
+	dpdk, encrypt  bool
 	// resp gives each replica a Redis port.
 	resp bool
 	// budget, unless 0, is RocksDB's memory.
@@ -102,6 +102,9 @@ func (c *cluster) create() (err error) {
 	}
 	c.port = c.lab.ports()
 	line := []string{c.eyewall, "init", "--dir", c.dir, "--durability", c.durability, "--logs", strconv.Itoa(c.logs)}
+	if c.encrypt {
+		line = append(line, "--encrypt")
+	}
 	for id := 1; id <= c.replicas; id++ {
 		member := c.address(id)
 		if c.dpdk {

@@ -188,6 +188,16 @@ func streamsOverDPDK(l *lab) error {
 	return nil
 }
 
+func encryption(dpdk bool) func(*lab) error {
+	return func(l *lab) error {
+		with := func(name string, encrypt bool) trial {
+			c := l.cluster(cluster{durability: memory, dpdk: dpdk, encrypt: encrypt})
+			return c.afresh(c.trial(name, mostInFlight, "--workload append --size 1024"))
+		}
+		return l.duel(goal{ratio: 0.9}, "in the clear", with("encrypted", true), with("in the clear", false))
+	}
+}
+
 func packing(l *lab) error {
 	l.note("Packed, the client puts the calls that are waiting into one datagram. Unpacked, each has its own, as with as many separate clients.")
 	for _, load := range []struct{ name, durability, flags string }{
