@@ -106,6 +106,7 @@ type Caller struct {
 	transactions transactions
 	locator      locator
 
+	convoy        convoy
 	pullDepth     pullDepth
 	lastQuery     uint64
 	spareRequests []*request
@@ -239,6 +240,7 @@ func (c *Caller) transmit() time.Time {
 	d.dispatch()
 	next := c.transactions.advance()
 	d.deliver()
+	c.convoy.review(d.active, c.now)
 	d.active = slices.DeleteFunc(d.active, func(sh *shard) bool {
 		next = min(next, sh.sendDue())
 		if invariant.Thorough() {

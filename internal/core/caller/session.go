@@ -235,6 +235,8 @@ func (s *session) fillWindow() (next moment) {
 			switch {
 			case !s.cluster.fresh(s.log):
 				return s.refresh()
+			case s.convoy.leavesAt != 0 && s != &s.control:
+				return s.convoy.leavesAt
 			case partial && (s.partial >= maxPartial || s.partial > 0 && s.grouping()):
 				return never
 			case !s.prune(&r.callList, nil):
