@@ -112,14 +112,15 @@ func idleShards(l *lab, durability string) error {
 func moreHosts(l *lab, durability string) error {
 	const shards = 12
 	var trials []trial
-	var cpu, bytes [2]float64
+	// A flashlog's new files come in bursts, so bytes are summed over the runs.
+	var cpu, bytes, puts [2]float64
 	for i, hosts := range []int{6, 3} {
 		c := l.cluster(cluster{durability: durability})
 		if err := c.spread(shards, hosts); err != nil {
 			return err
 		}
 		t := c.trial(fmt.Sprintf("put 8+100 B, %d shards on %d hosts", shards, hosts), mostInFlight, fmt.Sprint("--workload put --size 100 --keys ", putKeys))
-		load := t.run
+		load, written := t.run, make([]float64, hosts)
 		t.run = func(duration time.Duration) (report.Sample, error) {
 			cpuBefore := c.servers.each(cpuSeconds)
 			before, errBefore := c.servers.written()
@@ -128,9 +129,12 @@ func moreHosts(l *lab, durability string) error {
 			if err := errors.Join(err, errBefore, errAfter); err != nil {
 				return s, err
 			}
-			busiest := fmt.Sprintf(" per put on the busiest of %d hosts", hosts)
-			cpu[i] = l.found.Read("CPU µs"+busiest, slices.Max(since(cpuBefore, c.servers.each(cpuSeconds)))*1e6/float64(s.Ops))
-			bytes[i] = l.found.Read("bytes written"+busiest, slices.Max(since(before, after))/float64(s.Ops))
+			for host, more := range since(before, after) {
+				written[host] += more
+			}
+			bytes[i], puts[i] = slices.Max(written), puts[i]+float64(s.Ops)
+			cpu[i] = l.found.Read(fmt.Sprintf("CPU µs per put on the busiest of %d hosts", hosts),
+				slices.Max(since(cpuBefore, c.servers.each(cpuSeconds)))*1e6/float64(s.Ops))
 			return s, nil
 		}
 		trials = append(trials, t)
@@ -139,7 +143,7 @@ func moreHosts(l *lab, durability string) error {
 		return err
 	}
 	l.verdict(atMost(1).judge("the busiest host's CPU for a put, 6 hosts", "3 hosts", " µs", cpu[0], cpu[1]))
-	l.verdict(atMost(1).judge("the busiest host's bytes written for a put, 6 hosts", "3 hosts", " B", bytes[0], bytes[1]))
+	l.verdict(atMost(1).judge("the busiest host's bytes written for a put, 6 hosts", "3 hosts", " B", bytes[0]/puts[0], bytes[1]/puts[1]))
 	return nil
 }
 
