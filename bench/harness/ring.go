@@ -12,8 +12,9 @@ const putKeys = 1_000_000
 
 // shardRow is a part of "shard list --json".
 type shardRow struct {
-	Leader int  `json:"leader"`
-	Moving bool `json:"moving"`
+	Leader  int    `json:"leader"`
+	Moving  bool   `json:"moving"`
+	Problem string `json:"problem"`
 }
 
 // spread starts the cluster, divides the keys of its puts evenly among shards, and adds hosts until
@@ -35,16 +36,22 @@ func (c *cluster) spread(shards, hosts int) error {
 			return err
 		}
 	}
-	return c.servers.await(c.lab.ctx, "the shards and their leaders to be spread", func() bool {
+	var list []shardRow
+	err := c.servers.await(c.lab.ctx, "the shards and their leaders to be spread", func() bool {
 		text, _ := c.command("shard", "list", "--json") // a failure lists none
-		list, _ := decode[[]shardRow](text)
+		list, _ = decode[[]shardRow](text)
 		leaders := make([]int, hosts+1)
 		for _, s := range list {
 			leaders[s.Leader]++
 		}
-		return len(list) == shards && leaders[0] == 0 && slices.Max(leaders) <= (shards+hosts-1)/hosts &&
+		// A host can lead only shards that it holds, so one may keep a leader more than its share.
+		return len(list) == shards && leaders[0] == 0 && slices.Max(leaders) <= shards/hosts+1 &&
 			!slices.ContainsFunc(list, func(s shardRow) bool { return s.Moving })
 	})
+	if err != nil {
+		return fmt.Errorf("%w: they are %+v", err, list)
+	}
+	return nil
 }
 
 // split makes a boundary at one of the keys of "eyewall bench".
