@@ -8,8 +8,12 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
-// maxWanted bounds the questions of one round. Each answer covers many shards.
-const maxWanted = 4
+const (
+	// maxWanted bounds the questions of one round. Each answer covers many shards.
+	maxWanted = 4
+	// A long search asks for shard 0 in one of so many rounds.
+	refreshTurns = 4
+)
 
 // locator asks hosts where shards are. Any host may be down or out of date, so each round asks another.
 type locator struct {
@@ -45,7 +49,10 @@ func (l *locator) send() (next moment) {
 	case l.seekingSince == 0:
 		l.seekingSince = l.now
 	}
-	l.turn++
+	if l.turn++; l.turn%refreshTurns == 0 && l.now-l.seekingSince > maxProbe {
+		// The only hosts known may have left the cluster. They hear no more news, but know where shard 0 went.
+		l.wanted = slices.Insert(l.wanted, 0, wire.Locate{ByID: true})
+	}
 	for _, q := range l.wanted {
 		if to := l.target(&q); to != nil {
 			queue := l.turn / 2 % l.cfg.Logs

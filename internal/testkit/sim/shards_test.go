@@ -331,3 +331,17 @@ func TestASplitEndsIfItsStewardIsLostJustAfterTheShed(t *testing.T) {
 	s.expect("x", "1")
 	s.end()
 }
+
+// The host that has left answers from its last map, which has a shard that the client knows to be merged away.
+func TestAClientThatKnowsOnlyAHostThatHasLeftFindsTheOthers(t *testing.T) {
+	s := newShardScene(t, 1, shape{replicas: 1}, "m")
+	s.write(put("x", "1")).wait()
+	s.command(s.newHost())
+	s.command(removeHost(s.replica(1)))
+	s.eventually("the host to leave", func() bool { return s.newest().Host(1) == nil })
+	s.expect("x", "1")
+	s.command(mergeAt("m"))
+	s.rest()
+	s.expect("x", "1")
+	s.end()
+}
