@@ -7,7 +7,7 @@
 # -overlay; the checkout is never changed. Its Test line names the scenario that
 # must fail, and its Expect line the reason. One of the first 2,000 random seeds
 # must fail too; SEEDS=N changes how many, and 0 leaves them out. They are
-# those of TestSeeds, unless a Seeds line names another test.
+# those of TestSeeds, unless a Seeds line names another test, or says none.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 root=$PWD
@@ -70,6 +70,7 @@ for patch in "${patches[@]}"; do
 	fi
 	((seeds)) || continue
 	random=$(field Seeds "$patch")
+	[[ $random != none ]] || continue
 	if line=$(catches . -test.run "^${random:-TestSeeds}\$" -seeds "$seeds"); then
 		echo "  caught by seed $(grep -m1 -oP 'FAIL: Test\w+/\K[0-9]+' "$work/out") $line"
 	else
