@@ -93,7 +93,7 @@ func (s *State) execute(session *session, req *wire.Request, answer *wire.Answer
 	if s.journal.anyDeclared.Load() {
 		quick = blindOps // a read that is declared damaged asks the peers, even for what is cached
 	}
-	if !mayBlock && (sum.Codes&^quick != 0 || !s.streams.holdsAll(ops, &sum)) {
+	if !mayBlock && (sum.Codes&^quick != 0 && !s.blindSteps(ops) || !s.streams.holdsAll(ops, &sum)) {
 		return ErrWouldBlock
 	}
 	if s.results.Len() > quickBytes {

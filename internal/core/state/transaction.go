@@ -30,6 +30,32 @@ var (
 
 func transactionKey(tag byte, id uint64) []byte { return be.AppendUint64([]byte{tag}, id) }
 
+// blindSteps reports whether checked ops are all steps of small transactions that read nothing, so that a lane can run them.
+func (s *State) blindSteps(ops []byte) bool {
+	var op wire.Op
+	for size := 0; len(ops) > 0; {
+		var nested []byte
+		switch ops, _ = op.Cut(ops); op.Code {
+		case wire.OpPrepare:
+			nested = op.Value
+		case wire.OpDecide, wire.OpFinish:
+			if x := s.locks.Find(op.ID); x != nil {
+				nested = x.Effects
+			}
+		case wire.OpForget:
+		default:
+			return false
+		}
+		if size += len(nested); size > quickBytes {
+			return false
+		}
+		if sum, err := wire.CheckWrite(nested, len(s.logs), s.Level()); err != nil || sum.Codes&^blindOps != 0 {
+			return false
+		}
+	}
+	return true
+}
+
 // prepare locks what a transaction names, runs its ops, and keeps their effects aside. It holds the
 // locks even if the ops fail, so that the client learns of a failure from one state of all shards.
 func (s *State) prepare(op *wire.Op, counts *wire.Counts) (wire.Result, error) {
