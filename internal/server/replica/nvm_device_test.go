@@ -124,7 +124,9 @@ func TestAReplicaOnADAXDevice(t *testing.T) {
 	c, err := r.Client()
 	check(err)
 	value := []byte("a value that lands in the device")
-	check(c.Put(t.Context(), []byte("key"), value))
+	// Its buffers are free again once it is drained. It fills them, so that the short datagrams
+	// which reuse some, such as the steward's, cannot erase it.
+	check(c.Put(t.Context(), []byte("key"), bytes.Repeat(value, 1000)))
 	held, err := os.ReadFile(device)
 	if err != nil || len(held) != standInSize || !bytes.Contains(held, value) {
 		t.Errorf("the device has %d bytes, and should hold the value: %v", len(held), err)
