@@ -18,6 +18,11 @@ func TestTheFailoverExample(t *testing.T) {
 	must(t, rig.Compile(rig.Libs(t), "../../examples/rocksdb/failover.cc", example, "eyewall-rocksdb"))
 	start := func(until string) *rig.Process {
 		p := rig.Spawn(t, exec.Command(example, allFiles(c, "counter"), elsewhere(t)))
+		t.Cleanup(func() {
+			if stdout, stderr := p.Output(); t.Failed() {
+				t.Logf("the one that was started until %q printed:\n%s%s", until, stdout, stderr)
+			}
+		})
 		awaitOutput(t, p, until)
 		return p
 	}
