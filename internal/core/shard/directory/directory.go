@@ -8,7 +8,6 @@ package directory
 
 import (
 	"bytes"
-	"maps"
 	"slices"
 	"sort"
 
@@ -22,9 +21,6 @@ type Table struct {
 	// owners is those that no other has outdated, in the order of their ranges. There may be gaps.
 	owners []*wire.Location
 }
-
-// Clone returns a table that can change without t.
-func (t *Table) Clone() *Table { return &Table{maps.Clone(t.byID), slices.Clone(t.owners)} }
 
 // Shard returns the newest word of a shard, or nil. Its range may since have gone to others.
 func (t *Table) Shard(id uint16) *wire.Location { return t.byID[id] }
