@@ -30,6 +30,9 @@ func (l *raftLog) drive() {
 	}
 	l.save()
 	l.store.DropStaged()
+	if l.chain != nil {
+		l.feedChain()
+	}
 }
 
 // handle does the work that the library asks for.
@@ -75,10 +78,14 @@ func (l *raftLog) setHardState(term uint64, vote uint16, commit uint64) {
 		l.state.Term, l.state.Vote, l.unsaved = term, vote, true
 	}
 	l.commit = commit
+	if l.chain != nil && l.chain.Term() != term {
+		l.chain = nil
+	}
 }
 
 func (l *raftLog) setRole(role raft.StateType, lead uint16) {
 	if role != l.role {
+		l.chain = nil
 		for _, p := range l.peers.All() {
 			p.ResetProgress()
 		}

@@ -10,6 +10,7 @@
 //	storage     the entries: in memory, in the ring and in the flashlog
 //	gate        messages that wait until what they claim is durable
 //	peers       the other replicas, and when to send to each
+//	chain       a leader's routes, when followers pass entries on
 //	transport   messages as datagrams
 //	assembly    entries from datagrams
 //	membership  who votes
@@ -39,6 +40,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 	"github.com/eyewall-io/eyewall/raftlog/internal/assembly"
+	"github.com/eyewall-io/eyewall/raftlog/internal/chain"
 	"github.com/eyewall-io/eyewall/raftlog/internal/gate"
 	"github.com/eyewall-io/eyewall/raftlog/internal/membership"
 	"github.com/eyewall-io/eyewall/raftlog/internal/mend"
@@ -58,6 +60,8 @@ const (
 type raftLog struct {
 	cfg  consensus.Config
 	raft *raft.RawNode
+	// window is how many datagrams a follower may leave unacknowledged.
+	window int
 
 	store     *storage.Store
 	gate      gate.Gate
@@ -67,6 +71,11 @@ type raftLog struct {
 	members   membership.Tracker
 	mender    mend.Mender
 	rejoin    rejoin.State
+
+	// chain is nil unless this replica leads and chainWanted. forwarded counts the datagrams passed on for others' chains.
+	chain       *chain.Chain
+	chainWanted bool
+	forwarded   uint64
 
 	// state, role, lead and commit are as the library last reported them.
 	state  meta.LogState
@@ -131,6 +140,7 @@ func (l *raftLog) tick() {
 	l.tickMending()
 	if l.Leads() {
 		l.tickFollowers()
+		l.tickChain()
 	}
 	if invariant.Thorough() {
 		l.store.Check()
@@ -143,7 +153,8 @@ func New(cfg consensus.Config, from consensus.Start, now time.Time) (consensus.L
 	cfg.Logger = cfg.Logger.With("log", cfg.Log)
 	l := &raftLog{
 		cfg: cfg, now: now, nextTick: now,
-		state: from.State, commit: from.Commit, stable: from.Commit, delivered: from.Applied,
+		window: max(min(cfg.Backlog/2, cfg.Share/8, peers.MaxDatagrams), peers.MinDatagrams),
+		state:  from.State, commit: from.Commit, stable: from.Commit, delivered: from.Applied,
 
 		peers:     peers.New(cfg.Queue, cfg.Self, cfg.ElectionTimeout, from.Members),
 		sender:    transport.NewSender(cfg.Host, cfg.Log, cfg.Self, cfg.MTU),
@@ -168,7 +179,7 @@ func New(cfg consensus.Config, from consensus.Start, now time.Time) (consensus.L
 		MaxSizePerMsg:             0, // one entry a message
 		MaxCommittedSizePerReady:  math.MaxInt32,
 		MaxInflightMsgs:           peers.InflightEntries,
-		MaxInflightBytes:          uint64(max(min(cfg.Backlog/2, cfg.Share/8, peers.MaxDatagrams), peers.MinDatagrams)),
+		MaxInflightBytes:          uint64(l.window),
 		CheckQuorum:               true,
 		PreVote:                   true,
 		DisableProposalForwarding: true,
@@ -185,7 +196,12 @@ func New(cfg consensus.Config, from consensus.Start, now time.Time) (consensus.L
 	return l, nil
 }
 
-func (l *raftLog) Deadline() time.Time { return l.peers.Deadline(l.nextTick) }
+func (l *raftLog) Deadline() time.Time {
+	if l.chain != nil {
+		return l.peers.Deadline(l.chain.Deadline(l.nextTick))
+	}
+	return l.peers.Deadline(l.nextTick)
+}
 
 func (l *raftLog) Drain() error { return l.store.Drain() }
 

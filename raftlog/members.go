@@ -36,6 +36,9 @@ func (l *raftLog) adopt(next wire.Members) {
 		l.raft.ApplyConfChange(step)
 	}
 	l.peers.SetMembers(next)
+	if l.chain != nil {
+		l.chain.SetMembers(next)
+	}
 	// The library confirms waiting reads only when a peer answers, and the last peer is gone.
 	if l.Established() && l.members.SoleVoter(l.cfg.Self) {
 		l.readsConfirmed = l.readsAsked

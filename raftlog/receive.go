@@ -36,7 +36,7 @@ func (l *raftLog) Receive(now time.Time, from netip.AddrPort, h wire.Header, bod
 	p := l.peers.HeardFrom(now, h.From, from)
 	switch h.Kind {
 	case wire.KindRaft:
-		return l.onRaft(p, w, nvm.Span{Buffer: body.Buffer, Data: chunk})
+		return l.onRaft(p, w, nvm.Span{Buffer: body.Buffer, Data: chunk}, false)
 	case wire.KindFetch:
 		l.onFetch(p, w)
 	case wire.KindCopy:
@@ -54,11 +54,11 @@ func (l *raftLog) ReceiveBundled(now time.Time, from uint16, m *wire.Bundled, bu
 		return nil
 	}
 	l.now = now
-	return l.onRaft(p, m.Peer, nvm.Span{Buffer: buffer, Data: m.Data})
+	return l.onRaft(p, m.Peer, nvm.Span{Buffer: buffer, Data: m.Data}, true)
 }
 
 // onRaft passes a message to the library, unless it is one that the library would wrongly trust.
-func (l *raftLog) onRaft(p *peers.Peer, w wire.Peer, chunk nvm.Span) error {
+func (l *raftLog) onRaft(p *peers.Peer, w wire.Peer, chunk nvm.Span, bundled bool) error {
 	if w.Term == 0 {
 		return wire.ErrMalformed // Raft would take it for a local message
 	}
@@ -72,6 +72,12 @@ func (l *raftLog) onRaft(p *peers.Peer, w wire.Peer, chunk nvm.Span) error {
 	switch pb.MessageType(w.Type) {
 	case pb.MsgApp:
 		l.onAppend(p, w, chunk)
+		return nil
+	case wire.TypeRelay, wire.TypeMark:
+		l.onRelay(p, w, chunk, bundled)
+		return nil
+	case wire.TypeMarkSeen:
+		l.onMarkSeen(p, w)
 		return nil
 	case pb.MsgAppResp:
 		l.onAck(p, w)
@@ -144,6 +150,9 @@ func (l *raftLog) onAppend(p *peers.Peer, w wire.Peer, chunk nvm.Span) {
 }
 
 func (l *raftLog) onAck(p *peers.Peer, w wire.Peer) {
+	if l.chain != nil && l.chainTakes(p, w) {
+		return
+	}
 	deposed := l.Leads() && w.Term > l.state.Term
 	if l.Leads() && w.Term == l.state.Term && w.Flags&wire.PeerReject == 0 {
 		p.OnAck(l.now, w.Index, l.commit, l.store.StoredSize)

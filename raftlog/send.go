@@ -22,6 +22,7 @@ func (l *raftLog) dispatch(m *pb.Message) {
 	p := l.peers.Get(uint16(m.GetTo()))
 	switch kind := m.GetType(); {
 	case p == nil || !l.rejoin.MaySend(m.GetTerm()):
+	case l.chain != nil && l.chainCarries(m):
 	case kind == pb.MsgPreVote && !l.mayCampaign():
 		// The campaign is dropped here, and the election timer is left to run. With
 		// the timer stopped, the replica would refuse votes in favour of a dead leader.
@@ -61,14 +62,18 @@ func (l *raftLog) flush(p *peers.Peer) {
 	}
 }
 
-// encode adds to a message what replicas need to notice lost state.
 func (l *raftLog) encode(p *peers.Peer, m *pb.Message) wire.Peer {
 	w := transport.Encode(m)
-	w.Heard = p.Held()
 	if m.GetType() == pb.MsgHeartbeat {
 		w.LogTerm = l.store.TermAt(w.Commit)
 	}
-	if l.rejoin.Rejoining() {
+	return l.sign(p, w)
+}
+
+// sign puts in a message for p what replicas need to notice lost state.
+func (l *raftLog) sign(p *peers.Peer, w wire.Peer) wire.Peer {
+	w.Heard = p.Held()
+	if w.Flags &^= wire.PeerCatchUp; l.rejoin.Rejoining() {
 		w.Flags |= wire.PeerCatchUp
 	}
 	return w

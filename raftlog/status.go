@@ -28,13 +28,16 @@ func (l *raftLog) Status(followers []consensus.Follower) consensus.Status {
 		Term: l.state.Term, First: l.store.Base() + 1, Last: l.store.Last(), Commit: l.commit,
 		Held: l.stable, Needed: l.store.Last(), Wants: l.checkpointWanted(), Leader: l.lead,
 		Rejoining: l.rejoin.Rejoining(), CannotRejoin: l.rejoin.Stuck(l.now, l.cfg.ElectionTimeout),
-		Undrained: l.store.Undrained(),
+		Undrained: l.store.Undrained(), Forwarded: l.forwarded,
 		Followers: followers[:0],
 	}
 	s.Damaged, s.Mended, s.Fetched = l.mender.Counts()
 	if l.Leads() {
 		s.Needed = l.peers.Slowest(l.now, s.Last)
 		s.Followers = l.peers.AppendFollowers(s.Followers, l.now)
+	}
+	if l.chain != nil {
+		s.Chain = l.chain.Status()
 	}
 	return s
 }

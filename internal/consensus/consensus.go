@@ -37,6 +37,8 @@ type Log interface {
 
 	// SetShare changes Config.Share.
 	SetShare(buffers int)
+	// SetChained says whether followers should pass entries on, while this replica leads. It needs level 2.
+	SetChained(on bool)
 	// Room reports whether a leader should take another burst.
 	Room() bool
 	// Propose appends an entry of at most wire.MaxSpans arena spans, and takes over
@@ -180,6 +182,9 @@ type Status struct {
 	Mended, Fetched uint64
 	// Followers is set on the leader.
 	Followers []Follower
+	// Chain is set on a leader that has one. Forwarded counts the datagrams of entries that were passed on for a leader.
+	Chain     *Chain
+	Forwarded uint64
 }
 
 // Follower is the leader's view of another member.

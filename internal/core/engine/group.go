@@ -180,6 +180,7 @@ func (g *group) tick() {
 	e.fail(g.log.Err())
 	g.log.SetSaved(e.meta.savedMembers.Load())
 	g.log.SuppressCampaigns(e.stalls.Load() > 0 || e.handover.retiring.Load() || !e.hasShard())
+	g.log.SetChained(e.Settings().Chain && e.Level() >= wire.Level2)
 	g.publishStatus()
 	// The state machine learns the time only from entries, so an idle log gets an empty one if it needs that.
 	if g.now.Sub(g.proposedAt) > time.Second && e.Serving() && e.applier.WantsTick(g.index) {
@@ -190,7 +191,9 @@ func (g *group) tick() {
 // publishStatus updates what lastStatus returns, and passes Scrub's findings to the log.
 func (g *group) publishStatus() {
 	g.mu.Lock()
+	forwarded := g.status.Forwarded
 	g.status = g.log.Status(g.status.Followers)
+	g.lane.counters.Forwarded += g.status.Forwarded - forwarded
 	damaged := g.damaged
 	g.damaged = nil
 	g.mu.Unlock()

@@ -2,9 +2,11 @@ package engine
 
 import (
 	"sync"
+	"sync/atomic"
 
 	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/internal/core/address"
+	"github.com/eyewall-io/eyewall/internal/core/settings"
 	"github.com/eyewall-io/eyewall/internal/core/shard/directory"
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -17,6 +19,8 @@ type locations struct {
 	table directory.Table
 	// followed is the last map that went into the table.
 	followed *shardmap.Map
+	// settings is that map's copy of shard 0's.
+	settings atomic.Pointer[settings.Values]
 	// book, if set, has what no membership can: names, IPv6 addresses and moves.
 	book *address.Book
 }
@@ -27,6 +31,10 @@ func (hw *Hardware) Follow(m *shardmap.Map) {
 	l.mu.Lock()
 	old := l.followed
 	l.followed = m
+	// A list that this release cannot parse leaves the last one in force.
+	if values, err := settings.Parse(m.Settings); err == nil {
+		l.settings.Store(&values)
+	}
 	l.mu.Unlock()
 	// The lock is taken for each shard, since lanes wait for it.
 	for i := range m.Shards {

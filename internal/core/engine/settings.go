@@ -3,8 +3,18 @@ package engine
 import (
 	"fmt"
 
+	"github.com/eyewall-io/eyewall/internal/core/settings"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
+
+// Settings returns the cluster's settings. They are changed in shard 0, and reach the other shards a moment
+// later with the map. So they may guide what a replica does, but never how an entry executes.
+func (e *Engine) Settings() settings.Values {
+	if values := e.cfg.Hardware.locations.settings.Load(); values != nil && e.cfg.Shard != 0 {
+		return *values
+	}
+	return e.applier.Settings()
+}
 
 // Set asks the leader to change a replicated setting. Unless it fails at once, done
 // is called on a lane: with nil once the change has executed here, with ErrRefused

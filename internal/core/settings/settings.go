@@ -20,6 +20,8 @@ import (
 type Values struct {
 	// PreferredLeader is the replica that leads whenever it is fit to, or 0.
 	PreferredLeader uint16
+	// Chain says that fan-out is "chain".
+	Chain bool
 
 	// These are read through the methods of the same names.
 	replicas     int
@@ -76,7 +78,7 @@ var registry = []Definition{{
 		}
 		return strconv.Itoa(int(v.PreferredLeader))
 	},
-}, replicas, splitSize, replaceAfter}
+}, replicas, splitSize, replaceAfter, fanOut}
 
 // All returns the definitions.
 func All() []Definition { return slices.Clone(registry) }

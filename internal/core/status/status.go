@@ -25,6 +25,8 @@ type Replica struct {
 	Problem string       `json:"problem,omitempty"`
 	Members wire.Members `json:"membership"`
 	Logs    []Log        `json:"logs"`
+	// Chain is set on a leader whose fan-out is "chain".
+	Chain *Chain `json:"chain,omitempty"`
 	// Level is the cluster's level as this replica's folder has it, and MaxLevel
 	// the highest that its release supports.
 	Level    wire.Level `json:"level"`
@@ -109,6 +111,8 @@ type Repairs struct {
 type Counters struct {
 	PacketsIn  uint64 `json:"received_datagrams"`
 	PacketsOut uint64 `json:"sent_datagrams"`
+	// Forwarded counts the datagrams of entries that were passed on in a chain.
+	Forwarded uint64 `json:"forwarded_datagrams,omitempty"`
 	// Requests and Queries count the datagrams of writes and reads taken; Busy, those refused.
 	Requests uint64 `json:"requests"`
 	Queries  uint64 `json:"queries"`
@@ -145,6 +149,7 @@ type Histogram struct {
 func (c *Counters) Add(o *Counters) {
 	c.PacketsIn += o.PacketsIn
 	c.PacketsOut += o.PacketsOut
+	c.Forwarded += o.Forwarded
 	c.Requests += o.Requests
 	c.Queries += o.Queries
 	c.Busy += o.Busy

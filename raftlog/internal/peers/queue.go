@@ -80,6 +80,9 @@ func (p *Peer) NextAppend() *pb.Message {
 // PopAppend removes that append.
 func (p *Peer) PopAppend() { p.appends = p.appends[1:] }
 
+// DropAppends removes all queued appends, with or without an entry.
+func (p *Peer) DropAppends() { p.appends, p.notice = nil, nil }
+
 // HoldHeartbeat keeps a heartbeat that confirms reads if the follower is spare, and reports whether it did.
 func (p *Peer) HoldHeartbeat(now time.Time, m *pb.Message) bool {
 	if len(m.Context) == 0 || !p.thrift.hold(now, 0) {

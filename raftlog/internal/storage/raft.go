@@ -41,6 +41,14 @@ func (s *Store) describe(index uint64) *pb.Entry {
 	return &pb.Entry{Index: new(index), Term: new(s.TermAt(index)), Data: payload.Descriptor(datagrams)}
 }
 
+// Datagrams returns how many an entry counts for in a window, or false if it is not in memory.
+func (s *Store) Datagrams(index uint64) (int, bool) {
+	if e := s.Cached(index); e != nil {
+		return len(e.raft.Data), true
+	}
+	return 0, false
+}
+
 // Term implements raft.Storage.
 func (s *Store) Term(index uint64) (uint64, error) {
 	switch {

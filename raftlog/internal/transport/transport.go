@@ -35,6 +35,8 @@ type Sender struct {
 	self     uint16
 	maxChunk int
 	head     []byte
+	// forwarding spares Forward an allocation.
+	forwarding [1]nvm.Span
 }
 
 // NewSender returns the Sender for a log of the replica self.
@@ -55,6 +57,15 @@ func (s *Sender) SendRaft(to *Route, w wire.Peer, spans []nvm.Span) {
 func (s *Sender) BundleRaft(to *Route, w wire.Peer, spans []nvm.Span) {
 	if to.Lanes == 0 || !s.network.Bundle(to.Addr, to.ID, to.Lanes, w, spans) {
 		s.chunks(to, wire.KindRaft, &w, spans)
+	}
+}
+
+// Forward sends on one datagram of a message, as it is. One that came in a bundle may go on in one.
+func (s *Sender) Forward(to *Route, w wire.Peer, chunk nvm.Span, bundled bool) {
+	s.forwarding[0] = chunk
+	spans := s.forwarding[:min(len(chunk.Data), 1)]
+	if !bundled || to.Lanes == 0 || !s.network.Bundle(to.Addr, to.ID, to.Lanes, w, spans) {
+		s.datagram(to, wire.KindRaft, &w, spans)
 	}
 }
 

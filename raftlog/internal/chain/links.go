@@ -1,0 +1,183 @@
+package chain
+
+import (
+	"slices"
+
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+)
+
+// An acknowledgement waits for the follower's disk, so it says little about a link. Instead, while entries
+// flow, the leader sends a numbered mark each tick: down the chain, where it queues behind the entries,
+// and also straight to each follower. A follower that sees the direct ones well before the others would
+// be better off without its link. When the leader's own link is full, both kinds are late alike.
+
+const (
+	// A link gains trouble in each tick that it is late, and with each loss. It sheds one in any other tick.
+	lateTrouble, lossTrouble = 2, 3
+	maxTrouble               = 8
+
+	// A bypassed link is tried with marks alone, and is used again once they have been on time for so long.
+	// A link that is slow only under load passes that test. So the time doubles whenever it fails again,
+	// until it has worked for as long as the longest.
+	minProbation, maxProbation = 2 * timeoutTicks, 128 * timeoutTicks
+)
+
+type watch struct {
+	// mark is the number of the last one, and quiet the ticks since the last entry.
+	mark  uint64
+	quiet int
+	// links has those that have failed lately.
+	links []*link
+}
+
+type link struct {
+	from, to uint16
+	bypassed bool
+	// good counts the ticks for which it has been on time.
+	good, probation int
+}
+
+// timing is what is known of the link into a follower.
+type timing struct {
+	// after is the follower before it in the order, or 0 for the first.
+	after uint16
+	// direct and relayed are the highest marks that it has had from the leader, and from that follower.
+	direct, relayed uint64
+	trouble         int
+}
+
+// late allows one mark, since the two kinds race.
+func (t *timing) late() bool { return t.after != 0 && t.relayed+1 < t.direct }
+
+func (c *Chain) link(from, to uint16) *link {
+	for _, l := range c.links {
+		if l.from == from && l.to == to {
+			return l
+		}
+	}
+	return nil
+}
+
+func (c *Chain) bypassed(from, to uint16) bool {
+	l := c.link(from, to)
+	return l != nil && l.bypassed
+}
+
+// heads reports whether a chained follower gets its entries from the leader.
+func (c *Chain) heads(f *follower) bool {
+	return f.timing.after == 0 || c.bypassed(f.timing.after, f.id)
+}
+
+// OnMarkSeen records that a follower has had a mark from another replica.
+func (c *Chain) OnMarkSeen(id, from uint16, mark uint64) {
+	f := c.find(id)
+	if f == nil || !f.chained || mark > c.mark {
+		return
+	}
+	switch from {
+	case c.cfg.Self:
+		f.timing.direct = max(f.timing.direct, mark)
+	case f.timing.after:
+		f.timing.relayed = max(f.timing.relayed, mark)
+	default:
+		return
+	}
+	if mark > f.repair.mark && c.heads(f) == (from == c.cfg.Self) {
+		f.repair.pending = false
+	}
+}
+
+// sendMarks sends nothing in an idle chain whose links all work.
+func (c *Chain) sendMarks() {
+	owed := slices.ContainsFunc(c.order, func(f *follower) bool { return f.stalled > 1 })
+	if c.quiet++; len(c.order) == 0 || c.quiet > timeoutTicks && len(c.runs) == 1 && !owed {
+		return
+	}
+	c.mark++
+	for _, run := range c.runs {
+		if owed {
+			// This draws a refusal if the last entries were lost, or else the acknowledgement that was.
+			c.act(SendNotice, run, c.cursor)
+		}
+		c.act(SendMark, run, c.mark)
+	}
+	for _, f := range c.order {
+		switch {
+		case f.timing.after == 0:
+		case c.heads(f):
+			c.act(SendMark, wire.Hops{f.timing.after, f.id}, c.mark)
+		default:
+			c.act(SendMark, wire.Hops{f.id}, c.mark)
+		}
+	}
+}
+
+// judgeLinks bypasses a link that has had too much trouble, and restores those that have served their probation.
+func (c *Chain) judgeLinks() {
+	var worst *follower
+	lateUpstream := false
+	for _, f := range c.order {
+		t := &f.timing
+		if c.heads(f) {
+			lateUpstream = false
+		}
+		// Only the first late follower of a run tells of its own link.
+		if late := !c.heads(f) && t.late(); late && !lateUpstream {
+			lateUpstream = true
+			if t.trouble += lateTrouble; t.trouble >= maxTrouble && worst == nil {
+				worst = f
+			}
+		} else {
+			t.trouble = max(t.trouble-1, 0)
+		}
+		if l := c.link(t.after, f.id); l != nil {
+			c.review(l, f)
+		}
+	}
+	if worst != nil {
+		c.blame(worst)
+	}
+	c.arrange()
+}
+
+// review counts a tick for a link that has failed lately, and leads to f.
+func (c *Chain) review(l *link, f *follower) {
+	if l.good++; l.bypassed && f.timing.late() {
+		l.good = 0
+	}
+	switch {
+	case l.bypassed && l.good >= l.probation:
+		l.bypassed, l.good = false, 0
+	case !l.bypassed && l.good >= maxProbation:
+		c.links = slices.DeleteFunc(c.links, func(other *link) bool { return other == l })
+	}
+}
+
+// blame acts on a follower that entries do not reach well. The link into it is bypassed. If it has none, the
+// fault is its own or its link's with the leader: it is left to the library, and must earn its successor back.
+func (c *Chain) blame(f *follower) {
+	i := slices.Index(c.order, f)
+	if !c.heads(f) {
+		c.bypass(f.timing.after, f.id)
+	} else {
+		if i+1 < len(c.order) {
+			c.bypass(f.id, c.order[i+1].id)
+		}
+		f.calm = -minProbation
+		c.release(f)
+	}
+	// What was known of the later links may have been this fault's doing.
+	for _, later := range c.order[i:] {
+		later.timing.trouble, later.timing.relayed = 0, c.mark
+	}
+	c.arrange()
+}
+
+func (c *Chain) bypass(from, to uint16) {
+	switch l := c.link(from, to); {
+	case l == nil:
+		c.links = append(c.links, &link{from: from, to: to, bypassed: true, probation: minProbation})
+	case !l.bypassed:
+		l.bypassed, l.good, l.probation = true, 0, min(2*l.probation, maxProbation)
+	}
+}
