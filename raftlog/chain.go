@@ -41,8 +41,9 @@ func (l *raftLog) tickChain() {
 		if m := p.NextAppend(); m != nil {
 			sent = m.GetIndex()
 		}
-		fit := progress.State == tracker.StateReplicate && !p.Rejoining() && p.Silent(l.now) < l.cfg.ElectionTimeout/2
-		all = append(all, chain.Progress{ID: p.ID, Match: progress.Match, Sent: max(sent, progress.Match), Fit: fit})
+		fit := progress.State == tracker.StateReplicate && !p.Rejoining()
+		silent := min(p.Silent(l.now), l.cfg.ElectionTimeout) * electionTicks / l.cfg.ElectionTimeout
+		all = append(all, chain.Progress{ID: p.ID, Match: progress.Match, Sent: max(sent, progress.Match), Fit: fit, Silent: int(silent)})
 	})
 	l.chain.Tick(all, l.commit)
 	if l.feedChain(); invariant.Thorough() {

@@ -20,6 +20,8 @@ type auditor struct {
 	states  map[inLog]logState
 	// sum runs over the chunks of an entry, which are sent in a row.
 	sum uint32
+	// relayed has what leaders have sent down chains.
+	relayed map[relayed]bool
 }
 
 type inLog struct {
@@ -35,7 +37,7 @@ type logState struct {
 }
 
 func newAuditor(w *world) auditor {
-	return auditor{world: w, leaders: map[inLog]uint16{}, states: map[inLog]logState{}}
+	return auditor{world: w, leaders: map[inLog]uint16{}, states: map[inLog]logState{}, relayed: map[relayed]bool{}}
 }
 
 func (a *auditor) sent(d *datagram) {
@@ -53,6 +55,9 @@ func (a *auditor) sentMessage(d *datagram, m *wire.Bundled) {
 	if d.from.node >= firstClient {
 		return
 	}
+	if m.Type == wire.TypeRelay {
+		a.sentRelay(d, m)
+	}
 	kind := pb.MessageType(m.Type)
 	leads := kind == pb.MsgApp || kind == pb.MsgHeartbeat
 	elects := kind == pb.MsgVote || kind == pb.MsgVoteResp && m.Flags&wire.PeerReject == 0
@@ -68,6 +73,10 @@ func (a *auditor) sentMessage(d *datagram, m *wire.Bundled) {
 	} else if other != d.from.node {
 		a.world.failf("replicas %d and %d both lead log %d in term %d", other, d.from.node, m.Log, m.Term)
 	}
+	a.checkPayload(d, m)
+}
+
+func (a *auditor) checkPayload(d *datagram, m *wire.Bundled) {
 	if m.Chunk == 0 {
 		a.sum = 0
 	}

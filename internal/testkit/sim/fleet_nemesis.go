@@ -44,12 +44,13 @@ func simulateFleet(t *testing.T, seed uint64) *world {
 	if w.oneIn(2) {
 		n.redeliverOnRestart()
 	}
+	n.switchFanOut()
 	var faults []func()
 	abandon := func() { n.abandonTransfers(load.bank) }
 	for len(faults) < 2 {
 		for _, fault := range []func(){
 			n.partition, n.disturb, n.holdBack, n.stallElections, n.flood, n.pause, n.crash, n.cutPower, n.blackout, n.restart, n.failWrite, n.hang, n.fill,
-			n.cutShard, n.transferShard, n.flushShard, n.loseShardFiles, n.flipShard, n.loseHost, n.strandClient, abandon, abandon,
+			n.cutShard, n.transferShard, n.flushShard, n.loseShardFiles, n.flipShard, n.loseHost, n.strandClient, abandon, abandon, n.throttle,
 		} {
 			if w.oneIn(3) {
 				faults = append(faults, fault)

@@ -36,12 +36,13 @@ func simulate(t *testing.T, seed uint64) *world {
 	if w.oneIn(2) {
 		n.redeliverOnRestart()
 	}
+	n.switchFanOut()
 	// A run has only some kinds of fault, so that rare mixtures get their turn.
 	var faults []func()
 	for len(faults) < 2 {
 		for _, fault := range []func(){
 			n.partition, n.disturb, n.holdBack, n.stallElections, n.flood, n.pause, n.crash, n.cutPower, n.blackout, n.restart, n.transfer,
-			n.failWrite, n.hang, n.fill, n.loseFiles, n.flip, n.rollBack, n.changeMembers, n.flush,
+			n.failWrite, n.hang, n.fill, n.loseFiles, n.flip, n.rollBack, n.changeMembers, n.flush, n.throttle,
 		} {
 			if w.oneIn(3) {
 				faults = append(faults, fault)

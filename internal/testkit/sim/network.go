@@ -17,6 +17,8 @@ const (
 	firstClient = 100
 	// socketBuffer is how many datagrams wait for a port before it drops the next.
 	socketBuffer = 512
+	// maxQueued is how many election timeouts of datagrams wait for a slow link before it drops the next.
+	maxQueued = 2
 )
 
 // endpoint is a machine, which is a replica's id or a client's number, and one of its queues.
@@ -87,6 +89,8 @@ type rule struct {
 	// loss and copies are probabilities; each copy is late by up to delay.
 	loss, copies float64
 	delay        time.Duration
+	// perByte makes them queue for one link of that speed, which is busy until freeAt.
+	perByte, freeAt time.Duration
 	// keep records them in kept, lost or not.
 	keep   bool
 	kept   []*datagram
@@ -143,7 +147,7 @@ func (n *network) send(d *datagram) {
 	if n.archive != nil {
 		n.archive.add(d)
 	}
-	copies, delay := 1, time.Duration(0)
+	copies, delay, queued := 1, time.Duration(0), time.Duration(0)
 	for _, r := range n.rules {
 		if r.lifted || !r.match(d) {
 			continue
@@ -157,10 +161,16 @@ func (n *network) send(d *datagram) {
 			copies++
 		}
 		delay += r.delay
+		if r.perByte > 0 && r.freeAt > w.now+maxQueued*w.timeout {
+			copies = 0
+		} else if r.perByte > 0 {
+			r.freeAt = max(r.freeAt, w.now+queued) + r.perByte*time.Duration(len(d.data))
+			queued = r.freeAt - w.now
+		}
 	}
 	for range copies {
 		// A link with no fault keeps datagrams in order.
-		w.after(40*us+w.between(0, delay), func() { n.deliver(d) })
+		w.after(40*us+queued+w.between(0, delay), func() { n.deliver(d) })
 	}
 }
 

@@ -102,6 +102,7 @@ func (p *process) audit(e *engine.Engine) {
 	for i, log := range status.Logs {
 		w.reach(entryMended, log.Mended > 0)
 		w.reach(stateLost, log.Rejoining)
+		w.watchChain(&log)
 		if log.Rejoining && !p.mayForget.holds() {
 			w.failf("replica %d has lost state of log %d that should have been durable", p.id, i)
 		}

@@ -89,6 +89,7 @@ func (t *tenant) watch() (damaged bool) {
 	r, e, w := t.run, t.engine, t.run.world
 	for i, log := range e.Status().Logs {
 		w.reach(stateLost, log.Rejoining)
+		w.watchChain(&log)
 		if log.Rejoining && !r.mayForget.holds() && !t.folder.bornLost {
 			w.failf("host %d has lost state of log %d of shard %d that should have been durable", r.id, i, t.folder.shard)
 		}

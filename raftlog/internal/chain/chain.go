@@ -34,8 +34,9 @@ const (
 	timeoutTicks = 20
 	// calmTicks is how long a follower must be fit before it is chained.
 	calmTicks = 3
-	// stallTicks is how long a chained follower may owe acknowledgements and give none.
-	stallTicks = timeoutTicks * 3 / 4
+	// A chained follower may be silent for silentTicks, and for stallTicks may owe acknowledgements and give none.
+	silentTicks = timeoutTicks / 2
+	stallTicks  = timeoutTicks * 3 / 4
 )
 
 // Entries is the leader's log.
@@ -167,12 +168,18 @@ type Progress struct {
 	ID uint16
 	// Match is the last entry that it has acknowledged, and Sent the last that the library has sent it.
 	Match, Sent uint64
-	// Fit says that it is alive, has not lost state, and takes entries as they come.
+	// Fit says that it has not lost state, and takes entries as they come.
 	Fit bool
+	// Silent is the ticks since it was heard.
+	Silent int
 }
 
 // Tick judges the links, and decides who is chained. A follower that has no Progress is not fit.
 func (c *Chain) Tick(progress []Progress, commit uint64) {
+	// If nobody is heard, the trouble is at the leader. Sending to each would only add to the queue on its link.
+	if !slices.ContainsFunc(progress, func(p Progress) bool { return p.Silent < silentTicks/2 }) {
+		return
+	}
 	var ready []Progress
 	for _, f := range c.followers {
 		var p Progress
@@ -202,7 +209,7 @@ func (c *Chain) observe(f *follower, p Progress) (ready bool) {
 	if f.stalled++; f.match >= p.Sent {
 		f.stalled = 0
 	}
-	if !p.Fit || f.stalled > stallTicks || c.cfg.Entries.TermAt(f.match) != c.cfg.Term {
+	if !p.Fit || p.Silent >= silentTicks || f.stalled > stallTicks || c.cfg.Entries.TermAt(f.match) != c.cfg.Term {
 		c.release(f)
 		f.calm = min(f.calm+1, 0)
 		return false
@@ -323,12 +330,14 @@ func (c *Chain) divide() {
 
 // from returns a chained follower and those that it passes entries on to.
 func (c *Chain) from(id uint16) (hops wire.Hops) {
-	for _, run := range c.runs {
-		if i := slices.Index(run[:], id); i >= 0 {
-			copy(hops[:], run[i:])
-		}
-	}
+	run := c.run(id)
+	copy(hops[:], run[slices.Index(run[:], id):])
 	return hops
+}
+
+// run returns the one that a chained follower is in.
+func (c *Chain) run(id uint16) wire.Hops {
+	return c.runs[slices.IndexFunc(c.runs, func(run wire.Hops) bool { return slices.Contains(run[:], id) })]
 }
 
 // Status describes the chain.

@@ -43,11 +43,14 @@ type timing struct {
 	after uint16
 	// direct and relayed are the highest marks that it has had from the leader, and from that follower.
 	direct, relayed uint64
-	trouble         int
+	// due is what direct was a tick ago.
+	due uint64
+	// losses counts the gaps that it has reported in this tick.
+	losses, trouble int
 }
 
-// late allows one mark, since the two kinds race.
-func (t *timing) late() bool { return t.after != 0 && t.relayed+1 < t.direct }
+// late reports whether the way through the link has taken over a tick longer than the direct one.
+func (t *timing) late() bool { return t.after != 0 && t.relayed < t.due }
 
 func (c *Chain) link(from, to uint16) *link {
 	for _, l := range c.links {
@@ -115,24 +118,35 @@ func (c *Chain) sendMarks() {
 // judgeLinks bypasses a link that has had too much trouble, and restores those that have served their probation.
 func (c *Chain) judgeLinks() {
 	var worst *follower
-	lateUpstream := false
+	var upstream struct {
+		late   bool
+		losses int
+	}
 	for _, f := range c.order {
 		t := &f.timing
 		if c.heads(f) {
-			lateUpstream = false
+			upstream.late, upstream.losses = false, 0
 		}
-		// Only the first late follower of a run tells of its own link.
-		if late := !c.heads(f) && t.late(); late && !lateUpstream {
-			lateUpstream = true
-			if t.trouble += lateTrouble; t.trouble >= maxTrouble && worst == nil {
-				worst = f
-			}
-		} else {
+		late, lost := !c.heads(f) && t.late(), max(t.losses-upstream.losses, 0)
+		switch {
+		case late && upstream.late:
+			// This may be the earlier link's doing. If it is not, that must show soon after that link is bypassed.
+			t.trouble = min(t.trouble+lateTrouble, maxTrouble-lateTrouble)
+		case late:
+			t.trouble += lateTrouble + lost*lossTrouble
+		case lost > 0:
+			t.trouble += lost * lossTrouble
+		default:
 			t.trouble = max(t.trouble-1, 0)
 		}
+		if t.trouble >= maxTrouble && worst == nil {
+			worst = f
+		}
+		upstream.late, upstream.losses, t.losses = upstream.late || late, max(upstream.losses, t.losses), 0
 		if l := c.link(t.after, f.id); l != nil {
 			c.review(l, f)
 		}
+		t.due = t.direct
 	}
 	if worst != nil {
 		c.blame(worst)
@@ -166,10 +180,11 @@ func (c *Chain) blame(f *follower) {
 		f.calm = -minProbation
 		c.release(f)
 	}
-	// What was known of the later links may have been this fault's doing.
+	// The later followers are judged by the marks that take the new way.
 	for _, later := range c.order[i:] {
-		later.timing.trouble, later.timing.relayed = 0, c.mark
+		later.timing.losses, later.timing.relayed = 0, c.mark
 	}
+	f.timing.trouble = 0
 	c.arrange()
 }
 

@@ -1,6 +1,7 @@
 package chain
 
 import (
+	"slices"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -33,8 +34,8 @@ type stream struct {
 
 // repair is the last time that a follower was sent entries again.
 type repair struct {
-	// after is the entry that they followed.
-	after uint64
+	// after is the entry that they followed, and gap the one after which it last lacked any.
+	after, gap uint64
 	// pending says that refusals of what was sent before them may still come, until the follower has seen
 	// a later mark than this.
 	pending bool
@@ -121,16 +122,26 @@ func (c *Chain) OnRefusal(id uint16, last wire.Position) bool {
 	if last.Term == c.cfg.Term { // entries of other terms may not be the leader's
 		after = max(after, last.Index)
 	}
-	if after >= c.cursor || last.Term == c.cfg.Term && last.Index < f.match || f.repair.pending && after <= f.repair.after {
+	if after >= c.cursor || last.Term == c.cfg.Term && last.Index < f.match {
 		return true // the refusal is out of date
 	}
-	if c.heads(f) && f.votes {
+	if after != f.repair.gap {
+		f.repair.gap = after
+		f.timing.losses++
+	}
+	if f.repair.pending && after <= f.repair.after {
+		return true
+	}
+	// Refusals wait for disks, and so come in any order. The loss may lie before any follower that may lack the entry.
+	run := c.run(id)
+	first := c.find(run[slices.IndexFunc(run[:], func(id uint16) bool { return c.find(id).match <= after })])
+	if c.heads(first) && f.votes {
 		c.window = max(c.window/2, minWindow) // the leader's own link may be overflowing
 	}
-	if f.timing.trouble += lossTrouble; f.timing.trouble >= maxTrouble || !c.canResend(after, c.cursor) {
-		c.blame(f)
+	if f.timing.losses*lossTrouble >= maxTrouble || !c.canResend(after, c.cursor) {
+		c.blame(first)
 	} else {
-		c.repairFrom(f, after)
+		c.repairFrom(first, after)
 	}
 	return true
 }
@@ -139,7 +150,8 @@ func (c *Chain) OnRefusal(id uint16, last wire.Position) bool {
 func (c *Chain) repairFrom(f *follower, after uint64) {
 	hops := c.from(f.id)
 	for _, id := range hops.IDs() {
-		c.find(id).repair = repair{after: after, pending: true, mark: c.mark}
+		r := &c.find(id).repair
+		r.after, r.pending, r.mark = after, true, c.mark
 	}
 	c.resend(hops, after)
 }
