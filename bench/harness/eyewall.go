@@ -38,6 +38,8 @@ type cluster struct {
 	// tuning holds lines for replica.toml.
 	tuning []string
 	serve  []string
+	// place, if set, gives a replica an address other than loopback, and a command that runs the rest of its line there.
+	place func(id int) (ip string, prefix []string)
 	// eyewall and client are the harness's commands, unless set.
 	eyewall, client string
 
@@ -62,6 +64,10 @@ func (c *cluster) file() string             { return filepath.Join(c.dir, config
 func (c *cluster) replicaDir(id int) string { return config.ReplicaDir(c.dir, uint16(id)) }
 
 func (c *cluster) address(id int) string {
+	if c.place != nil {
+		ip, _ := c.place(id)
+		return fmt.Sprint(ip, ":", c.port)
+	}
 	return fmt.Sprint("127.0.0.1:", c.port+(id-1)*config.PortsPerReplica)
 }
 
@@ -157,6 +163,10 @@ func (c *cluster) start() error {
 
 func (c *cluster) startHost(id int) error {
 	line := []string{c.eyewall, "serve", "--dir", c.replicaDir(id)}
+	if c.place != nil {
+		_, prefix := c.place(id)
+		line = append(prefix, line...)
+	}
 	if c.resp {
 		line = append(line, "--resp", strconv.Itoa(c.respPort(id)))
 	}

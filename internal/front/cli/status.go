@@ -26,6 +26,9 @@ type clusterStatus struct {
 	Faults []status.Fault `json:"network_faults"`
 	// Warnings words the faults and a margin that is short, for the text and the status page alike.
 	Warnings []string `json:"warnings"`
+	// Chain is the leader's, if it has one. Chains words it, or those of the shards.
+	Chain  *status.Chain `json:"chain,omitempty"`
+	Chains []string      `json:"chain_summary,omitempty"`
 	// With shards, Leader and Replicas are those of shard 0, and the rest covers all.
 	*ringStatus
 }
@@ -66,6 +69,7 @@ func (o *operator) status(ctx context.Context) (clusterStatus, error) {
 		return summary, cmp.Or(err, s.allDown())
 	}
 	summary.addRing(c, o.stewardView(ctx, c))
+	summary.Chains = summary.chainLines()
 	return summary, nil
 }
 
@@ -81,6 +85,8 @@ func summarize(c config.Cluster, s survey) clusterStatus {
 		}
 		summary.Replicas = append(summary.Replicas, memberStatus{Replica: r.Replica, Address: r.member.Address(), Lag: r.lagBehind(leader)})
 	}
+	summary.Chain = leader.Chain
+	summary.Chains = summary.chainLines()
 	judged := s.cluster()
 	summary.Margin, summary.Faults, summary.Warnings = judged.Margin(), judged.Faults(), s.warnings()
 	return summary
@@ -123,8 +129,8 @@ func (s clusterStatus) print(w io.Writer) error {
 			problems += fmt.Sprintf("\nreplica %d: %s", r.ID, r.Problem)
 		}
 	}
-	for _, warning := range s.Warnings {
-		problems += "\n" + warning
+	for _, line := range slices.Concat(s.Chains, s.Warnings) {
+		problems += "\n" + line
 	}
 	if s.canUpgrade() {
 		problems += fmt.Sprintf("\nThe cluster is at level %d, and every replica supports a higher one: see \"eyewall upgrade --help\".", s.Level)

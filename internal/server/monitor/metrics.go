@@ -62,6 +62,7 @@ func (m sink) replica(s *status.Replica) {
 	m.gauge("voters", "Members that vote.", float64(s.Members.Voters()))
 	m.gauge("learners", "Members that are joining.", float64(len(s.Members.List)-s.Members.Voters()))
 	m.traffic(&s.Counters)
+	m.chain(s)
 	m.repairs(&s.Repairs)
 	if len(s.Logs) == 0 {
 		return // the engine is closed, and zeros would read as a reset

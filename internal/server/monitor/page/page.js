@@ -116,6 +116,8 @@ function show(status) {
   byId("cluster").textContent = `cluster ${status.cluster} · level ${status.level}`;
   byId("sharded").hidden = !status.shards;
   byId("unsharded").hidden = Boolean(status.shards);
+  byId("chained").hidden = !status.chain_summary;
+  byId("chains").replaceChildren(...(status.chain_summary ?? []).map((line) => element("div", line.replaceAll("->", "→"))));
   (status.shards ? showShards : showReplicas)(status);
 }
 
