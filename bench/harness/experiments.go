@@ -66,10 +66,10 @@ var experiments = []experiment{
 	{"flat", checks, "memory and flashlog over a long run", flat},
 	{"encrypt-udp", checks, "append 1 KiB, encrypted, memory mode, kernel UDP", encryption(false)},
 	{"encrypt-dpdk", checks, "append 1 KiB, encrypted, memory mode, DPDK on net_memif", encryption(true)},
-	{"chain", checks, "replicate 1 KiB down a chain, five replicas on 100 Mbit/s links, memory mode", chainAgainstStar},
 	{"idle", checks, "an idle replica's CPU", idle},
 
 	{"shards", scale, "what shards cost, and what more hosts save", sharding},
+	{"chain", scale, "replicate 1 KiB down a chain, five replicas on 100 Mbit/s links, memory mode", chainAgainstStar},
 
 	{"optimizations", curves, "each optimization in turn", optimizations},
 	{"replicas", curves, "1, 3 and 5 replicas", replicaCounts},
