@@ -45,6 +45,8 @@ type Call struct {
 	Joinable bool
 	// Harmless says that a write changes no data, so its error need not say whether it ran.
 	Harmless bool
+	// Exempt lets the call in when there is no room. The submitter must bound such calls itself.
+	Exempt bool
 	// At, if set, sends the call to one shard, whatever keys it names. It is then not ordered.
 	At Target
 	// Within, if set, is all that an OpSnapshot need cover.
@@ -78,6 +80,8 @@ type ReadOptions struct {
 	Cut      *Cut
 	// Wait is how long a stream read may wait for a record.
 	Wait time.Duration
+	// Caching keeps an OpGetToCache from sharing a query with other reads, where the leader would not look for it.
+	Caching bool
 }
 
 // Results yields one result per op of a call.

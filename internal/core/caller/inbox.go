@@ -88,7 +88,7 @@ func (c *Caller) admit(k *Call, size int, options *ReadOptions) error {
 	switch {
 	case in.closed:
 		return ErrClosed
-	case in.pending >= c.cfg.MaxPending || in.bytes >= maxPendingBytes:
+	case (in.pending >= c.cfg.MaxPending || in.bytes >= maxPendingBytes) && !k.Exempt:
 		in.refused = true
 		return ErrFull
 	}

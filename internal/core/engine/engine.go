@@ -10,6 +10,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/apply"
+	"github.com/eyewall-io/eyewall/internal/core/cache/grants"
 	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/core/seal"
 	"github.com/eyewall-io/eyewall/internal/core/status"
@@ -95,6 +96,7 @@ type Engine struct {
 	handover   *handover
 	changes    memberChanges
 	cuts       cuts
+	grants     *grants.Leader
 	trimmer    *trimmer
 	watchdog   *watchdog
 	announced  announcements
@@ -242,6 +244,8 @@ type Status struct {
 	Mended int
 	// Stall says why the disk is not taking entries, if it is not.
 	Stall error
+	// Caches is nil unless the replica serves, and leases are in use.
+	Caches *status.Caches
 }
 
 // Status describes the engine.
@@ -259,5 +263,6 @@ func (e *Engine) Status() Status {
 		s.Counters.Add(&lane.published)
 		lane.mu.Unlock()
 	}
+	s.Caches, s.Counters.Cache = e.grants.Status(), e.grants.Counters()
 	return s
 }

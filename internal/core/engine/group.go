@@ -9,6 +9,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/core/apply"
+	"github.com/eyewall-io/eyewall/internal/core/cache/grants"
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/core/meta"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -30,6 +31,7 @@ type group struct {
 	maxBurst   int
 	share      int
 	gaps       gapFilter
+	gate       *grants.Gate
 	proposals  proposals
 	proposedAt time.Time
 	reads      reads
@@ -71,7 +73,9 @@ func (g *group) advance() (ticked bool) {
 		g.claimLeadership(ticked)
 		g.followMembers()
 	}
+	g.lane.dueBy(g.gate.Advance(g.engine.leadership.serving.Load(), g.now))
 	g.submitBurst()
+	g.gate.Proposed()
 	g.confirmLeadership()
 	g.serveReads()
 	return ticked

@@ -350,7 +350,7 @@ func (o *opening) assemble(now time.Time) error {
 	e.level.Store(uint32(o.state.Level))
 	e.leadership.all = wire.AllLogs(cfg.Logs)
 	e.members.Store(&wire.Members{List: cfg.Members.List})
-	e.watchdog = &watchdog{engine: e}
+	e.watchdog, e.grants = &watchdog{engine: e}, newGrants(e)
 	e.trimmer = &trimmer{
 		flash: e.flash, applier: e.applier, runner: cfg.Runner, fail: e.fail,
 		logs: cfg.Logs, budget: cfg.FlashlogBytes, replayEntries: cfg.ReplayEntries,
@@ -360,6 +360,7 @@ func (o *opening) assemble(now time.Time) error {
 	for i, start := range o.starts {
 		lane := e.seatOn(hw.lanes[cfg.queueOf(i)%len(hw.lanes)])
 		g := &group{engine: e, lane: lane, index: i, now: now, eager: cfg.Campaign}
+		g.gate = e.grants.NewGate(i, gatedLog{g})
 		logCfg := consensus.Config{
 			Log: i, Queue: cfg.queueOf(i), Self: cfg.Self, MTU: cfg.MTU, Lanes: len(hw.lanes),
 			ElectionTimeout: cfg.ElectionTimeout, MaxLevel: cfg.MaxLevel,

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/apply"
+	"github.com/eyewall-io/eyewall/internal/core/cache/grants"
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/nvm"
@@ -16,6 +17,10 @@ type burst struct {
 	spans   []nvm.Span
 	origins []apply.Origin
 	mask    wire.Mask
+}
+
+func (b *burst) add(from apply.Origin, item nvm.Span, mask wire.Mask) {
+	b.spans, b.origins, b.mask = append(b.spans, item), append(b.origins, from), b.mask|mask
 }
 
 func (b *burst) reset() { *b = burst{spans: b.spans[:0], origins: b.origins[:0]} }
@@ -109,17 +114,28 @@ func (g *group) onWrite(from apply.Origin, item nvm.Span) error {
 		g.advanceLog()
 		g.submitBurst()
 	}
-	switch {
-	case !e.Serving():
+	switch epoch := e.leadership.serving.Load(); {
+	case epoch == 0:
 		g.lane.sendNotice(from, 0, wire.MaxMTU)
 	case !g.gaps.admit(&r):
 		g.lane.replies.add(from, wire.Answer{Status: wire.StatusGap, ID: r.Session, Seq: r.Seq, Aux: g.gaps.expected(&r)})
 	default:
-		e.cfg.Hardware.arena.Retain(item.Buffer)
-		b := &g.burst
-		b.spans, b.origins, b.mask = append(b.spans, item), append(b.origins, from), b.mask|r.Mask
+		switch g.gate.Admit(epoch, &from, &r, item.Data, g.lane.now) {
+		case grants.Pass:
+			e.cfg.Hardware.arena.Retain(item.Buffer)
+			g.burst.add(from, item, r.Mask)
+		case grants.Full:
+			g.refuseWrite(from, &r)
+		case grants.Wait:
+		}
 	}
 	return nil
+}
+
+func (g *group) refuseWrite(from apply.Origin, r *wire.Request) {
+	g.gaps.undo(r)
+	g.lane.counters.Busy++
+	g.lane.replies.add(from, wire.Answer{Status: wire.StatusBusy, ID: r.Session, Seq: r.Seq})
 }
 
 // submitBurst proposes the round's burst, or tells its clients to back off.
@@ -151,10 +167,8 @@ func (g *group) submitBurst() {
 	}
 	for i, span := range b.spans {
 		r, _ := parseWrite(span.Data) // it parsed on arrival
-		g.gaps.undo(&r)
-		g.lane.replies.add(b.origins[i], wire.Answer{Status: wire.StatusBusy, ID: r.Session, Seq: r.Seq})
+		g.refuseWrite(b.origins[i], &r)
 	}
-	counters.Busy += uint64(len(b.spans))
 	g.lane.release(b.spans)
 	b.reset()
 }

@@ -27,6 +27,7 @@ type Values struct {
 	replicas     int
 	splitSize    int64
 	replaceAfter time.Duration
+	cacheLease   time.Duration
 
 	// Encryption is never set in the state machine: see InKeyring.
 	Encryption bool

@@ -42,7 +42,7 @@ func (s *State) Settings() settings.Values { return s.settings }
 // Set applies the current entry's setting. The leader has checked it, so one that
 // fails here is a later release's: skipping it would make the replicas differ.
 func (s *State) Set(setting wire.Setting) error {
-	next, definition, err := s.settings.With(setting)
+	next, definition, err := s.settings.WithLogged(setting)
 	if err == nil {
 		err = s.Level().Require(definition.Level, setting.Name)
 	}
@@ -64,7 +64,7 @@ func (s *State) loadSettings() (err error) {
 func readSettings(r store.Reader) (values settings.Values, err error) {
 	var unknown error
 	err = scanMeta(r, []byte{tagSetting}, "settings", func(name, value []byte) bool {
-		values, _, unknown = values.With(wire.Setting{Name: string(name), Value: string(value)})
+		values, _, unknown = values.WithLogged(wire.Setting{Name: string(name), Value: string(value)})
 		return unknown == nil
 	})
 	if errors.Is(err, host.ErrDamaged) && unknown != nil {

@@ -74,6 +74,10 @@ func (v *View) answer(op *wire.Op) (result wire.Result, err error) {
 		return v.export(op)
 	case wire.OpMap:
 		return v.shardMap(op)
+	case wire.OpGetToCache:
+		return v.getToCache(op)
+	case wire.OpRecalls:
+		return strayRecalls, nil
 	case wire.OpCounts:
 		result.Data = v.Progress.Counts().Append(nil)
 	case wire.OpQuery:

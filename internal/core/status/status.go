@@ -45,6 +45,8 @@ type Replica struct {
 	Executed Executed `json:"executed"`
 	Counters Counters `json:"counters"`
 	Repairs  Repairs  `json:"repairs"`
+	// Caches is there only on a leader, while leases are in use.
+	Caches *Caches `json:"caches,omitempty"`
 	// Network is absent while the engine is closed, and from the first release.
 	Network *Network `json:"network,omitempty"`
 }
@@ -119,8 +121,9 @@ type Counters struct {
 	Busy     uint64 `json:"busy"`
 	Gangs    uint64 `json:"gangs"`
 	// Elections counts the new terms in which a leader was seen, over all logs.
-	Elections uint64 `json:"elections"`
-	Drops     Drops  `json:"drops"`
+	Elections uint64        `json:"elections"`
+	Drops     Drops         `json:"drops"`
+	Cache     CacheCounters `json:"cache"`
 	// Burst is the requests per entry. Latency is the microseconds from a burst's
 	// arrival at the leader to its commit.
 	Burst   Histogram `json:"burst_requests"`
@@ -161,6 +164,7 @@ func (c *Counters) Add(o *Counters) {
 	c.Drops.Forged += o.Drops.Forged
 	c.Drops.Replayed += o.Drops.Replayed
 	c.Drops.Device += o.Drops.Device
+	c.Cache.add(&o.Cache)
 	c.Burst.add(&o.Burst)
 	c.Latency.add(&o.Latency)
 }

@@ -71,6 +71,11 @@ const (
 	OpExport  // Bytes of what was yielded in generation Epoch, from the cursor in Key. Data is a Page
 	OpMap     // Number is its version, and Data the map unless that is Epoch
 
+	// Reads of a cache. Each comes first in its query.
+
+	OpGetToCache // as OpGet. The leader sets ID to a Tenure if it grants the key, and Number is ID
+	OpRecalls    // of Tenure ID, having obeyed up to Offset; Count is an Ask. Found with Recalls, or Missing if it is over
+
 	codes
 )
 
@@ -172,6 +177,8 @@ var shapes = [codeBits + 1]struct {
 	OpMeasure:     {shardQuery | hasKey | hasBytes, "measure"},
 	OpExport:      {shardQuery | hasKey | hasEpoch | hasBytes, "export"},
 	OpMap:         {shardQuery | hasEpoch, "map"},
+	OpGetToCache:  {inQuery | hasKey | hasID, "get to cache"},
+	OpRecalls:     {inQuery | hasOffset | hasCount | hasID, "recalls"},
 }
 
 func (c Code) traits() traits { return shapes[c&codeBits].traits }

@@ -17,6 +17,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/core/apply/order"
 	"github.com/eyewall-io/eyewall/internal/core/apply/reply"
+	"github.com/eyewall-io/eyewall/internal/core/cache/footprint"
 	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/core/settings"
@@ -166,6 +167,11 @@ func (x *Executor) Level() wire.Level { return x.rules.Load().level }
 
 // Settings returns the settings as execution last left them.
 func (x *Executor) Settings() settings.Values { return x.rules.Load().settings }
+
+// Standing says how far a session has come.
+func (x *Executor) Standing(log int, session uint64) footprint.Standing {
+	return x.state.Standing(log, session)
+}
 
 // Backlog describes the open batch.
 func (x *Executor) Backlog() state.Backlog { return x.state.Backlog() }

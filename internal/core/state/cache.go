@@ -1,0 +1,29 @@
+package state
+
+import (
+	"bytes"
+
+	"github.com/eyewall-io/eyewall/internal/core/cache/footprint"
+	"github.com/eyewall-io/eyewall/internal/core/store"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
+)
+
+// Standing says how far a session has come. It is zero for one that is new or evicted.
+func (s *State) Standing(log int, id uint64) footprint.Standing {
+	session := s.logs[log].sessions.byID[id]
+	if session == nil {
+		return footprint.Standing{}
+	}
+	return footprint.Standing{Seq: session.seq, Size: session.size, Joined: bytes.Clone(session.joined)}
+}
+
+// getToCache is a get that passes on the tenure, if any, which the leader has written into the op.
+func (v *View) getToCache(op *wire.Op) (wire.Result, error) {
+	value, found, err := get(v.Store, store.Keys, op.Key)
+	result := lookupResult(value, found)
+	result.Number = op.ID
+	return result, err
+}
+
+// The leader answers a proper OpRecalls itself, so one that gets here is not.
+var strayRecalls = refusal("recalls must be asked of the leader, alone in a linearizable query")

@@ -1,0 +1,29 @@
+package status
+
+// Caches is what a leader knows of the caches in front of its shard.
+type Caches struct {
+	// Holders counts the caches, and Buckets the buckets of keys that they may hold.
+	Holders int `json:"holders"`
+	Buckets int `json:"granted_buckets"`
+	// Waiting counts the datagrams of writes that are being kept out of the log.
+	Waiting      int     `json:"waiting_writes"`
+	LeaseSeconds float64 `json:"lease_seconds"`
+	// Inherited says that it is waiting out the leases of an earlier leader.
+	Inherited bool `json:"waiting_out_earlier_leases"`
+}
+
+// CacheCounters counts what caches have cost writes.
+type CacheCounters struct {
+	// Recalls counts the times that a cache was told of a write.
+	Recalls uint64 `json:"recalls"`
+	// Delayed counts the requests that waited for that, and Outwaited those of them that waited for a
+	// lease to run out.
+	Delayed   uint64 `json:"delayed_writes"`
+	Outwaited uint64 `json:"outwaited_writes"`
+}
+
+func (c *CacheCounters) add(o *CacheCounters) {
+	c.Recalls += o.Recalls
+	c.Delayed += o.Delayed
+	c.Outwaited += o.Outwaited
+}
