@@ -69,7 +69,7 @@ func TestScrubRepairsEveryFamilyOnAllReplicasAtOnce(t *testing.T) {
 		fmt.Fprintln(&records, n, strings.Repeat("r", 100))
 	}
 	c.RunInput(bytes.NewReader(records.Bytes()), "log", "append", "s").Want(t, 0)
-	c.Must("flush")
+	c.flush(store.Streams)
 	for _, id := range c.IDs() {
 		for n := 200 * id; n < seededKeys; n += 900 {
 			c.wreck(id, n)

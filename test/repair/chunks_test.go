@@ -77,7 +77,7 @@ func withRecords(t *testing.T, o rig.Options) *cluster {
 	c := start(t, o)
 	must(t, c.appendRecords(0, seededRecords, "s"))
 	c.Must("verify") // so that the followers have them too
-	c.Must("flush")
+	c.flush(store.Streams)
 	return c
 }
 
@@ -124,9 +124,8 @@ func TestLoneReplicaLosesOnlyAWreckedChunk(t *testing.T) {
 	t.Parallel()
 	c := withRecords(t, rig.Options{Replicas: 1})
 	c.damageRecord(1, "s", 30, 1)
-	var table bitrot.Table
-	rig.Eventually(t, "the table of references to have its spare", func() bool { // RocksDB soon rewrites a lone table
-		table = c.newest(1, store.Streams)
+	table := c.newest(1, store.Streams)
+	rig.Eventually(t, "the table of references to have its spare", func() bool {
 		return durable.Exists(filepath.Join(c.storeDir(1), "spare", filepath.Base(table.Path)+".sums"))
 	})
 	table.Flip(t, 0)

@@ -79,9 +79,18 @@ func seeded(t testing.TB, o rig.Options) *cluster {
 		}
 		_, err := c.client.Apply(t.Context(), &b)
 		must(t, err)
-		c.Must("flush")
+		c.flush(store.Keys)
 	}
 	return c
+}
+
+// flush returns once a family's tables will stay as they are, so that damage to them lasts.
+func (c *cluster) flush(f store.Family) {
+	c.t.Helper()
+	c.Must("flush")
+	for _, id := range c.IDs() {
+		rig.Eventually(c.t, "the tables to settle", func() bool { return bitrot.Settled(c.t, c.storeDir(id), f) })
+	}
 }
 
 func (c *cluster) storeDir(id int) string { return filepath.Join(c.ReplicaDir(id), "rocksdb") }

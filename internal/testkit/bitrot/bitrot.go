@@ -3,6 +3,7 @@ package bitrot
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"io/fs"
 	"math/rand/v2"
@@ -82,6 +83,32 @@ func Tables(t testing.TB, dir string, f store.Family) []Table {
 		}
 	}
 	return tables
+}
+
+// Settled reports whether RocksDB has rewritten a family's oldest table. It does that, under a new
+// name, when a snapshot is released, such as the one that "eyewall flush" takes. A test that picks
+// a table sooner may damage a file that is about to be deleted.
+func Settled(t testing.TB, dir string, f store.Family) bool {
+	t.Helper()
+	tables := Tables(t, dir, f)
+	if len(tables) == 0 || len(tables[0].Blocks) == 0 {
+		return false
+	}
+	data, err := os.ReadFile(tables[0].Path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return false
+	} else if err != nil {
+		t.Fatal(err)
+	}
+	// The rewrite sets sequence numbers to zero. A block begins with three lengths and
+	// a whole key, whose last seven bytes are that number.
+	entry := data[tables[0].Blocks[0].Offset:]
+	var lengths [3]uint64 // shared, key, value
+	for i := range lengths {
+		length, n := binary.Uvarint(entry)
+		lengths[i], entry = length, entry[n:]
+	}
+	return binary.LittleEndian.Uint64(entry[lengths[1]-8:])>>8 == 0
 }
 
 func parse(path string) (Table, error) {
