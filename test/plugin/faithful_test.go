@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
@@ -195,6 +196,47 @@ func TestASecondaryThatMissedWritesSaysSo(t *testing.T) {
 		secondary.send("catch-up")
 		secondary.answer()
 		secondary.fails("open it again", "catch-up")
+	}
+}
+
+// RocksDB reads a WAL until a read finds nothing new, and a slow reader's never would.
+func TestASlowSecondaryDoesNotChaseItsPrimary(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t)
+	slowly := []string{"strace", "-o", os.DevNull, "-e", "trace=sendmmsg", "-e", "inject=sendmmsg:delay_enter=20ms"}
+	for _, mode := range []string{"wal", "all"} {
+		uri := uri(c, mode) + "&files=" + mode
+		db, primary, secondary := elsewhere(t), startProgram(t, uri), startUnder(t, slowly, uri)
+		primary.ok("open", db)
+		acknowledged := 0
+		// writeDuring has the primary write until the secondary has answered a command.
+		writeDuring := func(command ...string) {
+			before, answer := acknowledged, make(chan string, 1)
+			secondary.send(command...)
+			must(t, secondary.output.SetReadDeadline(time.Now().Add(rig.Patience)))
+			go func() {
+				secondary.lines.Scan()
+				answer <- secondary.lines.Text()
+			}()
+			pace := time.NewTicker(5 * time.Millisecond)
+			defer pace.Stop()
+			for ; len(answer) == 0; <-pace.C {
+				primary.ok(fmt.Sprint("sync ", acknowledged, " ", acknowledged+1))
+				acknowledged++
+			}
+			if got := <-answer; got != "OK" {
+				t.Fatalf("%s: %q gave %q, %v", mode, command, got, secondary.lines.Err())
+			}
+			if seen := secondary.count(); seen < before {
+				t.Fatalf("%s: after %q the secondary has %d of %d keys", mode, command, seen, before)
+			}
+		}
+		writeDuring("open-secondary", db)
+		writeDuring("catch-up")
+		secondary.ok("catch-up")
+		secondary.gives(fmt.Sprint(acknowledged), "count")
+		secondary.send("exit")
+		secondary.Wait()
 	}
 }
 

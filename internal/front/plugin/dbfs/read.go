@@ -100,6 +100,7 @@ type Reader struct {
 	source *streamfile.Source
 	// viewed says that the file is read through the view, which may end before it does.
 	viewed bool
+	isWAL  bool
 	failed error
 }
 
@@ -137,7 +138,7 @@ func (s *FS) OpenReader(path string) (*Reader, error) {
 		_ = os.MkdirAll(paths.Path(p.root, p.catalog.WALDir), 0o755) // it warns if this fails
 	}
 	source := streamfile.NewSource(s.remote.cursor(f), paths.Path(p.root, p.key), func() bool { return hasLeft(p.root) })
-	return &Reader{fs: s, file: f, source: source, viewed: p.owner == nil}, nil
+	return &Reader{fs: s, file: f, source: source, viewed: p.owner == nil, isWAL: catalog.IsWAL(p.key)}, nil
 }
 
 // Fill reads len(p) bytes, or fewer only where the file ends. It may have grown by the next call.
@@ -145,16 +146,8 @@ func (r *Reader) Fill(p []byte) (int, error) {
 	if r.failed != nil {
 		return 0, r.failed
 	}
-	s := r.fs
-	if r.viewed {
-		s.mu.Lock()
-		s.view.usedAt = time.Now()
-		limit := s.view.limit(r.file.ID)
-		s.mu.Unlock()
-		p = p[:min(uint64(len(p)), limit-min(limit, r.source.Offset()))]
-	}
-	n, err := r.source.Fill(p)
-	if err != nil {
+	n, err := r.fill(p)
+	if s := r.fs; err != nil {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		if n, r.failed = 0, s.failRead(s.remote.explain(r.file, err)); r.viewed {
@@ -162,6 +155,21 @@ func (r *Reader) Fill(p []byte) (int, error) {
 		}
 	}
 	return n, r.failed
+}
+
+func (r *Reader) fill(p []byte) (int, error) {
+	if !r.viewed {
+		return r.source.Fill(p)
+	}
+	s := r.fs
+	s.mu.Lock()
+	s.view.usedAt = time.Now()
+	limit, pass := s.view.limit(r.file.ID), s.view.passes
+	s.mu.Unlock()
+	if r.isWAL {
+		return r.source.Tail(p, pass)
+	}
+	return r.source.Fill(p[:min(uint64(len(p)), limit-min(limit, r.source.Offset()))])
 }
 
 // Close lets the file's stream go.

@@ -35,6 +35,8 @@ type view struct {
 	// wals are the WAL files that the last open began with, and unread says that it has yet to open any.
 	wals   []string
 	unread bool
+	// passes counts the opens.
+	passes uint64
 }
 
 var errOvertaken = errors.New("the writer has deleted this WAL file while the open stood still; try again")
@@ -42,6 +44,7 @@ var errOvertaken = errors.New("the writer has deleted this WAL file while the op
 // freeze begins an open.
 func (v *view) freeze() {
 	v.frozen, v.unread = true, true
+	v.passes++
 	v.wals = slices.DeleteFunc(v.In(v.WALDir), func(key string) bool { return !catalog.IsWAL(key) })
 }
 

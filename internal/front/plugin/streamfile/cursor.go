@@ -1,6 +1,7 @@
 package streamfile
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"net"
@@ -11,7 +12,8 @@ import (
 
 // readAhead is how much a Cursor fetches before it returns any. Each fetch starts
 // slowly and with a quorum round, so it should be many pages long.
-const readAhead = 8 << 20
+// The first is shorter, since RocksDB opens some files only for their first record.
+const readAhead, firstReadAhead = 8 << 20, 1 << 20
 
 // recordOverhead is the memory that a fetched record takes beside its bytes.
 const recordOverhead = 24
@@ -23,6 +25,9 @@ type Cursor struct {
 	least, fetched uint64
 	next           uint64
 	unread         net.Buffers
+	// end is where the stream ended at the first fetch since this was 0. While pinned, nothing later is asked for.
+	end    uint64
+	pinned bool
 }
 
 // NewCursor starts at the first byte of a file that is known to have at least so many.
@@ -41,26 +46,37 @@ func (c *Cursor) Read(p []byte) (int, error) {
 }
 
 func (c *Cursor) fetch() error {
+	if c.pinned && c.end != 0 && c.next >= c.end {
+		return c.atEnd()
+	}
 	var records net.Buffers
-	next, size := c.next, 0
-	ctx := inhouse.With(context.Background(), inhouse.Options{ReadBytes: readAhead})
+	next, size, wanted := c.next, 0, readAhead
+	if c.fetched == 0 {
+		wanted = firstReadAhead
+	}
+	ctx := inhouse.With(context.Background(), inhouse.Options{ReadBytes: uint64(wanted)})
 	for record, err := range c.stream.Read(ctx, next) {
 		if err != nil {
 			return err
 		}
+		c.end = cmp.Or(c.end, record.Offset+1+record.Behind)
 		if next = record.Offset + 1; len(record.Data) > 0 {
 			records, size = append(records, record.Data), size+len(record.Data)
 		}
-		if size+len(records)*recordOverhead >= readAhead {
+		if size+len(records)*recordOverhead >= wanted {
 			break
 		}
 	}
 	c.unread, c.next = records, next
 	c.fetched += uint64(size)
-	switch {
-	case size > 0:
+	if size > 0 {
 		return nil
-	case c.fetched < c.least:
+	}
+	return c.atEnd()
+}
+
+func (c *Cursor) atEnd() error {
+	if c.fetched < c.least {
 		return client.ErrTrimmed
 	}
 	return io.EOF

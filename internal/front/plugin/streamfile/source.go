@@ -18,6 +18,8 @@ type Source struct {
 	hasLeft func() bool
 	local   *os.File
 	offset  uint64
+	// pass is what Tail was last given.
+	pass uint64
 }
 
 // NewSource reads a file whose local place would be path.
@@ -41,6 +43,21 @@ func (s *Source) Fill(p []byte) (n int, err error) {
 		}
 	}
 	s.offset += uint64(n)
+	return n, err
+}
+
+// Tail is Fill for a WAL that another process may be appending to. RocksDB reads on until a read
+// is empty, which would be never if the writer appends in every round trip. So the file seems to end
+// where it did at the first fetch, until one read has been empty or another pass begins. A pass is
+// an open or a catching up, and must see all that was written before it.
+func (s *Source) Tail(p []byte, pass uint64) (int, error) {
+	if s.cursor.pinned = true; pass != s.pass {
+		s.pass, s.cursor.end = pass, 0
+	}
+	n, err := s.Fill(p)
+	if n == 0 {
+		s.cursor.end = 0
+	}
 	return n, err
 }
 

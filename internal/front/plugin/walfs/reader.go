@@ -60,7 +60,7 @@ func (r *Reader) Fill(p []byte) (int, error) {
 	if r.failed != nil {
 		return 0, r.failed
 	}
-	n, err := r.source.Fill(p)
+	n, err := r.fill(p)
 	if err == nil {
 		return n, nil
 	}
@@ -74,6 +74,13 @@ func (r *Reader) Fill(p []byte) (int, error) {
 		s.broken.Add(r.source, err)
 	}
 	return 0, r.failed
+}
+
+func (r *Reader) fill(p []byte) (int, error) {
+	if r.foreign {
+		return r.source.Tail(p, r.fs.passes.Load())
+	}
+	return r.source.Fill(p)
 }
 
 // Close lets the file's stream go.

@@ -30,6 +30,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/eyewall-io/eyewall/client"
@@ -55,6 +56,8 @@ type FS struct {
 	holds   *holds
 	stop    context.CancelFunc
 	upkeep  sync.WaitGroup
+	// passes counts the reads of CURRENT, with which each open and each catching up begins.
+	passes atomic.Uint64
 
 	mu sync.Mutex
 	// root is the database's folder, or empty until one is seen.
@@ -188,6 +191,7 @@ func (s *FS) ReadCurrent(path string) (string, error) {
 			return "", err
 		}
 		s.readErr = nil
+		s.passes.Add(1)
 		c, err = s.attach(dir)
 	} else if c, err = readCurrent(path); c.guard != nil && dir != s.root {
 		err = s.inUse()
