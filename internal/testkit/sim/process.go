@@ -157,12 +157,13 @@ func (p *process) afterJobs(code func()) {
 }
 
 func (p *process) startLanes() {
+	clock := &driftingClock{p.replica, p.world.now}
 	for i, lane := range p.hardware.AllLanes() {
 		next := startTime
-		round := func() { _, next = lane.Poll(p.world.clock().Add(p.skew)) }
+		round := func() { _, next = lane.Poll(clock.read()) }
 		p.ports[i].begin(p.world, func() time.Time {
 			p.exec(round)
-			return next.Add(-p.skew)
+			return clock.when(next)
 		})
 	}
 }

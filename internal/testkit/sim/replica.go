@@ -30,8 +30,9 @@ type replica struct {
 	disk  *simdisk.Disk
 	nvm   *simdisk.NVM // nil in disk mode
 	store *memstore.Store
-	// skew is how far its clock is ahead.
-	skew time.Duration
+	// skew is how far its clock is ahead, and drift how much that gains for each unit of time.
+	skew  time.Duration
+	drift float64
 	// maxLevel, unless 0, makes its next process stand for an earlier release.
 	maxLevel wire.Level
 

@@ -25,14 +25,14 @@ func TestSeeds(t *testing.T) {
 	const enoughToReachAll = 250
 	runSeeds(t, simulate, cmp.Or(*seedCount, defaultSeeds), enoughToReachAll,
 		checkpointInstalled, engineReopened, gangAborted, requestRepeated, sessionExpired,
-		requestRewound, clientRefused, entryMended, stateLost, replicaRemoved, entryForwarded, linkBypassed)
+		requestRewound, clientRefused, entryMended, stateLost, replicaRemoved, cacheHit, cacheOutwaited, entryForwarded, linkBypassed)
 }
 
 func TestShardSeeds(t *testing.T) {
 	const enoughToReachAll = 200
 	runSeeds(t, simulateFleet, cmp.Or(*seedCount, defaultSeeds/10+1), enoughToReachAll,
 		checkpointInstalled, engineReopened, stateLost, childCloned, childCopied, shardMoved, shardDeleted,
-		hostReplaced, ringKept, settlerCommitted, settlerAborted, entryForwarded, linkBypassed)
+		hostReplaced, ringKept, settlerCommitted, settlerAborted, cacheHit, entryForwarded, linkBypassed)
 }
 
 type simulation func(t *testing.T, seed uint64) *world

@@ -29,13 +29,17 @@ type workload struct {
 
 func (w *world) startWorkload(clients int, think time.Duration) *workload {
 	l := &workload{world: w, think: think, registers: newRegisters(w), bank: newBank(w)}
-	l.activities = []activity{l.registers, l.registers, newCounter(w), l.bank, newCausality(w), newStream(w)}
+	counter := newCounter(w)
+	l.activities = []activity{l.registers, l.registers, counter, l.bank, newCausality(w), newStream(w)}
 	for range clients {
 		// Most clients wait for as long as it takes, so that most outcomes are known.
 		c := w.newClient(pick(w.rand, 0, 0, 3*w.timeout))
 		for range 2 {
 			l.work(c)
 		}
+	}
+	if w.oneIn(3) {
+		l.addCaches(counter)
 	}
 	return l
 }
