@@ -25,6 +25,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/eyewall-io/eyewall/client/internal/keycache"
 	"github.com/eyewall-io/eyewall/dataplane"
 	"github.com/eyewall-io/eyewall/dataplane/udp"
 	"github.com/eyewall-io/eyewall/internal/config"
@@ -59,6 +60,11 @@ type Config struct {
 	Dataplane dataplane.Driver
 	// LocalAddr is the address to send from. DPDK needs one.
 	LocalAddr netip.Addr
+	// CacheBytes, unless 0, is the memory for a cache of keys, of at least 64 KiB. Linearizable
+	// gets then use it, and stay linearizable. In return, a write to a cached key waits for
+	// this Client to drop it: for a round trip or, if the Client has died, for up to two of
+	// the cluster's election timeouts. A cluster at level 1 lets nothing be cached.
+	CacheBytes int64
 }
 
 // Client is a connection to a cluster. It is safe for concurrent use, and one is
@@ -71,6 +77,8 @@ type Client struct {
 	core    *caller.Caller
 	pump    *pump
 	names   *resolve.Cache
+	// cache is nil unless Config.CacheBytes asks for one.
+	cache *keycache.Cache
 }
 
 // Buffers in the receiving arena. A poll-mode driver keeps whole rings filled.
@@ -87,6 +95,9 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	}
 	if cfg.Timeout < 0 || cfg.MaxPending < 0 {
 		return nil, errors.New("client: Config.Timeout and Config.MaxPending cannot be negative")
+	}
+	if cfg.CacheBytes != 0 && cfg.CacheBytes < minCacheBytes {
+		return nil, fmt.Errorf("client: Config.CacheBytes is %d, but must be 0 or at least %d", cfg.CacheBytes, minCacheBytes)
 	}
 	options := inhouse.From(ctx)
 	cluster, err := loadCluster(cfg.ClusterFile, options.Cluster)
@@ -117,6 +128,9 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	})
 	c := &Client{cluster: cluster.ID, logs: cluster.Logs, core: p.core, pump: p, names: names}
 	c.view, c.door = view{client: c}, inhouse.NewDoor(extras{c})
+	if cfg.CacheBytes != 0 {
+		c.startCache(cfg.CacheBytes)
+	}
 	return c, nil
 }
 
@@ -132,7 +146,12 @@ func loadCluster(path string, given *config.Cluster) (config.Cluster, error) {
 
 // Close fails the calls under way with ErrClosed, and returns once their
 // callbacks have run.
-func (c *Client) Close() error { return errors.Join(c.pump.close(), c.names.Close()) }
+func (c *Client) Close() error {
+	if c.cache != nil {
+		c.cache.Close()
+	}
+	return errors.Join(c.pump.close(), c.names.Close())
+}
 
 // Member is one replica of a cluster.
 type Member struct {

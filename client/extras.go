@@ -68,6 +68,11 @@ func (x extras) GetSome(ctx context.Context, keys [][]byte) ([]Result, error) {
 		return nil, err
 	}
 	results := make([]Result, len(keys))
+	if cached, err := x.client.getManyCached(ctx, keys, results); err != nil {
+		return nil, err
+	} else if cached {
+		return results, nil
+	}
 	n, err := x.client.getSome(ctx, keys, results)
 	if n > 0 || err != nil {
 		return results[:n], err

@@ -57,11 +57,17 @@ func (r Reader) Prefer(replica uint16) Reader {
 
 // Get returns a key's value, or ErrNotFound.
 func (r view) Get(ctx context.Context, key []byte) ([]byte, error) {
+	if r.caches() {
+		return value(r.client.getCached(ctx, key))
+	}
 	return value(r.client.doOp(ctx, &wire.Op{Code: wire.OpGet, Key: key}, &r.options))
 }
 
 // GetAsync is the pipelined form of Get.
 func (r view) GetAsync(ctx context.Context, key []byte, done func(value []byte, err error)) error {
+	if r.caches() {
+		return r.client.getCachedAsync(ctx, key, onValue(done))
+	}
 	return r.client.startOp(ctx, &wire.Op{Code: wire.OpGet, Key: key}, &r.options, onValue(done))
 }
 
@@ -74,6 +80,11 @@ func (r view) GetMany(ctx context.Context, keys ...[]byte) ([]Result, error) {
 	}
 	results := make([]Result, len(keys))
 	if len(keys) == 0 {
+		return results, nil
+	}
+	if cached, err := r.getManyCached(ctx, keys, results); err != nil {
+		return nil, err
+	} else if cached {
 		return results, nil
 	}
 	if size <= caller.MaxQueryOps {

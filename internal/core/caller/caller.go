@@ -96,6 +96,9 @@ type Caller struct {
 	datagram []byte
 	records  []byte
 	results  Results
+	// ready is swapped with the inbox's, and readyResult encodes each in turn.
+	ready       []readyCall
+	readyResult wire.ResultWriter
 
 	// emptyAt is when the port was last found empty. Any packet read later has arrived since then.
 	emptyAt moment
@@ -144,6 +147,7 @@ func (c *Caller) Poll(now time.Time) (next time.Time) {
 		return now.Add(refreshEvery)
 	}
 	more := c.receive()
+	c.completeReady()
 	if c.sweepWanted.Swap(false) || c.now >= c.sweepAt {
 		c.sweep(nil)
 	}
@@ -183,6 +187,7 @@ func (c *Caller) Close() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.closed = true
+	c.completeReady()
 	c.sweep(ErrClosed)
 }
 

@@ -25,10 +25,13 @@ type inbox struct {
 	queued atomic.Int32
 	// steps counts the parts of calls that are not complete. Some outlast their calls.
 	steps atomic.Int32
+	// anyReady says that ready is not empty.
+	anyReady atomic.Bool
 
 	mu sync.Mutex
 	callList
 	options        []ReadOptions // one per read
+	ready          []readyCall
 	pending, bytes int
 	refused        bool
 	closed         bool
@@ -74,7 +77,7 @@ func (c *Caller) submitOp(op *wire.Op, k *Call, options *ReadOptions) error {
 }
 
 // Queued reports whether calls wait for the next Poll.
-func (c *Caller) Queued() bool { return c.inbox.queued.Load() > 0 }
+func (c *Caller) Queued() bool { return c.inbox.queued.Load() > 0 || c.inbox.anyReady.Load() }
 
 // Pending returns the number of calls, and of transactions' steps, that are not complete.
 func (c *Caller) Pending() int {
@@ -83,18 +86,29 @@ func (c *Caller) Pending() int {
 	return c.inbox.pending + int(c.inbox.steps.Load())
 }
 
-func (c *Caller) admit(k *Call, size int, options *ReadOptions) error {
+// takeRoom makes room for a call with so many bytes of ops. The inbox must be locked.
+func (c *Caller) takeRoom(size int) error {
 	in := &c.inbox
 	switch {
 	case in.closed:
 		return ErrClosed
-	case (in.pending >= c.cfg.MaxPending || in.bytes >= maxPendingBytes) && !k.Exempt:
+	case in.pending >= c.cfg.MaxPending || in.bytes >= maxPendingBytes:
 		in.refused = true
 		return ErrFull
 	}
 	in.pending++
 	in.bytes += size
-	in.calls = append(in.calls, call{Call: *k, size: size, read: options != nil})
+	return nil
+}
+
+func (c *Caller) admit(k *Call, size int, options *ReadOptions) error {
+	in := &c.inbox
+	if k.Exempt && !in.closed {
+		in.steps.Add(1)
+	} else if err := c.takeRoom(size); err != nil {
+		return err
+	}
+	in.calls = append(in.calls, call{Call: *k, size: size, read: options != nil, step: k.Exempt})
 	if options != nil {
 		in.options = append(in.options, *options)
 	}
@@ -117,6 +131,10 @@ func (c *Caller) release(calls []call) {
 			pending, bytes = pending+1, bytes+k.size
 		}
 	}
+	c.giveRoom(pending, bytes)
+}
+
+func (c *Caller) giveRoom(pending, bytes int) {
 	in := &c.inbox
 	in.mu.Lock()
 	in.pending -= pending

@@ -16,8 +16,8 @@ type Caches struct {
 type CacheCounters struct {
 	// Recalls counts the times that a cache was told of a write.
 	Recalls uint64 `json:"recalls"`
-	// Delayed counts the requests that waited for that, and Outwaited those of them that waited for a
-	// lease to run out.
+	// Delayed counts the writes of keys that were kept out of the log for a while, and Outwaited those of
+	// them that waited for a lease to run out.
 	Delayed   uint64 `json:"delayed_writes"`
 	Outwaited uint64 `json:"outwaited_writes"`
 }
@@ -26,4 +26,16 @@ func (c *CacheCounters) add(o *CacheCounters) {
 	c.Recalls += o.Recalls
 	c.Delayed += o.Delayed
 	c.Outwaited += o.Outwaited
+}
+
+// Cached is what a cache reports about itself.
+type Cached struct {
+	// Hits and Misses count the keys that were read.
+	Hits, Misses uint64
+	Evictions    uint64
+	// Keys and Bytes include the entries that have been recalled, and not yet replaced or evicted.
+	Keys            int
+	Bytes, MaxBytes int64
+	// Leases counts the shards' leases that are running.
+	Leases int
 }
