@@ -30,7 +30,7 @@ const (
 	maxPassword      = 1024
 )
 
-// ports are a replica's optional TCP ports, for Redis clients and for HTTP.
+// ports are a replica's or a cache's optional TCP ports, for Redis clients and for HTTP.
 type ports struct {
 	respAddr, httpAddr, passwordFile string
 	certFile, keyFile                string
@@ -156,11 +156,7 @@ func (p *ports) serve(r *replica.Host, log *slog.Logger) error {
 		if err != nil {
 			return err
 		}
-		server := resp.Serve(p.resp, resp.Config{
-			Client: local, Password: p.password, TLS: p.tls, Timeout: p.respTimeout, Version: versionName(), Logger: log,
-		})
-		p.closers, web.RedisConnections = append(p.closers, local, server), server.Connections
-		log.Info("serving the Redis protocol", "address", p.resp.Addr(), "authenticated", p.password != "", "tls", p.tls != nil)
+		web.RedisConnections = p.serveRedis(local, log).Connections
 	}
 	if p.http != nil {
 		op := (&target{cluster: r.Cluster(), timeout: defaultTimeout}).operator()
@@ -178,6 +174,16 @@ func (p *ports) serve(r *replica.Host, log *slog.Logger) error {
 		log.Info("serving HTTP", "address", p.http.Addr())
 	}
 	return nil
+}
+
+// serveRedis takes the client over.
+func (p *ports) serveRedis(c *client.Client, log *slog.Logger) *resp.Server {
+	server := resp.Serve(p.resp, resp.Config{
+		Client: c, Password: p.password, TLS: p.tls, Timeout: p.respTimeout, Version: versionName(), Logger: log,
+	})
+	p.closers = append(p.closers, c, server)
+	log.Info("serving the Redis protocol", "address", p.resp.Addr(), "authenticated", p.password != "", "tls", p.tls != nil)
+	return server
 }
 
 func (p *ports) close() (err error) {

@@ -27,6 +27,11 @@ func tuneRuntime() (release func()) {
 		runtime.GOMAXPROCS(cores + min(cores, wire.MaxLogs) + 2)
 	}
 	cmalloc.ReturnLargeBlocks()
+	return paceCollector()
+}
+
+// paceCollector keeps the heap near what is live, until release is called.
+func paceCollector() (release func()) {
 	p := new(pacer)
 	if os.Getenv("GOGC") == "" {
 		p.adjust(0)

@@ -29,6 +29,9 @@ type clusterStatus struct {
 	// Chain is the leader's, if it has one. Chains words it, or those of the shards.
 	Chain  *status.Chain `json:"chain,omitempty"`
 	Chains []string      `json:"chain_summary,omitempty"`
+	// Caches is the leader's, while leases are in use. CacheLines words it, or those of the shards.
+	Caches     *cacheStatus `json:"caches,omitempty"`
+	CacheLines []string     `json:"cache_summary,omitempty"`
 	// With shards, Leader and Replicas are those of shard 0, and the rest covers all.
 	*ringStatus
 }
@@ -69,7 +72,7 @@ func (o *operator) status(ctx context.Context) (clusterStatus, error) {
 		return summary, cmp.Or(err, s.allDown())
 	}
 	summary.addRing(c, o.stewardView(ctx, c))
-	summary.Chains = summary.chainLines()
+	summary.Chains, summary.CacheLines = summary.chainLines(), summary.cacheLines()
 	return summary, nil
 }
 
@@ -85,8 +88,8 @@ func summarize(c config.Cluster, s survey) clusterStatus {
 		}
 		summary.Replicas = append(summary.Replicas, memberStatus{Replica: r.Replica, Address: r.member.Address(), Lag: r.lagBehind(leader)})
 	}
-	summary.Chain = leader.Chain
-	summary.Chains = summary.chainLines()
+	summary.Chain, summary.Caches = leader.Chain, cachesOf(&leader.Replica)
+	summary.Chains, summary.CacheLines = summary.chainLines(), summary.cacheLines()
 	judged := s.cluster()
 	summary.Margin, summary.Faults, summary.Warnings = judged.Margin(), judged.Faults(), s.warnings()
 	return summary
@@ -129,7 +132,7 @@ func (s clusterStatus) print(w io.Writer) error {
 			problems += fmt.Sprintf("\nreplica %d: %s", r.ID, r.Problem)
 		}
 	}
-	for _, line := range slices.Concat(s.Chains, s.Warnings) {
+	for _, line := range slices.Concat(s.Chains, s.CacheLines, s.Warnings) {
 		problems += "\n" + line
 	}
 	if s.canUpgrade() {

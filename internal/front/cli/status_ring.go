@@ -48,6 +48,7 @@ type shardStatus struct {
 	Executed   status.Executed `json:"executed"`
 	Members    []shardMember   `json:"members"`
 	Chain      *status.Chain   `json:"chain,omitempty"`
+	Caches     *cacheStatus    `json:"caches,omitempty"`
 }
 
 type shardMember struct {
@@ -117,7 +118,7 @@ func (s *clusterStatus) addShards(c *census.Census, plans *steward.View) {
 			member := shardMember{Host: m.ID, Votes: !m.Learner, Role: "down", Lag: shard.Lag(m.ID)}
 			if r := shard.Live.Reports[m.ID]; r != nil {
 				if member.Role = r.Role; m.ID == row.Leader {
-					described.Executed, described.Chain = r.Executed, r.Chain
+					described.Executed, described.Chain, described.Caches = r.Executed, r.Chain, cachesOf(r)
 				}
 			} else if h := c.Host(m.ID); h != nil && h.Report != nil {
 				member.Role = status.Absent
@@ -215,7 +216,7 @@ func (s *clusterStatus) printRing(w io.Writer) error {
 		fmt.Fprintln(w)
 		err = cmp.Or(err, printShards(w, rows))
 	}
-	notes := slices.Concat(s.Chains, s.Warnings)
+	notes := slices.Concat(s.Chains, s.CacheLines, s.Warnings)
 	if s.Planned > 0 {
 		notes = append(notes, counted(s.Planned, "move")+" yet to begin.")
 	}

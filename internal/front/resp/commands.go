@@ -93,6 +93,8 @@ func (c *session) dispatch(args [][]byte) *step {
 		return c.reject(cmd, "NOAUTH Authentication required.")
 	case cmd.traits&solitary != 0 && c.transaction != nil:
 		return c.reject(cmd, "ERR Command not allowed inside a transaction")
+	case name == "get" && c.getCached(args[1]):
+		return nil
 	}
 	s := cmd.plan(c, args[1:])
 	if err := s.batch.Err(); err != nil {

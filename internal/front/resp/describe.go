@@ -108,7 +108,7 @@ func (c *session) info(args [][]byte) *step {
 		{"Cluster", "cluster_enabled:0"},
 	}
 	var parts []string
-	for _, section := range sections {
+	for _, section := range append(sections, s.cacheSections()...) {
 		names := []string{strings.ToLower(section[0]), "all", "default", "everything"}
 		if len(args) == 0 || slices.ContainsFunc(args, func(arg []byte) bool { return slices.Contains(names, keyword(arg)) }) {
 			parts = append(parts, "# "+section[0]+"\r\n"+strings.ReplaceAll(section[1], " ", "\r\n")+"\r\n")
