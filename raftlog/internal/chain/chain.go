@@ -176,6 +176,7 @@ type Progress struct {
 
 // Tick judges the links, and decides who is chained. A follower that has no Progress is not fit.
 func (c *Chain) Tick(progress []Progress, commit uint64) {
+	c.draining = false
 	// If nobody is heard, the trouble is at the leader. Sending to each would only add to the queue on its link.
 	if !slices.ContainsFunc(progress, func(p Progress) bool { return p.Silent < silentTicks/2 }) {
 		return

@@ -10,11 +10,16 @@ import (
 // flow, the leader sends a numbered mark each tick: down the chain, where it queues behind the entries,
 // and also straight to each follower. A follower that sees the direct ones well before the others would
 // be better off without its link. When the leader's own link is full, both kinds are late alike.
+//
+// Where all links are equally fast and full, a forwarder that stalls once keeps a queue for good. Bypassing it
+// would halve the rate for nothing. So while a voter's link is late but moving, the stream pauses for the
+// queue to drain. A link that is really slower is late again at once.
 
 const (
-	// A link gains trouble in each tick that it is late, and with each loss. It sheds one in any other tick.
-	lateTrouble, lossTrouble = 2, 3
-	maxTrouble               = 8
+	// A link gains trouble in each tick that it is late, more if it has not moved at all, and with each loss.
+	// It sheds one in any other tick. So it is bypassed after 4 ticks if it is dead, and 12 if it is slow.
+	lateTrouble, deadTrouble, lossTrouble = 2, 6, 6
+	maxTrouble                            = 24
 
 	// A bypassed link is tried with marks alone, and is used again once they have been on time for so long.
 	// A link that is slow only under load passes that test. So the time doubles whenever it fails again,
@@ -26,6 +31,8 @@ type watch struct {
 	// mark is the number of the last one, and quiet the ticks since the last entry.
 	mark  uint64
 	quiet int
+	// draining says that the stream is paused for this tick.
+	draining bool
 	// links has those that have failed lately.
 	links []*link
 }
@@ -43,8 +50,8 @@ type timing struct {
 	after uint16
 	// direct and relayed are the highest marks that it has had from the leader, and from that follower.
 	direct, relayed uint64
-	// due is what direct was a tick ago.
-	due uint64
+	// due and passed are what those were a tick ago.
+	due, passed uint64
 	// losses counts the gaps that it has reported in this tick.
 	losses, trouble int
 }
@@ -128,13 +135,19 @@ func (c *Chain) judgeLinks() {
 			upstream.late, upstream.losses = false, 0
 		}
 		late, lost := !c.heads(f) && t.late(), max(t.losses-upstream.losses, 0)
+		moved := t.relayed > t.passed
 		switch {
 		case late && upstream.late:
-			// This may be the earlier link's doing. If it is not, that must show soon after that link is bypassed.
-			t.trouble = min(t.trouble+lateTrouble, maxTrouble-lateTrouble)
-		case late:
+			// This may be the earlier link's doing. If both are dead, that must show soon after that one is bypassed.
+			if !moved {
+				t.trouble = min(t.trouble+deadTrouble, maxTrouble-deadTrouble)
+			}
+		case late && moved:
 			t.trouble += lateTrouble + lost*lossTrouble
-		case lost > 0:
+			c.draining = c.draining || f.votes
+		case late:
+			t.trouble += deadTrouble + lost*lossTrouble
+		case lost > 0 && !c.backsOff(f):
 			t.trouble += lost * lossTrouble
 		default:
 			t.trouble = max(t.trouble-1, 0)
@@ -146,7 +159,7 @@ func (c *Chain) judgeLinks() {
 		if l := c.link(t.after, f.id); l != nil {
 			c.review(l, f)
 		}
-		t.due = t.direct
+		t.due, t.passed = t.direct, t.relayed
 	}
 	if worst != nil {
 		c.blame(worst)
@@ -182,9 +195,9 @@ func (c *Chain) blame(f *follower) {
 	}
 	// The later followers are judged by the marks that take the new way.
 	for _, later := range c.order[i:] {
-		later.timing.losses, later.timing.relayed = 0, c.mark
+		later.timing.losses, later.timing.relayed, later.timing.passed = 0, c.mark, c.mark
 	}
-	f.timing.trouble = 0
+	f.timing.trouble, c.draining = 0, false
 	c.arrange()
 }
 

@@ -49,7 +49,7 @@ func (c *Chain) Feed(now time.Time, commit uint64) {
 	if len(c.runs) == 0 {
 		return
 	}
-	for c.cursor < c.cfg.Entries.Last() && c.inFlight < c.window {
+	for c.cursor < c.cfg.Entries.Last() && c.inFlight < c.window && !c.draining {
 		datagrams, ok := c.datagrams(c.cursor + 1)
 		if !ok {
 			c.Dissolve() // only the library reads entries back from the flashlog
@@ -135,16 +135,26 @@ func (c *Chain) OnRefusal(id uint16, last wire.Position) bool {
 	// Refusals wait for disks, and so come in any order. The loss may lie before any follower that may lack the entry.
 	run := c.run(id)
 	first := c.find(run[slices.IndexFunc(run[:], func(id uint16) bool { return c.find(id).match <= after })])
-	if c.heads(first) && f.votes {
-		c.window = max(c.window/2, minWindow) // the leader's own link may be overflowing
+	overflow := f.votes && c.backsOff(first)
+	if overflow {
+		c.window = max(c.window/2, minWindow)
 	}
-	if f.timing.losses*lossTrouble >= maxTrouble || !c.canResend(after, c.cursor) {
+	switch {
+	case !overflow && f.timing.losses*lossTrouble >= maxTrouble || !c.canResend(after, c.cursor):
 		c.blame(first)
-	} else {
+	case f.votes && first == c.order[0] && len(c.runs) == 1:
+		// All lack the entry, so the stream itself goes back. That keeps to the window, as a repair would not.
+		c.cursor, c.unacked, c.inFlight = after, nil, 0
+		c.repairFrom(first, after)
+	default:
 		c.repairFrom(first, after)
 	}
 	return true
 }
+
+// backsOff reports whether a loss on the way to a follower is put down to the leader's own link, which
+// may be overflowing. Once the window can shrink no further, it is not.
+func (c *Chain) backsOff(f *follower) bool { return f.votes && c.heads(f) && c.window > minWindow }
 
 // repairFrom sends the entries after one again, to a follower and on to those after it.
 func (c *Chain) repairFrom(f *follower, after uint64) {
