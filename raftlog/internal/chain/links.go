@@ -17,13 +17,13 @@ import (
 
 const (
 	// A link gains trouble in each tick that it is late, more if it has not moved at all, and with each loss.
-	// It sheds one in any other tick. So it is bypassed after 4 ticks if it is dead, and 12 if it is slow.
+	// It sheds one in any other tick. So it is bypassed after 5 ticks if it is dead, and 12 if it is slow.
 	lateTrouble, deadTrouble, lossTrouble = 2, 6, 6
 	maxTrouble                            = 24
 
 	// A bypassed link is tried with marks alone, and is used again once they have been on time for so long.
-	// A link that is slow only under load passes that test. So the time doubles whenever it fails again,
-	// until it has worked for as long as the longest.
+	// A link that is slow only under load passes that test. So the time doubles whenever it fails again
+	// before it has worked for twice that time.
 	minProbation, maxProbation = 2 * timeoutTicks, 128 * timeoutTicks
 )
 
@@ -50,13 +50,15 @@ type timing struct {
 	after uint16
 	// direct and relayed are the highest marks that it has had from the leader, and from that follower.
 	direct, relayed uint64
-	// due and passed are what those were a tick ago.
+	// due is what relayed could have been a tick ago, given the links before this one, and passed what it was.
 	due, passed uint64
+	// still counts the ticks for which it has been late and not moved.
+	still int
 	// losses counts the gaps that it has reported in this tick.
 	losses, trouble int
 }
 
-// late reports whether the way through the link has taken over a tick longer than the direct one.
+// late reports whether the link has held a mark for over a tick longer than the direct way did.
 func (t *timing) late() bool { return t.after != 0 && t.relayed < t.due }
 
 func (c *Chain) link(from, to uint16) *link {
@@ -122,49 +124,65 @@ func (c *Chain) sendMarks() {
 	}
 }
 
+// upstream is what the links before one in its run have shown in a tick.
+type upstream struct {
+	// lag is how many marks the last of them was behind, and stopped says that one has not moved.
+	lag     uint64
+	stopped bool
+	losses  int
+}
+
 // judgeLinks bypasses a link that has had too much trouble, and restores those that have served their probation.
 func (c *Chain) judgeLinks() {
 	var worst *follower
-	var upstream struct {
-		late   bool
-		losses int
-	}
+	var before upstream
 	for _, f := range c.order {
 		t := &f.timing
 		if c.heads(f) {
-			upstream.late, upstream.losses = false, 0
+			before = upstream{}
 		}
-		late, lost := !c.heads(f) && t.late(), max(t.losses-upstream.losses, 0)
-		moved := t.relayed > t.passed
-		switch {
-		case late && upstream.late:
-			// This may be the earlier link's doing. If both are dead, that must show soon after that one is bypassed.
-			if !moved {
-				t.trouble = min(t.trouble+deadTrouble, maxTrouble-deadTrouble)
-			}
-		case late && moved:
-			t.trouble += lateTrouble + lost*lossTrouble
-			c.draining = c.draining || f.votes
-		case late:
-			t.trouble += deadTrouble + lost*lossTrouble
-		case lost > 0 && !c.backsOff(f):
-			t.trouble += lost * lossTrouble
-		default:
-			t.trouble = max(t.trouble-1, 0)
+		if t.still++; t.relayed > t.passed || !t.late() {
+			t.still = 0
 		}
-		if t.trouble >= maxTrouble && worst == nil {
+		if c.weigh(f, before); t.trouble >= maxTrouble && worst == nil {
 			worst = f
 		}
-		upstream.late, upstream.losses, t.losses = upstream.late || late, max(upstream.losses, t.losses), 0
 		if l := c.link(t.after, f.id); l != nil {
 			c.review(l, f)
 		}
-		t.due, t.passed = t.direct, t.relayed
+		t.due, t.passed = t.direct-min(before.lag, t.direct), t.relayed
+		if before.losses = max(before.losses, t.losses); !c.heads(f) {
+			before.lag, before.stopped = t.direct-min(t.relayed, t.direct), before.stopped || t.still > 1
+		}
+		t.losses = 0
 	}
 	if worst != nil {
 		c.blame(worst)
 	}
 	c.arrange()
+}
+
+// weigh adds a tick's trouble to the link into a follower.
+func (c *Chain) weigh(f *follower, before upstream) {
+	t, trouble := &f.timing, 0
+	if !c.backsOff(f) {
+		trouble = max(t.losses-before.losses, 0) * lossTrouble
+	}
+	switch {
+	case before.stopped:
+		// Nothing reaches this link. If it is dead too, that must show soon after the other is bypassed.
+		t.trouble = min(t.trouble+deadTrouble, maxTrouble-deadTrouble)
+		return
+	case c.heads(f) || !t.late():
+	case t.still > 1:
+		trouble += deadTrouble
+	default:
+		trouble += lateTrouble
+		c.draining = c.draining || f.votes
+	}
+	if t.trouble += trouble; trouble == 0 {
+		t.trouble = max(t.trouble-1, 0)
+	}
 }
 
 // review counts a tick for a link that has failed lately, and leads to f.
@@ -175,7 +193,7 @@ func (c *Chain) review(l *link, f *follower) {
 	switch {
 	case l.bypassed && l.good >= l.probation:
 		l.bypassed, l.good = false, 0
-	case !l.bypassed && l.good >= maxProbation:
+	case !l.bypassed && l.good >= 2*l.probation:
 		c.links = slices.DeleteFunc(c.links, func(other *link) bool { return other == l })
 	}
 }
