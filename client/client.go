@@ -158,7 +158,7 @@ type Member struct {
 	ID uint16
 	// Addr is where this client reaches it, or has 0.0.0.0 until its name has resolved.
 	Addr netip.AddrPort
-	// Learner is set while the replica catches up, before it votes.
+	// Learner is set while the replica catches up, before it votes, and always on a reader.
 	Learner bool
 }
 

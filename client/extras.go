@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/eyewall-io/eyewall/internal/core/caller"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/inhouse"
 )
@@ -84,6 +85,30 @@ func (x extras) GetSome(ctx context.Context, keys [][]byte) ([]Result, error) {
 	defer release()
 	n, err = pinned.getSome(ctx, keys, results)
 	return results[:n], err
+}
+
+// GetFrom is Get, and also returns the host that answered, or 0.
+func (x extras) GetFrom(ctx context.Context, r Reader, key []byte) (_ []byte, host uint16, err error) {
+	op := wire.Op{Code: wire.OpGet, Key: key}
+	if err := check(&op); err != nil {
+		return nil, 0, err
+	}
+	answered := new(uint16) // the call may outlive this one
+	results, err := x.client.block(ctx, caller.Call{}, false, func(k caller.Call) error {
+		done := k.Done
+		k.Done = caller.HandlerFunc(func(results *caller.Results, err error) {
+			if err == nil {
+				*answered = results.Delivery().Replica
+			}
+			done.Complete(results, err)
+		})
+		return x.client.core.ReadOp(&op, k, r.options)
+	})
+	if err != nil {
+		return nil, 0, err
+	}
+	data, err := value(results[0], failure(results[0]))
+	return data, *answered, err
 }
 
 // ApplyUnordered is ApplyAsync for batches that need no order among themselves, so that none waits for another.

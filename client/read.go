@@ -48,11 +48,20 @@ func (c *Client) Reading(consistency Consistency) Reader {
 	return r
 }
 
-// Prefer returns a Reader whose causal or snapshot reads go to one replica, and
-// to others only when that one is down or behind.
+// Prefer returns a Reader whose reads go to one replica, and to others only when
+// that one is down or behind, or is a witness. They promise what they did: for a
+// linearizable or weak read the replica asks the leader how far it must have
+// come, and for one of a range or of several keys the Reader takes a Snapshot.
 func (r Reader) Prefer(replica uint16) Reader {
 	r.options.Replica = replica
 	return r
+}
+
+// atFollower reports whether reads that the leader vouches for are to be served by another replica. That
+// can vouch only for one log at a time: see package readindex.
+func (r view) atFollower() bool {
+	o := &r.options
+	return o.Replica != 0 && (o.Consistency == wire.Linearizable || o.Consistency == wire.Weak) && o.Replica != r.client.Leader()
 }
 
 // Get returns a key's value, or ErrNotFound.
@@ -127,7 +136,7 @@ func checkGets(keys [][]byte) (size int, err error) {
 }
 
 // getSome reads as many of the keys as one query and its answer can hold. That is at least one,
-// unless they lie in several shards and r is no snapshot.
+// unless they need a snapshot and r is none.
 func (r view) getSome(ctx context.Context, keys [][]byte, into []Result) (int, error) {
 	var (
 		ops []byte
@@ -141,6 +150,9 @@ func (r view) getSome(ctx context.Context, keys [][]byte, into []Result) (int, e
 		ops = op.Append(ops)
 		k.Count++
 		k.Mask |= op.Logs(r.client.logs)
+	}
+	if k.Mask.Several() && r.atFollower() {
+		return 0, nil
 	}
 	raw, err := r.client.do(ctx, ops, k, &r.options)
 	if err != nil {

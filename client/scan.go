@@ -74,8 +74,8 @@ type page struct {
 	pairs []Pair
 	size  int
 	next  []byte
-	// atBoundary says that it ends where the shard does. locked says that a transaction was in the
-	// way, and that there is no page: a snapshot waits its turn, where a read could be refused for ever.
+	// atBoundary says that it ends where the shard does. locked says that there is no page, and that it takes a
+	// snapshot. That waits its turn behind a transaction, where a read could be refused for ever.
 	atBoundary, locked bool
 }
 
@@ -91,6 +91,9 @@ func (r view) page(ctx context.Context, code wire.Code, rg Range) (page, error) 
 	keys := rg.keys()
 	if keys.Empty() {
 		return page{}, nil
+	}
+	if r.atFollower() && r.client.logs > 1 {
+		return page{locked: true}, nil
 	}
 	op := wire.Op{Code: code, Key: keys.From, Value: keys.To, Flag: rg.KeysOnly, Count: uint64(rg.Limit)}
 	result, err := r.client.doOp(ctx, &op, &r.options)

@@ -92,6 +92,9 @@ type raftLog struct {
 	replay    storage.Reader
 	// leaderTrimmed is an entry that this log lacks and the leader will not send.
 	leaderTrimmed uint64
+	// lagging says that at the last pulse, execution had not reached what was stable at the one before.
+	lagging       bool
+	stableAtPulse uint64
 
 	// readsAsked is the last ticket that Confirm gave out.
 	readsAsked, readsConfirmed uint64
@@ -154,7 +157,7 @@ func New(cfg consensus.Config, from consensus.Start, now time.Time) (consensus.L
 	l := &raftLog{
 		cfg: cfg, now: now, nextTick: now,
 		window: max(min(cfg.Backlog/2, cfg.Share/8, peers.MaxDatagrams), peers.MinDatagrams),
-		state:  from.State, commit: from.Commit, stable: from.Commit, delivered: from.Applied,
+		state:  from.State, commit: from.Commit, stable: from.Commit, delivered: from.Applied, stableAtPulse: from.Commit,
 
 		peers:     peers.New(cfg.Queue, cfg.Self, cfg.ElectionTimeout, from.Members),
 		sender:    transport.NewSender(cfg.Host, cfg.Log, cfg.Self, cfg.MTU),

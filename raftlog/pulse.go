@@ -15,6 +15,9 @@ func (l *raftLog) tickPulses() {
 	if l.rejoin.Asking() {
 		l.weighAnswers()
 	}
+	if l.ticks%pulseTicks == 1 {
+		l.lagging, l.stableAtPulse = l.cfg.Host.Executed() < l.stableAtPulse, l.stable
+	}
 	if l.rejoin.Asking() || l.ticks%pulseTicks == 1 {
 		for _, p := range l.peers.All() {
 			if l.members.Has(p.ID) {
@@ -25,11 +28,13 @@ func (l *raftLog) tickPulses() {
 }
 
 func (l *raftLog) sendPulse(p *peers.Peer, asking bool) {
-	l.sender.SendPulse(&p.Route, &wire.Pulse{
+	pulse := wire.Pulse{
 		AskingTerms: asking, Rejoining: l.rejoin.Rejoining(), Nonce: l.rejoin.Nonce(), Echo: p.Nonce(),
 		Term: l.state.Term, Held: l.stable, Heard: p.Held(), Members: l.members.Current(), Saved: l.members.Saved(),
 		Lanes: uint8(l.cfg.Lanes), MaxLevel: l.cfg.MaxLevel,
-	})
+	}
+	l.describeStore(&pulse)
+	l.sender.SendPulse(&p.Route, &pulse)
 }
 
 func (l *raftLog) onPulse(p *peers.Peer, pulse *wire.Pulse) {

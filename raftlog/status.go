@@ -32,6 +32,9 @@ func (l *raftLog) Status(followers []consensus.Follower) consensus.Status {
 		Followers: followers[:0],
 	}
 	s.Damaged, s.Mended, s.Fetched = l.mender.Counts()
+	if l.storeless() {
+		s.Stored, s.Offer = l.marks()
+	}
 	if l.Leads() {
 		s.Needed = l.peers.Slowest(l.now, s.Last)
 		s.Followers = l.peers.AppendFollowers(s.Followers, l.now)

@@ -37,6 +37,9 @@ func (s Spec) Check() error {
 			return err
 		}
 	}
+	if err := (wire.Members{List: s.Members}).CheckRoles(); err != nil {
+		return err
+	}
 	return CheckAddresses(address.OfAll(s.Members), s.Logs, nil)
 }
 
@@ -134,7 +137,7 @@ func (a *Admin) CreateJoiner(dir string, id uint16, members wire.Members, durabi
 // CreateHost writes the folder of a host that is to join the running cluster with no replica. seeds is
 // shard 0's membership, whose hosts it can ask for the map.
 func (a *Admin) CreateHost(dir string, self wire.Member, seeds wire.Members, durability Durability) error {
-	hosts := []wire.Member{self}
+	hosts := []wire.Member{self.In(self.Role)}
 	for _, m := range seeds.List {
 		if m.ID, m.Host, m.Replaces = m.HostID(), 0, 0; CheckNewMember(hosts, m, a.Cluster.Logs) == nil {
 			hosts = append(hosts, m)

@@ -2,13 +2,20 @@ package config
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 func renderCluster(c Cluster) []byte {
 	text := []byte("# How to reach an Eyewall cluster. Clients need this file and client.key beside it.\n")
-	return appendMembers(appendCluster(text, c), c.Members)
+	// Clients hear of roles from the replicas, and one of the first release would refuse the key.
+	members := c.Members
+	members.List = slices.Clone(members.List)
+	for i := range members.List {
+		members.List[i].Role = wire.Voter
+	}
+	return appendMembers(appendCluster(text, c), members)
 }
 
 func renderReplica(r Replica) []byte {
@@ -55,6 +62,9 @@ func appendMembers(text []byte, members wire.Members) []byte {
 		}
 		if m.Learner {
 			text = append(text, "learner = true\n"...)
+		}
+		if m.Role != wire.Voter {
+			text = fmt.Appendf(text, "role = %q\n", m.Role)
 		}
 		if m.Replaces != 0 {
 			text = fmt.Appendf(text, "replaces = %d\n", m.Replaces)

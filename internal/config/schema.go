@@ -30,6 +30,7 @@ type memberTable struct {
 	Address  string `toml:"address"`
 	Control  string `toml:"control"`
 	Learner  bool   `toml:"learner"`
+	Role     string `toml:"role"`
 	Replaces uint16 `toml:"replaces"`
 	Host     uint16 `toml:"host"`
 }
@@ -94,6 +95,10 @@ func (f *clusterFile) cluster(doc document) (Cluster, error) {
 		if e.Control, err = address.Parse(cmp.Or(table.Control, table.Address)); err != nil {
 			return Cluster{}, doc.blame(key+".control", err)
 		}
+		if err := m.Role.UnmarshalText([]byte(cmp.Or(table.Role, wire.Voter.String()))); err != nil {
+			return Cluster{}, doc.blame(key+".role", err)
+		}
+		m.Learner = m.Learner || m.Role == wire.Reader
 		m = e.Place(m, nil)
 		if err := CheckNewMember(members.List, m, f.Logs); err != nil {
 			return Cluster{}, doc.blame(key, err)

@@ -48,6 +48,8 @@ type Log interface {
 	Commit() uint64
 	// Next returns the next committed entry, unless it is still being read or mended.
 	Next() (Entry, bool)
+	// Pass is Next for a witness, which reads no entry. It returns the last one that it has passed over.
+	Pass() uint64
 
 	// Term returns the current term.
 	Term() uint64
@@ -137,6 +139,8 @@ type Config struct {
 	TickAt time.Time
 	// MaxLevel is announced in pulses.
 	MaxLevel wire.Level
+	// Witness says that the replica has no store, whatever role the membership gives it.
+	Witness bool
 
 	Arena *nvm.Arena
 	// Share is how many of the arena's buffers the log may hold.
@@ -147,7 +151,7 @@ type Config struct {
 	// Ring is nil in disk mode, where an entry is durable once it is in Flash.
 	Ring  *nvm.Ring
 	Flash flash.Log
-	// MaxFlash is the flashlog size at which a log that cannot apply stops taking entries.
+	// MaxFlash is the flashlog size at which a log that cannot apply stops taking entries, and a witness is full.
 	MaxFlash int64
 
 	Host   Host
@@ -185,6 +189,16 @@ type Status struct {
 	// Chain is set on a leader that has one. Forwarded counts the datagrams of entries that were passed on for a leader.
 	Chain     *Chain
 	Forwarded uint64
+	// These are set only on a witness, or a replica that is to become one. Stored is an entry of this log
+	// that enough stores hold for it to be trimmed. Offer is a peer's entry from which the log may
+	// start again, in place of the checkpoint that it Wants.
+	Stored, Offer *Mark
+}
+
+// Mark is a committed entry, with a membership that has every change up to there.
+type Mark struct {
+	wire.Position
+	Members wire.Members
 }
 
 // Follower is the leader's view of another member.
@@ -195,4 +209,6 @@ type Follower struct {
 	Silent time.Duration
 	// Ready says that it is alive, can vote and keeps up.
 	Ready bool
+	// Full and Lagging are as in its last pulse.
+	Full, Lagging bool
 }

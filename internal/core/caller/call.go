@@ -73,7 +73,8 @@ func (t Target) Shard() uint16 { return t.shard }
 // ReadOptions says how a query is served.
 type ReadOptions struct {
 	Consistency wire.Consistency
-	// Replica is the host to ask first for a causal or snapshot read. Zero leaves the choice open.
+	// Replica is the host to ask first. Zero leaves the choice open. A linearizable or weak read
+	// goes there only if it is of one log.
 	Replica uint16
 	// An OpSnapshot gives a Cut if the cluster has been split, and otherwise the Snapshot's id.
 	Snapshot uint64

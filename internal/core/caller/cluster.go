@@ -63,6 +63,9 @@ type cluster struct {
 	askedMembersAt        moment
 	// busyAt is when a call was last told to wait.
 	busyAt moment
+	// fullWitness is the host of a witness for which a write was told to wait, at fullAt.
+	fullWitness uint16
+	fullAt      moment
 	// encrypts says that some member's last notice was encrypted.
 	encrypts bool
 }
@@ -191,6 +194,7 @@ func (cl *cluster) onNotice(h wire.Header, body []byte) {
 	from.heardAt = cl.now
 	if newCookie {
 		cl.anyReplicaReads.restart(from)
+		cl.leaderReads.restart(from)
 	}
 	if n.Leader != from.ID {
 		cl.onDenial(from, n.Leader, h.Log)
@@ -273,6 +277,8 @@ func (cl *cluster) symptom() string {
 		return "no replica answers (are they running, and is this their cluster file and key?)"
 	case cl.leader == nil || !cl.heardLately(cl.leader):
 		return fmt.Sprintf("no leader, which takes a quorum (%d of %d replicas answer)", heard, len(cl.peers))
+	case cl.fullAt != 0 && cl.now-cl.fullAt <= 2*maxPause:
+		return fmt.Sprintf("writes wait, because witness %d is full of entries that a voter with a store lacks: start that voter, or replace it", cl.fullWitness)
 	case cl.dispatcher.sharded && cl.busyAt != 0 && cl.now-cl.busyAt <= 2*maxPause:
 		return fmt.Sprintf("the leader, replica %d, is busy, or a transaction holds the key", cl.leader.HostID())
 	}

@@ -36,6 +36,8 @@ type query struct {
 	// news is how much the Caller had had from other shards when it was encoded.
 	news   uint64
 	target *peer
+	// here says that it is encoded for a follower to serve, and passedOver that the one chosen did not.
+	here, passedOver bool
 	// At deadline the query is sent: after a refusal if paused, and else after a timeout.
 	sentAt, deadline moment
 	// parked says that the replica holds the query until its stream has a record.
@@ -172,7 +174,7 @@ func (r *reader) gathering(home int) bool {
 
 func (r *reader) encode(q *query) {
 	encoded := wire.Query{
-		Consistency: q.options.Consistency, Mask: q.mask, Snapshot: q.options.Snapshot,
+		Consistency: q.options.Consistency, Here: q.here, Mask: q.mask, Snapshot: q.options.Snapshot,
 		Wait: uint64(q.options.Wait.Milliseconds()), Routed: r.dispatcher.sharded, Ops: q.ops,
 	}
 	var needed Token
@@ -202,7 +204,7 @@ func (r *reader) firstTarget(options ReadOptions) *peer {
 	if first == nil && options.Consistency == wire.AtSnapshot {
 		first = r.cluster.leader // the first to apply the cut
 	}
-	if first != nil && first.avoidUntil <= r.now {
+	if first != nil && first.Stores() && first.avoidUntil <= r.now {
 		return first
 	}
 	r.turn++
@@ -214,7 +216,7 @@ func (r *reader) after(p *peer) *peer {
 	peers := r.cluster.peers
 	at := slices.Index(peers, p) + 1
 	for i := range peers {
-		if next := peers[(at+i)%len(peers)]; next.avoidUntil <= r.now && !next.Learner {
+		if next := peers[(at+i)%len(peers)]; next.avoidUntil <= r.now && next.Eligible() {
 			return next
 		}
 	}
@@ -260,7 +262,7 @@ func (r *reader) transmitQuery(q *query) {
 	}
 	r.unpark(q)
 	if !anyReplica(q.options.Consistency) {
-		q.target = r.cluster.leader
+		r.aim(q)
 	}
 	q.paused, q.sentAt = false, r.now
 	r.awaitAnswer(q)
@@ -302,6 +304,9 @@ func (r *reader) onDeadline(q *query) {
 	if r.pullAgain(&q.assembly, q.mask.Home(), q.id, 0) {
 		r.awaitAnswer(q)
 		return
+	}
+	if q.timeouts >= chosenPatience {
+		r.passOver(q)
 	}
 	if spread {
 		// A restarted replica says nothing to a small query with an old cookie.

@@ -134,6 +134,7 @@ func (r *reader) onRefusal(q *query, from *peer, a *wire.Answer) {
 		if q.damagedAt == 0 {
 			q.damagedAt = r.now
 		}
+		r.passOver(q)
 		if len(q.calls) > 1 || r.now-q.damagedAt >= damagePatience {
 			r.refuse(q, fmt.Errorf("%w on replica %d: %s", ErrDamaged, from.HostID(), a.Data))
 			return
@@ -147,6 +148,8 @@ func (r *reader) onRefusal(q *query, from *peer, a *wire.Answer) {
 		r.dispatcher.takeBack(&q.callList, &q.options)
 		r.finish(q)
 		return
+	case wire.StatusElsewhere:
+		r.passOver(q)
 	case wire.StatusLocked:
 		r.cluster.busyAt = r.now
 	case wire.StatusNoSnapshot:
@@ -176,6 +179,6 @@ func (r *reader) snapshotLost(q *query, from *peer) bool {
 	if !slices.Contains(q.lacking, from.ID) {
 		q.lacking = append(q.lacking, from.ID)
 	}
-	unasked := slices.ContainsFunc(r.cluster.peers, func(p *peer) bool { return !p.Learner && !slices.Contains(q.lacking, p.ID) })
+	unasked := slices.ContainsFunc(r.cluster.peers, func(p *peer) bool { return p.Eligible() && !slices.Contains(q.lacking, p.ID) })
 	return !unasked || r.now-q.lackedAt >= snapshotPatience
 }

@@ -16,6 +16,9 @@ func (s *session) onAnswer(from uint16, a *wire.Answer) {
 	switch a.Status {
 	case wire.StatusDone, wire.StatusInvalid, wire.StatusMoved:
 		s.onExecuted(from, r, a)
+	case wire.StatusWitnessFull:
+		s.cluster.fullWitness, s.cluster.fullAt = uint16(a.Aux), s.now
+		fallthrough
 	case wire.StatusBusy:
 		if a.Seq > s.executed && a.Seq < s.next {
 			s.cluster.busyAt = s.now

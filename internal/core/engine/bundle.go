@@ -32,6 +32,7 @@ func (g *group) Bundle(to netip.AddrPort, id uint16, lanes int, m wire.Peer, spa
 	if size > maxBundled || len(l.groups) == 1 {
 		return false
 	}
+	g.publishCommit()
 	b := l.bundleFor(id, g.index%lanes)
 	if b.size+wire.BundledSize+size >= wire.MaxDatagram(l.engine.cfg.MTU)-wire.HeaderSize {
 		l.sendBundle(b)

@@ -15,6 +15,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/seal"
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/core/witness"
 	"github.com/eyewall-io/eyewall/internal/flash"
 	"github.com/eyewall-io/eyewall/nvm"
 )
@@ -84,6 +85,8 @@ type Engine struct {
 	meta    *metaWriter
 	flash   flash.Log
 	applier *apply.Applier
+	// record is nil unless the replica runs as a witness.
+	record *witness.Record
 	// rings has one for each log, or none if entries are durable only in the flashlog.
 	rings []*nvm.Ring
 	// seats has one for each lane that runs some of the logs. The first has log 0.
@@ -107,6 +110,7 @@ type Engine struct {
 	placed  address.View
 	// lossReports counts the times that a log has found this replica to have lost state.
 	lossReports atomic.Uint64
+	fullWitness atomic.Uint32
 	// stalls counts the lanes whose writes to the disk hang.
 	stalls atomic.Int32
 	// awaitingFlash counts the lanes that have rings, and yet need a flashlog write to go on.
@@ -175,7 +179,7 @@ func (e *Engine) Wants() (least wire.Vector, wanted bool) {
 		s := g.lastStatus()
 		least[i], wanted = max(s.Wants, s.First-1), wanted || s.Wants != 0
 	}
-	return least, wanted
+	return least, (wanted || e.IsWitness()) && e.meantToStore()
 }
 
 // Close ends the run. The engine must have been stopped and the Runner's jobs finished. If it succeeds,
@@ -256,7 +260,7 @@ func (e *Engine) Status() Status {
 	}
 	s.FreeBuffers, s.Buffers = e.cfg.Hardware.arena.Usage()
 	for i, g := range e.groups {
-		s.Logs = append(s.Logs, LogStatus{Status: g.lastStatus(), Executed: e.applier.Executed(i)})
+		s.Logs = append(s.Logs, LogStatus{Status: g.lastStatus(), Executed: e.executed(i)})
 	}
 	for _, lane := range e.seats {
 		lane.mu.Lock()

@@ -12,6 +12,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/cache/grants"
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/core/meta"
+	"github.com/eyewall-io/eyewall/internal/core/readindex"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/nvm"
 )
@@ -35,6 +36,10 @@ type group struct {
 	proposals  proposals
 	proposedAt time.Time
 	reads      reads
+	// relayed has the reads for which the leader is asked for an index, and relaying says that there has been one.
+	relayed   *readindex.Follower
+	relaying  bool
+	questions readindex.Leader
 
 	// ledTerm is the term that Engine.leadership has for this log.
 	ledTerm uint64
@@ -78,19 +83,21 @@ func (g *group) advance() (ticked bool) {
 	g.gate.Proposed()
 	g.confirmLeadership()
 	g.serveReads()
+	g.questions.Confirm(g.log)
 	return ticked
 }
 
 // coordinate makes the decisions that concern all logs. Only log 0 runs it.
 func (g *group) coordinate(ticked bool) {
 	e := g.engine
-	e.handover.poll(g.now, e.Serving(), e.stalls.Load() > 0)
+	e.handover.poll(g.now, e.Serving(), e.stalls.Load() > 0 || e.IsWitness())
 	g.campaign(ticked)
 	g.raiseStoreLevel()
 	if ticked {
 		g.makeCuts()
 		g.changeMembers()
 		g.preferLeader()
+		g.watchWitnesses()
 	}
 }
 
@@ -116,6 +123,10 @@ func (g *group) deliver() {
 	// Other lanes must know of a commit, or of a lost term, before a client can see its
 	// effects. Otherwise a read on another lane could miss a write that was acknowledged.
 	g.publish()
+	if record := g.engine.record; record != nil {
+		record.Pass(g.index, g.log.Pass())
+		return
+	}
 	for {
 		e, ok := g.log.Next()
 		if !ok {
@@ -134,12 +145,10 @@ func (g *group) deliver() {
 func (g *group) publish() {
 	e, log := g.engine, g.log
 	var term uint64
-	if log.Established() {
+	if log.Established() && !e.IsWitness() { // a witness leads only to hand its log over, and never serves
 		term = log.Term()
 	}
-	if commit := log.Commit(); commit != g.commit.Load() {
-		g.commit.Store(commit)
-	}
+	g.publishCommit()
 	if term != g.ledTerm {
 		g.ledTerm = term
 		e.leadership.setTerm(g.index, term)
@@ -164,6 +173,14 @@ func (g *group) publish() {
 	}
 }
 
+// publishCommit must come before a follower can hear of the commit. It could show the write to a client, whose
+// next read would then miss it on another lane here.
+func (g *group) publishCommit() {
+	if commit := g.log.Commit(); commit != g.commit.Load() {
+		g.commit.Store(commit)
+	}
+}
+
 func (g *group) publishMembers(members wire.Members) {
 	g.mu.Lock()
 	g.members = members
@@ -183,11 +200,13 @@ func (g *group) tick() {
 	e := g.engine
 	e.fail(g.log.Err())
 	g.log.SetSaved(e.meta.savedMembers.Load())
-	g.log.SuppressCampaigns(e.stalls.Load() > 0 || e.handover.retiring.Load() || !e.hasShard())
+	g.log.SuppressCampaigns(e.stalls.Load() > 0 || e.handover.retiring.Load() || !e.born())
 	g.log.SetChained(e.Settings().Chain && e.Level() >= wire.Level2)
-	g.publishStatus()
+	if g.publishStatus(); e.IsWitness() {
+		e.record.Raise(g.index, g.status.Stored)
+	}
 	// The state machine learns the time only from entries, so an idle log gets an empty one if it needs that.
-	if g.now.Sub(g.proposedAt) > time.Second && e.Serving() && e.applier.WantsTick(g.index) {
+	if g.now.Sub(g.proposedAt) > time.Second && e.Serving() && e.FullWitness() == 0 && e.applier.WantsTick(g.index) {
 		g.propose(&burst{}, nil)
 	}
 }
@@ -226,6 +245,7 @@ func (g *group) close() (pinned []nvm.Buffer) {
 // Send implements consensus.Host, as do the methods below.
 func (g *group) Send(to netip.AddrPort, h wire.Header, head []byte, spans []nvm.Span) {
 	h.Shard = g.engine.cfg.Shard
+	g.publishCommit()
 	g.lane.sendBundlesOf(g.index, h.To)
 	head, spans = g.lane.keys.ToReplica(h, head, spans)
 	g.lane.send(g.index, g.route(h.To, to), head, spans)
@@ -233,6 +253,6 @@ func (g *group) Send(to netip.AddrPort, h wire.Header, head []byte, spans []nvm.
 
 func (g *group) Save(s meta.LogState) uint64 { return g.engine.meta.saveLog(g.index, s) }
 func (g *group) Saved() uint64               { return g.engine.meta.saved.Load() }
-func (g *group) Executed() uint64            { return g.engine.applier.Executed(g.index) }
+func (g *group) Executed() uint64            { return g.engine.executed(g.index) }
 func (g *group) Flushed() uint64             { return g.engine.trimmer.flushed[g.index].Load() }
 func (g *group) Wake()                       { g.lane.wake() }

@@ -1,11 +1,11 @@
 package engine
 
 import (
+	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/consensus"
-	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // Handover asks a leader to pass leadership to a voter, or to the fittest if to
@@ -23,14 +23,16 @@ func (e *Engine) Retire() {
 
 // HasSuccessor reports whether enough voters are alive for another to take over.
 func (e *Engine) HasSuccessor() bool {
-	members, alive := e.Members(), 1
+	members, alive, stores := e.Members(), 1, 0
 	s := e.groups[0].lastStatus()
 	for _, f := range s.Followers {
 		if members.Votes(f.ID) && f.Silent < e.cfg.ElectionTimeout {
-			alive++
+			if alive++; members.Eligible(f.ID) {
+				stores++
+			}
 		}
 	}
-	return s.Leader != e.cfg.Self || alive > 1 && alive > members.Voters()/2
+	return s.Leader != e.cfg.Self || stores > 0 && alive > members.Voters()/2
 }
 
 // gatherTimeouts is how many election timeouts log 0's leader has to gather the other logs.
@@ -39,7 +41,7 @@ const gatherTimeouts = 4
 // handover decides when this replica gives up the leadership of log 0, and to
 // whom. The other logs follow, because log 0's new leader claims them.
 //
-// It hands over when asked to, when the replica is retiring or its disk hangs, and
+// It hands over when asked to, when the replica is retiring, is a witness or has a disk that hangs, and
 // when it cannot gather the other logs, say because one log's link is down.
 type handover struct {
 	// Any thread may set these. request is 1 + the replica to hand over to (0 for any), or 0.
@@ -57,8 +59,8 @@ type handover struct {
 	preferred preference
 }
 
-// poll runs each round. stalled says that the disk hangs.
-func (h *handover) poll(now time.Time, serving, stalled bool) {
+// poll runs each round. unable says that the replica should not lead.
+func (h *handover) poll(now time.Time, serving, unable bool) {
 	var request uint32
 	if h.request.Load() != 0 {
 		request = h.request.Swap(0)
@@ -66,25 +68,27 @@ func (h *handover) poll(now time.Time, serving, stalled bool) {
 	if !h.log.Leads() || serving {
 		h.gatheringSince = now
 	}
-	unfit := h.retiring.Load() || stalled || now.Sub(h.gatheringSince) > gatherTimeouts*h.timeout
+	unfit := h.retiring.Load() || unable || now.Sub(h.gatheringSince) > gatherTimeouts*h.timeout
 	switch {
 	case !h.log.Leads():
 		h.startedAt = time.Time{}
 	case request > 1:
-		h.log.Transfer(uint16(request - 1))
+		if to := uint16(request - 1); h.log.Members().Eligible(to) {
+			h.log.Transfer(to)
+		}
 	case request == 1 || unfit && now.Sub(h.startedAt) > h.timeout*3/2:
 		h.start(now)
 	}
 }
 
-// start transfers log 0 to a live voter, and prefers one that keeps up. Among
+// start transfers log 0 to a live voter with a store, and prefers one that keeps up. Among
 // equals it takes them in turn, so that one that cannot lead is not tried forever.
 func (h *handover) start(now time.Time) {
 	members := h.log.Members()
 	var successor uint16
 	best := -1
 	for _, f := range h.log.Status(nil).Followers {
-		if !members.Votes(f.ID) || f.Silent > h.timeout {
+		if !members.Eligible(f.ID) || f.Silent > h.timeout {
 			continue
 		}
 		score := 0
@@ -141,24 +145,19 @@ func (p *preference) due(now time.Time, timeout time.Duration, id uint16, fit bo
 // preferLeader acts on the preferred-leader setting, which names a host. It runs each tick of log 0.
 func (g *group) preferLeader() {
 	e := g.engine
-	if e.cfg.Shard != 0 {
-		return // the steward spreads their leaders
-	}
-	preferred, _ := g.log.Members().OnHost(e.applier.Settings().PreferredLeader)
+	preferred, _ := g.log.Members().OnHost(e.Settings().PreferredLeader)
 	id := preferred.ID
-	fit := id != 0 && id != e.cfg.Self && e.Serving() && mayLead(g.log.Members(), id) && e.keepsUp(id)
+	fit := id != 0 && id != e.cfg.Self && e.Serving() && g.log.Members().Final().Eligible(id) && e.keepsUp(id) && !e.lags(id)
 	if e.handover.preferred.due(g.now, e.cfg.ElectionTimeout, id, fit) {
 		e.cfg.Logger.Info("handing over to the preferred leader", "to", id)
 		g.log.Transfer(id)
 	}
 }
 
-// mayLead reports whether id is a voter that is not being replaced.
-func mayLead(members wire.Members, id uint16) bool {
-	for _, m := range members.List {
-		if m.Replaces == id {
-			return false
-		}
-	}
-	return members.Votes(id)
+// lags reports whether a member's store is well behind its logs, so that it would be slow to serve.
+func (e *Engine) lags(id uint16) bool {
+	return slices.ContainsFunc(e.groups, func(g *group) bool {
+		f, _ := follower(g.lastStatus(), id)
+		return f.Lagging
+	})
 }

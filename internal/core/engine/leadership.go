@@ -95,7 +95,7 @@ func (g *group) confirmLeadership() {
 // claimLeadership runs on every log but log 0, whose leader claims the others so
 // that one replica comes to lead them all. The claim is repeated each tick.
 func (g *group) claimLeadership(ticked bool) {
-	claim := g.engine.Leader() == g.engine.cfg.Self && !g.log.Leads()
+	claim := g.engine.Leader() == g.engine.cfg.Self && !g.log.Leads() && !g.engine.IsWitness()
 	if claim && (ticked || !g.claiming) {
 		g.log.Claim()
 	}

@@ -66,7 +66,26 @@ func (e *Engine) announce() {
 // hasShard reports whether the store is this shard's. An empty one takes itself for shard 0's, with
 // every key and no value, until it gets a checkpoint. No token need show that it lacks what the shard
 // was born with.
-func (e *Engine) hasShard() bool { return e.cfg.Shard == 0 || e.applier.Shard().ID == e.cfg.Shard }
+func (e *Engine) hasShard() bool {
+	return !e.IsWitness() && (e.cfg.Shard == 0 || e.applier.Shard().ID == e.cfg.Shard)
+}
+
+// born reports whether the log goes on from the shard's birth. Replicas whose logs do not could elect each
+// other, and serve the range without its data.
+func (e *Engine) born() bool {
+	return e.hasShard() || e.IsWitness() && (e.cfg.Shard == 0 || e.record.Passed(0) > 0)
+}
+
+// hostRole returns a host's role, if the host is in the map that this one follows.
+func (e *Engine) hostRole(id uint16) (role wire.MemberRole, listed bool) {
+	l := &e.cfg.Hardware.locations
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.followed == nil || l.followed.Host(id) == nil {
+		return 0, false
+	}
+	return l.followed.Host(id).Role, true
+}
 
 // reshaped is the applier's Reshaped.
 func (e *Engine) reshaped(shard wire.Shard) {

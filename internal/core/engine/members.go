@@ -23,11 +23,12 @@ var (
 	ErrRefused = errors.New("change refused")
 )
 
-// Change is a request to add one replica or remove one.
+// Change is a request to add one replica, remove one, or give one another role.
 type Change struct {
 	// Add joins as a learner and votes once it has caught up; then the replica that it Replaces goes.
 	Add    *wire.Member
 	Remove uint16
+	Recast *wire.Recast
 	// From, unless it is 0, is the only version of the membership that may be changed.
 	From uint32
 	// Done is called once, on a lane, when the change has been proposed as a
@@ -106,6 +107,9 @@ func (g *group) validateChange(members wire.Members, c *Change) (wire.Members, e
 	if c.From != 0 && c.From != members.Version {
 		return refuse("the membership is at version %d, not %d", members.Version, c.From)
 	}
+	if c.Recast != nil {
+		return g.validateRecast(members, *c.Recast)
+	}
 	if c.Add == nil {
 		if _, member := members.Find(c.Remove); member {
 			return g.validateRemoval(members, c.Remove)
@@ -120,7 +124,7 @@ func (g *group) validateChange(members wire.Members, c *Change) (wire.Members, e
 	if m, member := members.Find(add.ID); member && m.Addr == add.Addr {
 		return members, nil
 	}
-	if i := slices.IndexFunc(members.List, func(m wire.Member) bool { return m.Learner }); i >= 0 {
+	if i := slices.IndexFunc(members.List, wire.Member.Joining); i >= 0 {
 		return refuse("replica %d is still joining; wait for it or remove it", members.List[i].ID)
 	}
 	switch {
@@ -129,9 +133,9 @@ func (g *group) validateChange(members wire.Members, c *Change) (wire.Members, e
 	case len(members.List) >= wire.MaxMembers:
 		return refuse("a cluster has at most %d members", wire.MaxMembers)
 	case add.Replaces != 0 && !members.Votes(add.Replaces):
-		return refuse("there is no replica %d to replace", add.Replaces)
+		return refuse("there is no voter %d to replace", add.Replaces)
 	}
-	return members.With(add), nil
+	return g.validateRoles(members.With(add), add)
 }
 
 // validateRemoval refuses a removal that would leave no working quorum. A leader does not remove
@@ -145,6 +149,9 @@ func (g *group) validateRemoval(members wire.Members, id uint16) (wire.Members, 
 	}
 	if quorum := next.Voters()/2 + 1; members.Votes(id) && up < quorum {
 		return refuse("without replica %d only %d of %d voters would be up and in step, and a quorum is %d", id, up, next.Voters(), quorum)
+	}
+	if err := next.CheckRoles(); err != nil {
+		return refuse("without replica %d, %v: replace it instead", id, err)
 	}
 	if id == g.engine.cfg.Self {
 		g.engine.handover.start(g.now)
@@ -163,10 +170,10 @@ func (g *group) nextStep(members wire.Members) (next wire.Members, due bool) {
 		case m.Learner && level != 0 && level < needed:
 			e.cfg.Logger.Error("refusing a newcomer whose release is too old", "newcomer", m.ID, "supports", level, "needed", needed)
 			return members.Without(m.ID), true
-		case m.Learner && (level != 0 || needed == wire.Level1) && e.keepsUp(m.ID):
+		case m.Joining() && (level != 0 || needed == wire.Level1) && e.keepsUp(m.ID) && (m.Stores() || e.storeBehind(members) == 0):
 			m.Learner = false
 			return members.With(m), true
-		case m.Learner:
+		case m.Joining():
 			return members.Without(m.ID), g.newcomerLost(m.ID)
 		case members.Votes(m.Replaces) && !e.keepsUp(m.ID) && e.keepsUp(m.Replaces):
 			// The newcomer has failed since its promotion. Going on would cost a live copy.

@@ -14,6 +14,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/apply"
 	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/core/meta"
+	"github.com/eyewall-io/eyewall/internal/core/readindex"
 	"github.com/eyewall-io/eyewall/internal/core/rings"
 	"github.com/eyewall-io/eyewall/internal/core/state"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -113,6 +114,8 @@ type opening struct {
 	loss string
 	// salvaging says that the folder is a copy, from which no replica will serve.
 	salvaging bool
+	// storeless says that the store is a witness's record.
+	storeless bool
 }
 
 // Open recovers a replica. If it has lost or rolled back any of its log or
@@ -167,6 +170,9 @@ func (o *opening) recover() error {
 		return err
 	}
 	o.state.Level = max(o.state.Level, o.applier.Level()) // meta/ may have been lost
+	if o.storeless {
+		o.openRecord()
+	}
 	if err := o.openFlashlog(); err != nil {
 		return err
 	}
@@ -234,7 +240,13 @@ func (o *opening) openApplier() (err error) {
 	cfg.Logs, cfg.Runner, cfg.Logger = o.cfg.Logs, o.cfg.Runner, o.cfg.Logger
 	cfg.MaxLevel, cfg.Answer, cfg.Notify, cfg.Raising = o.cfg.MaxLevel, o.answer, o.wake, o.raiseFolder
 	cfg.Reshaped = o.reshaped
-	if o.applier, err = apply.Open(cfg); errors.Is(err, host.ErrDamaged) {
+	if o.storeless, err = state.IsWitness(cfg.Store); o.storeless {
+		cfg.Machine = nil
+	}
+	if err == nil {
+		o.applier, err = apply.Open(cfg)
+	}
+	if errors.Is(err, host.ErrDamaged) {
 		return errors.Join(ErrStoreDamaged, err)
 	}
 	return err
@@ -352,18 +364,21 @@ func (o *opening) assemble(now time.Time) error {
 	e.members.Store(&wire.Members{List: cfg.Members.List})
 	e.watchdog, e.grants = &watchdog{engine: e}, newGrants(e)
 	e.trimmer = &trimmer{
-		flash: e.flash, applier: e.applier, runner: cfg.Runner, fail: e.fail,
+		flash: e.flash, machine: e.applier, runner: cfg.Runner, fail: e.fail,
 		logs: cfg.Logs, budget: cfg.FlashlogBytes, replayEntries: cfg.ReplayEntries,
 		needed: func(log int) uint64 { return e.groups[log].lastStatus().Needed },
+	}
+	if e.IsWitness() {
+		e.trimmer.machine = e.record
 	}
 
 	for i, start := range o.starts {
 		lane := e.seatOn(hw.lanes[cfg.queueOf(i)%len(hw.lanes)])
-		g := &group{engine: e, lane: lane, index: i, now: now, eager: cfg.Campaign}
+		g := &group{engine: e, lane: lane, index: i, now: now, eager: cfg.Campaign, relayed: readindex.NewFollower(i, wire.Random())}
 		g.gate = e.grants.NewGate(i, gatedLog{g})
 		logCfg := consensus.Config{
 			Log: i, Queue: cfg.queueOf(i), Self: cfg.Self, MTU: cfg.MTU, Lanes: len(hw.lanes),
-			ElectionTimeout: cfg.ElectionTimeout, MaxLevel: cfg.MaxLevel,
+			ElectionTimeout: cfg.ElectionTimeout, MaxLevel: cfg.MaxLevel, Witness: e.IsWitness(),
 			Arena: hw.arena, Share: hw.share(hw.queues), Flash: e.flash, MaxFlash: cfg.FlashlogBytes * maxBudgetFactor,
 			Host: g, Runner: cfg.Runner, Logger: cfg.Logger, Backlog: lane.port.Backlog(),
 		}

@@ -89,6 +89,8 @@ func (g *group) onRead(from apply.Origin, body []byte) error {
 		g.lane.replies.add(from, wire.Answer{Status: wire.StatusElsewhere, ID: f.ID})
 	case q.Consistency == wire.Causal || q.Consistency == wire.AtSnapshot:
 		g.startRead(read)
+	case epoch == 0 && q.Here:
+		g.relayRead(read, q.Mask)
 	case epoch == 0:
 		g.lane.sendNotice(from, 0, wire.MaxMTU)
 	case q.Consistency == wire.Weak:

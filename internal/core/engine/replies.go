@@ -24,6 +24,9 @@ type reply struct {
 
 // answer is how the applier replies, from any thread.
 func (e *Engine) answer(to apply.Origin, a wire.Answer, token *wire.Vector) {
+	if e.holdAnswer(to, &a, token) {
+		return
+	}
 	lane := e.groups[to.Log].lane
 	r := &lane.replies
 	r.mu.Lock()

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
@@ -34,6 +35,9 @@ func Salvage(cfg Config, prepare func(*apply.Applier)) (logs []Salvaged, loss st
 	defer jobs.Drain()
 	if err := o.recover(); err != nil {
 		return nil, "", err
+	}
+	if o.IsWitness() {
+		return nil, "", errors.New("a witness has no store to salvage")
 	}
 	prepare(o.applier)
 	for i, at := range o.applier.Applied() {

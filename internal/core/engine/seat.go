@@ -92,6 +92,9 @@ func (l *seat) finish() (ticked bool) {
 		g.deliver()
 	}
 	l.dueBy(l.engine.applier.Poll(l.now))
+	for _, g := range l.groups {
+		g.exchangeIndexes()
+	}
 	l.transmit()
 	if l.ticked {
 		l.tick()
@@ -118,6 +121,9 @@ func (l *seat) handle(p *dataplane.Packet, h *wire.Header, body []byte) error {
 	g := l.engine.groups[h.Log]
 	if h.Kind == wire.KindBundle {
 		return l.onBundle(h.From, nvm.Span{Buffer: p.Buffer, Data: body})
+	}
+	if h.Kind == wire.KindAskIndex || h.Kind == wire.KindIndex {
+		return g.onReadIndex(h, p.From, body)
 	}
 	if h.Kind == wire.KindPulse {
 		l.onPulse(h, p.Queue, body)

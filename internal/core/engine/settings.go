@@ -37,8 +37,10 @@ func (e *Engine) Set(setting wire.Setting, done func(error)) error {
 			}
 			return fmt.Errorf("%w: %w", ErrRefused, err)
 		}
-		if id := next.PreferredLeader; id != 0 && id != e.applier.Settings().PreferredLeader && !g.log.Members().Votes(id) {
-			return fmt.Errorf("%w: replica %d is not a voter", ErrRefused, id)
+		if id := next.PreferredLeader; id != 0 && id != e.applier.Settings().PreferredLeader {
+			if role, listed := e.hostRole(id); listed && role != wire.Voter || !listed && !g.log.Members().Eligible(id) {
+				return fmt.Errorf("%w: replica %d is not a voter with a store", ErrRefused, id)
+			}
 		}
 		return nil
 	}})

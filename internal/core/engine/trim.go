@@ -4,7 +4,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/eyewall-io/eyewall/internal/core/apply"
 	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/flash"
@@ -21,11 +20,18 @@ func (e *Engine) Flush() error { return e.trimmer.trimAll() }
 // that is catching up, which would otherwise need one checkpoint after another.
 const maxBudgetFactor = 8
 
+// machine is the applier, or a witness's record.
+type machine interface {
+	// Executed returns how far Flush would come in a log.
+	Executed(log int) uint64
+	Flush() ([]wire.Position, error)
+}
+
 // trimmer keeps the flashlog within its budget, and flushes the store when that
 // takes it. Lane 0 decides each tick, and the work runs as one job at a time.
 type trimmer struct {
 	flash   flash.Log
-	applier *apply.Applier
+	machine machine
 	runner  host.Runner
 	logs    int
 	// budget and replayEntries are Config.FlashlogBytes and Config.ReplayEntries.
@@ -62,7 +68,7 @@ func (t *trimmer) trimAll() error {
 }
 
 func (t *trimmer) flushStore() error {
-	at, err := t.applier.Flush()
+	at, err := t.machine.Flush()
 	if err != nil {
 		return err
 	}
@@ -110,7 +116,7 @@ func (t *trimmer) considerTrim(retry bool) {
 func (t *trimmer) considerFlush() {
 	var unflushed uint64
 	for i := range t.logs {
-		executed := t.applier.Executed(i)
+		executed := t.machine.Executed(i)
 		unflushed += executed - min(executed, t.flushed[i].Load())
 	}
 	if t.replayEntries != 0 && unflushed > t.replayEntries {
@@ -139,7 +145,7 @@ func (t *trimmer) flushWouldHelp(keepForFollowers bool) (helps bool) {
 		if keepForFollowers && t.needed(i) < flushed {
 			return false
 		}
-		helps = helps || t.applier.Executed(i) > flushed
+		helps = helps || t.machine.Executed(i) > flushed
 	}
 	return helps
 }

@@ -117,6 +117,9 @@ func (g *group) onWrite(from apply.Origin, item nvm.Span) error {
 	switch epoch := e.leadership.serving.Load(); {
 	case epoch == 0:
 		g.lane.sendNotice(from, 0, wire.MaxMTU)
+	case e.waitsForWitness(&r, marks):
+		g.lane.counters.Busy++
+		g.lane.replies.add(from, wire.Answer{Status: wire.StatusWitnessFull, ID: r.Session, Seq: r.Seq, Aux: uint64(e.FullWitness())})
 	case !g.gaps.admit(&r):
 		g.lane.replies.add(from, wire.Answer{Status: wire.StatusGap, ID: r.Session, Seq: r.Seq, Aux: g.gaps.expected(&r)})
 	default:

@@ -25,6 +25,7 @@ type Values struct {
 
 	// These are read through the methods of the same names.
 	replicas     int
+	witnesses    int
 	splitSize    int64
 	replaceAfter time.Duration
 	cacheLease   time.Duration
@@ -79,7 +80,7 @@ var registry = []Definition{{
 		}
 		return strconv.Itoa(int(v.PreferredLeader))
 	},
-}, replicas, splitSize, replaceAfter, fanOut}
+}, replicas, witnesses, splitSize, replaceAfter, fanOut}
 
 // All returns the definitions.
 func All() []Definition { return slices.Clone(registry) }

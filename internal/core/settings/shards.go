@@ -22,6 +22,12 @@ const (
 // Replicas returns how many voters a shard should have, in a cluster that began with so many.
 func (v Values) Replicas(atFirst int) int { return cmp.Or(v.replicas, atFirst) }
 
+// Witnesses returns how many of those should be witnesses, in a cluster that began with so many.
+func (v Values) Witnesses(atFirst int) int { return max(cmp.Or(v.witnesses, atFirst), 0) }
+
+// NeedMap reports whether a setting asks for something that only the steward does.
+func (v Values) NeedMap() bool { return v.replicas != 0 || v.witnesses != 0 || v.splitSize > 0 }
+
 // SplitSize returns the size above which a shard splits, or 0 for never. grown says that a host has
 // been added.
 func (v Values) SplitSize(grown bool) int64 {
@@ -36,9 +42,9 @@ func (v Values) ReplaceAfter() time.Duration {
 	return max(cmp.Or(v.replaceAfter, defaultReplaceAfter), 0)
 }
 
-// InEffect returns v with what "auto" stands for, given the arguments of Replicas and SplitSize.
-func (v Values) InEffect(atFirst int, grown bool) Values {
-	v.replicas, v.splitSize = v.Replicas(atFirst), cmp.Or(v.SplitSize(grown), off)
+// InEffect returns v with what "auto" stands for, given the arguments of Replicas, Witnesses and SplitSize.
+func (v Values) InEffect(voters, witnesses int, grown bool) Values {
+	v.replicas, v.witnesses, v.splitSize = v.Replicas(voters), cmp.Or(v.Witnesses(witnesses), off), cmp.Or(v.SplitSize(grown), off)
 	return v
 }
 
@@ -54,6 +60,21 @@ var replicas = Definition{
 			return "auto"
 		}
 		return strconv.Itoa(v.replicas)
+	},
+}
+
+var witnesses = Definition{
+	Name: "witnesses", Accepts: "0, 1 or 2, or auto for as many as the cluster began with", Help: "how many of each shard's replicas keep no store",
+	Level: wire.Level2, NamesMembers: true,
+	parse: func(v *Values, text string) (ok bool) {
+		v.witnesses, ok = map[string]int{"auto": 0, "0": off, "1": 1, "2": 2}[text]
+		return ok
+	},
+	format: func(v *Values) string {
+		if v.witnesses == 0 {
+			return "auto"
+		}
+		return strconv.Itoa(v.Witnesses(0))
 	},
 }
 

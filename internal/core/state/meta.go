@@ -22,6 +22,7 @@ const (
 	tagPrepared  = 'x' // transaction u64: a locks.Transaction
 	tagDecision  = 'd' // transaction u64: its other shards
 	tagMap       = 'g' // part u8
+	tagWitness   = 'w' // alone, and empty
 )
 
 var (

@@ -67,6 +67,9 @@ const (
 	Leader   Role = "leader"
 	Follower Role = "follower"
 	Learner  Role = "learner"
+	// Witness follows and keeps no store. Reader follows and has no vote.
+	Witness Role = "witness"
+	Reader  Role = "reader"
 	// Rejoining has lost state, and does not vote until it has caught up.
 	Rejoining Role = "rejoining"
 	// Rebuilding is fetching a checkpoint.

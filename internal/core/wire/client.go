@@ -100,9 +100,11 @@ const (
 
 // Query is a list of reads from one state. It is sent to the port of Mask.Home().
 //
-//	routed bit 7, consistency | mask u32 | snapshot varint | wait varint | token Vector | time varint if routed | ops
+//	routed bit 7, here bit 6, consistency | mask u32 | snapshot varint | wait varint | token Vector | time varint if routed | ops
 type Query struct {
 	Consistency Consistency
+	// Here asks a replica that does not lead to serve a linearizable or weak read itself.
+	Here bool
 	// Mask is the logs whose keys the ops read.
 	Mask     Mask
 	Snapshot uint64
@@ -115,11 +117,11 @@ type Query struct {
 	Ops    []byte
 }
 
-const routedQuery = 0x80
+const routedQuery, hereQuery = 0x80, 0x40
 
 // Append encodes q.
 func (q *Query) Append(dst []byte) []byte {
-	dst = le.AppendUint32(append(dst, byte(q.Consistency)|flag(q.Routed, routedQuery)), uint32(q.Mask))
+	dst = le.AppendUint32(append(dst, byte(q.Consistency)|flag(q.Routed, routedQuery)|flag(q.Here, hereQuery)), uint32(q.Mask))
 	dst = binary.AppendUvarint(binary.AppendUvarint(dst, q.Snapshot), q.Wait)
 	if dst = q.Token.Append(dst); q.Routed {
 		dst = binary.AppendUvarint(dst, q.Time)
@@ -131,7 +133,10 @@ func (q *Query) Append(dst []byte) []byte {
 func ParseQuery(p []byte) (Query, error) {
 	d := NewDecoder(p)
 	first := d.U8()
-	q := Query{Consistency: Consistency(first &^ routedQuery), Mask: Mask(d.U32()), Snapshot: d.Varint(), Wait: d.Varint(), Token: d.Vector()}
+	q := Query{
+		Consistency: Consistency(first &^ (routedQuery | hereQuery)), Here: first&hereQuery != 0,
+		Mask: Mask(d.U32()), Snapshot: d.Varint(), Wait: d.Varint(), Token: d.Vector(),
+	}
 	if q.Routed = first&routedQuery != 0; q.Routed {
 		q.Time = d.Varint()
 	}

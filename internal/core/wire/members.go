@@ -16,6 +16,7 @@ type Member struct {
 	Addr    netip.AddrPort `json:"address"`
 	Control netip.AddrPort `json:"control"`
 	Learner bool           `json:"learner,omitempty"`
+	Role    MemberRole     `json:"role,omitempty"`
 	// Replaces names a replica to remove once this one votes.
 	Replaces uint16 `json:"replaces,omitempty"`
 	// Host is the id of the process that holds the replica, or 0 if that is ID. Only a cluster at
@@ -55,7 +56,7 @@ func (m Member) LogAddr(log int) netip.AddrPort {
 // An address that is not IPv4 is encoded as 0.0.0.0.
 //
 //	version u32 | highest id u16 | count u8 |
-//	{ id u16 | address 6 | control 6 | learner u8 | replaces u16 }... | host u16...
+//	{ id u16 | address 6 | control 6 | learner bit 0, role | replaces u16 }... | host u16...
 //
 // The hosts are there only if a member has one, which the top bit of count then says.
 type Members struct {
@@ -142,7 +143,7 @@ func (ms Members) appendList(dst []byte, flags uint8) []byte {
 	dst = append(dst, byte(len(ms.List))|flags)
 	for _, m := range ms.List {
 		dst = appendAddr(appendAddr(le.AppendUint16(dst, m.ID), m.Addr), m.Control)
-		dst = le.AppendUint16(append(dst, flag(m.Learner, 1)), m.Replaces)
+		dst = le.AppendUint16(append(dst, m.roleByte()), m.Replaces)
 	}
 	return dst
 }
@@ -157,7 +158,10 @@ func (d *Decoder) Members() Members {
 		return Members{}
 	}
 	for range n {
-		ms.List = append(ms.List, Member{ID: d.U16(), Addr: d.addr(), Control: d.addr(), Learner: d.U8() != 0, Replaces: d.U16()})
+		m := Member{ID: d.U16(), Addr: d.addr(), Control: d.addr()}
+		d.role(&m)
+		m.Replaces = d.U16()
+		ms.List = append(ms.List, m)
 	}
 	if count&withHosts != 0 {
 		d.hosts(ms.List)

@@ -104,12 +104,15 @@ func ParseBundle(into []Bundled, body []byte) ([]Bundled, error) {
 // other what it remembers of it, so that a replica that has lost state finds out. A rejoining
 // replica also learns its peers' terms from pulses.
 //
-//	flags u8 | lanes u8 | nonce u64 | echo u64 | term u64 | held u64 | heard u64 | Members | max level u8
+//	flags u8 | lanes u8 | nonce u64 | echo u64 | term u64 | held u64 | heard u64 | Members | max level u8 | held term u64
 type Pulse struct {
 	// AskingTerms wants a pulse back. Rejoining says that the sender may have lost state, and does not vote yet.
 	AskingTerms, Rejoining bool
 	// Saved says that the sender will know Members after a restart too.
 	Saved bool
+	// NoStore says that the sender keeps no store, or is about to give it up. Full says that it is a witness
+	// whose log has reached its bound. Lagging says that it has yet to execute what it held a pulse ago.
+	NoStore, Full, Lagging bool
 	// Lanes is how many the sender has, which says which logs may share a bundle.
 	Lanes uint8
 	// Nonce is drawn anew when the sender loses state, and Echo is the last one that it heard from
@@ -123,15 +126,18 @@ type Pulse struct {
 	Members Members
 	// MaxLevel is the highest level that the sender supports. The first release sends none, which reads as 0.
 	MaxLevel Level
+	// HeldTerm is the term at Held. It is 0 unless the sender can vouch for the log up to there: it needs no
+	// checkpoint, and Members has every change.
+	HeldTerm uint64
 }
 
 // Append encodes p.
 func (p *Pulse) Append(dst []byte) []byte {
-	dst = append(dst, flag(p.AskingTerms, 1)|flag(p.Rejoining, 2)|flag(p.Saved, 4), p.Lanes)
+	dst = append(dst, flag(p.AskingTerms, 1)|flag(p.Rejoining, 2)|flag(p.Saved, 4)|flag(p.NoStore, 8)|flag(p.Full, 16)|flag(p.Lagging, 32), p.Lanes)
 	for _, x := range [...]uint64{p.Nonce, p.Echo, p.Term, p.Held, p.Heard} {
 		dst = le.AppendUint64(dst, x)
 	}
-	return append(p.Members.Append(dst), byte(p.MaxLevel))
+	return le.AppendUint64(append(p.Members.Append(dst), byte(p.MaxLevel)), p.HeldTerm)
 }
 
 // ParsePulse decodes a pulse.
@@ -139,11 +145,15 @@ func ParsePulse(body []byte) (Pulse, error) {
 	d := NewDecoder(body)
 	flags := d.U8()
 	p := Pulse{
-		AskingTerms: flags&1 != 0, Rejoining: flags&2 != 0, Saved: flags&4 != 0, Lanes: d.U8(),
+		AskingTerms: flags&1 != 0, Rejoining: flags&2 != 0, Saved: flags&4 != 0,
+		NoStore: flags&8 != 0, Full: flags&16 != 0, Lagging: flags&32 != 0, Lanes: d.U8(),
 		Nonce: d.U64(), Echo: d.U64(), Term: d.U64(), Held: d.U64(), Heard: d.U64(), Members: d.Members(),
 	}
 	if d.Len() > 0 {
 		p.MaxLevel = Level(d.U8())
+	}
+	if d.Len() > 0 {
+		p.HeldTerm = d.U64()
 	}
 	return p, d.Err()
 }

@@ -39,6 +39,8 @@ const (
 	// StatusBehind is a query whose hybrid time this replica has not reached. An idle shard never
 	// will, so ask its leader for a linearizable read.
 	StatusBehind
+	// StatusWitnessFull is StatusBusy from a leader whose witness, on the host in Aux, can log no more.
+	StatusWitnessFull
 )
 
 // Answer answers one request or query, or is a fragment of such an answer.

@@ -172,7 +172,7 @@ func (f *shardsFetch) sources(shard uint16) (hosts []wire.Member) {
 	if s == nil {
 		return nil
 	}
-	for _, m := range s.Live.Members.List {
+	for _, m := range s.Live.Members.WithStores() {
 		if m.ID == f.source {
 			hosts = slices.Insert(hosts, 0, m)
 		} else if s.Live.Reports[m.ID] != nil {

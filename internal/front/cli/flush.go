@@ -21,8 +21,8 @@ the flashlog. Replicas do this by themselves; no write depends on it.`,
 		Args: cobra.NoArgs,
 	}, func(cmd *cobra.Command, op *operator) error {
 		_, err := op.atEachCut(cmd.Context(), cmd.OutOrStdout(), func(ctx context.Context, op *operator, cut uint64, w io.Writer) error {
-			voters := op.voters()
-			_, errs := onEach(voters, func(m wire.Member) (control.None, error) {
+			stores := op.stores()
+			_, errs := onEach(stores, func(m wire.Member) (control.None, error) {
 				if _, err := op.page(ctx, m, probe(cut)); err != nil {
 					return control.None{}, err
 				}
@@ -31,7 +31,7 @@ the flashlog. Replicas do this by themselves; no write depends on it.`,
 					return err
 				})
 			})
-			for i, m := range voters {
+			for i, m := range stores {
 				if errs[i] == nil {
 					fmt.Fprintf(w, "replica %d: flushed\n", m.ID)
 				}

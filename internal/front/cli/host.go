@@ -17,15 +17,16 @@ import (
 
 func hostCommand() *cobra.Command {
 	return parent("host", "List, add and remove the hosts that shards are spread over",
-		hostListCommand(), hostAddCommand(), hostRemoveCommand(), hostZoneCommand())
+		hostListCommand(), hostAddCommand(), hostRemoveCommand(), hostZoneCommand(), hostRoleCommand())
 }
 
 // hostRow is one host in "host list --json".
 type hostRow struct {
 	steward.HostView
-	Address string `json:"address"`
-	Control string `json:"control"`
-	Zone    string `json:"zone"`
+	Address string          `json:"address"`
+	Control string          `json:"control"`
+	Zone    string          `json:"zone"`
+	Role    wire.MemberRole `json:"role"`
 }
 
 func hostListCommand() *cobra.Command {
@@ -39,19 +40,19 @@ func hostListCommand() *cobra.Command {
 		op.saveMembers(cmd.ErrOrStderr())
 		var rows []hostRow
 		for i, h := range v.Map.Hosts {
-			rows = append(rows, hostRow{v.Hosts[i], h.Address(), h.ControlAddress(), h.Zone})
+			rows = append(rows, hostRow{v.Hosts[i], h.Address(), h.ControlAddress(), h.Zone, h.Role})
 		}
 		if *asJSON {
 			return printJSON(cmd.OutOrStdout(), rows)
 		}
 		table := newTable(cmd.OutOrStdout())
-		fmt.Fprintln(table, "ID\tADDRESS\tZONE\tREPLICAS\tLEADERS\tSTATE")
+		fmt.Fprintln(table, "ID\tADDRESS\tZONE\tROLE\tREPLICAS\tLEADERS\tSTATE")
 		for _, r := range rows {
 			state := string(r.State)
 			if silence := time.Duration(r.SilentSeconds) * time.Second; silence > 0 && r.State != steward.Expected {
 				state += fmt.Sprintf(", not heard for %v", silence)
 			}
-			fmt.Fprintf(table, "%d\t%s\t%s\t%d\t%d\t%s\n", r.ID, r.Address, cmp.Or(r.Zone, "-"), r.Replicas, r.Leaders, state)
+			fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%d\t%d\t%s\n", r.ID, r.Address, cmp.Or(r.Zone, "-"), r.Role, r.Replicas, r.Leaders, state)
 		}
 		return table.Flush()
 	})

@@ -16,12 +16,14 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/shard/steward"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // hostAdd is one "host add".
 type hostAdd struct {
 	*ringChange
 	host            shardmap.Host
+	role            roleFlag
 	dir, durability string
 }
 
@@ -39,6 +41,7 @@ interrupt. Run it again to go on watching.`,
 		Args:    cobra.ExactArgs(1),
 	}
 	cmd.Flags().StringVar(&a.host.Zone, "zone", "", "the `name` that it shares with the hosts that may fail with it")
+	cmd.Flags().Var(&a.role, "role", "voter, witness or reader")
 	cmd.Flags().StringVar(&a.dir, "dir", "", "the `folder` to write for it (default: its id, beside cluster.toml)")
 	cmd.Flags().StringVar(&a.durability, "durability", "", "its `mode` (default: memory if the leader's is, else auto)")
 	return withRingChange(cmd, func(ctx context.Context, c *ringChange, args []string) error {
@@ -57,6 +60,7 @@ func (a *hostAdd) parse(member string) (err error) {
 	if a.host.Member, err = config.ParseMember(member); err == nil && a.durability != "" {
 		_, err = config.ParseDurability(a.durability)
 	}
+	a.host.Role = a.role.MemberRole
 	return cmp.Or(err, steward.CheckZone(a.host.Zone))
 }
 
@@ -96,6 +100,8 @@ func (a *hostAdd) resume(v *steward.View, h shardmap.Host) error {
 		return usagef("host %d has that address, and is %s: choose another port, or remove that host first", h.ID, seen.State)
 	case a.host.Zone != "" && a.host.Zone != h.Zone:
 		return usagef("host %d has that address, and another zone: to change that, use \"eyewall host zone\"", h.ID)
+	case a.host.Role != h.Role:
+		return usagef("host %d has that address, and is a %s: to change that, use \"eyewall host role\"", h.ID, h.Role)
 	}
 	a.host = h
 	fmt.Fprintf(a.log, "Host %d at %s has been added already.\n", h.ID, h.Address())
@@ -127,7 +133,7 @@ func (a *hostAdd) writeFolder(ctx context.Context) (made bool, err error) {
 	if !errors.Is(err, fs.ErrExist) {
 		return err == nil, err
 	}
-	if r, err := config.LoadReplica(a.dir); err == nil && r.Cluster.ID == a.op.cluster.ID && r.HostOnly && r.Self() == a.host.Member {
+	if r, err := config.LoadReplica(a.dir); err == nil && r.Cluster.ID == a.op.cluster.ID && r.HostOnly && r.Self() == a.host.In(a.host.Role) {
 		return false, nil
 	}
 	return false, usagef("%s exists and is never overwritten: choose another --dir", a.dir)
@@ -151,7 +157,9 @@ func (a *hostAdd) finish(ctx context.Context) error {
 		return fmt.Errorf("host %d has been removed meanwhile", a.host.ID)
 	}
 	fmt.Fprintf(a.out, "Host %d is up with %s; there are %s.\n", h.ID, counted(h.Replicas, "replica"), counted(len(v.Hosts), "host"))
-	if len(v.Shards) == 1 && h.Replicas == 0 {
+	if a.host.Role == wire.Witness && v.Witnesses == 0 {
+		fmt.Fprintln(a.out, `Shards have no witness so far: see "eyewall set witnesses".`)
+	} else if len(v.Shards) == 1 && h.Replicas == 0 {
 		fmt.Fprintln(a.out, `It stands by until a host is lost, or the one shard splits: by size, or by "eyewall shard split".`)
 	}
 	return nil

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -23,6 +24,7 @@ type layout struct {
 	dir, durability    string
 	logs, mtu          int
 	replicas, basePort int
+	witnesses          int
 	members            []string
 	encrypt            bool
 }
@@ -35,6 +37,7 @@ func newLayout(cmd *cobra.Command, defaultDir string) *layout {
 	flags.StringVar(&l.durability, "durability", string(config.Auto), "the `mode`: auto, pmem, disk or memory")
 	flags.IntVar(&l.mtu, "mtu", config.DefaultMTU, "the largest IP packet that every link carries; under IPv6, 20 less")
 	flags.IntVar(&l.replicas, "replicas", 3, "how many replicas to put on loopback")
+	flags.IntVar(&l.witnesses, "witnesses", 0, "how many of the replicas, those with the highest ids, vote but keep no store")
 	flags.IntVar(&l.basePort, "base-port", 7400, "the first loopback port; each replica takes 100")
 	flags.StringArrayVar(&l.members, "member", nil, "a replica on a real host, as `ID=HOST:PORT[,control=HOST:PORT]`; repeat for each")
 	flags.BoolVar(&l.encrypt, "encrypt", false, "encrypt every datagram")
@@ -59,6 +62,9 @@ func (l *layout) spec() (spec config.Spec, err error) {
 		return spec, usagef("--dir is empty")
 	}
 	if spec.Members, err = l.memberList(); err == nil {
+		err = castWitnesses(spec.Members, l.witnesses)
+	}
+	if err == nil {
 		if !l.cmd.Flags().Changed("mtu") && l.mtu == config.DefaultMTU && spec.Members[0].Addr.Addr().Is6() {
 			spec.MTU -= 20 // IPv6's header is so much longer
 		}
@@ -71,6 +77,17 @@ func (l *layout) spec() (spec config.Spec, err error) {
 		err = config.CheckVacant(l.dir, spec)
 	}
 	return spec, withExit(exitUsage, err)
+}
+
+func castWitnesses(members []wire.Member, n int) error {
+	if n < 0 || 2*n >= len(members) {
+		return fmt.Errorf("most voters must keep a store, so %s can have 0 to %d witnesses, not %d", counted(len(members), "replica"), (len(members)-1)/2, n)
+	}
+	slices.SortStableFunc(members, func(a, b wire.Member) int { return int(a.ID) - int(b.ID) })
+	for i := len(members) - n; i < len(members); i++ {
+		members[i].Role = wire.Witness
+	}
+	return nil
 }
 
 func checkReplicas(n int) error {
@@ -122,8 +139,12 @@ func (l *layout) announce(w io.Writer, c config.Cluster) {
 	} else {
 		fmt.Fprintln(w, "Start each replica:")
 	}
-	for _, m := range c.Members.List {
-		fmt.Fprintf(w, "  eyewall serve --dir %s   # %s\n", shellWord(config.ReplicaDir(l.dir, m.ID)), m.Address())
+	for i, m := range c.Members.List {
+		note := m.Address()
+		if i >= len(c.Members.List)-l.witnesses {
+			note += ", a witness"
+		}
+		fmt.Fprintf(w, "  eyewall serve --dir %s   # %s\n", shellWord(config.ReplicaDir(l.dir, m.ID)), note)
 	}
 	fmt.Fprintf(w, "\nClients need %s and %s:\n  %s\n", config.ClusterFile, config.ClientKeyFile, exportLine(l.dir))
 	fmt.Fprintf(w, "Keep %s safe: backups and membership changes need it.\n", config.AdminKeyFile)

@@ -9,12 +9,14 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/eyewall-io/eyewall/internal/config"
 	"github.com/eyewall-io/eyewall/internal/core/address"
+	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/server/replica"
 	"github.com/eyewall-io/eyewall/internal/sys/wait"
@@ -33,7 +35,9 @@ type join struct {
 	admin    config.Admin
 	out, log io.Writer
 
-	newcomer        wire.Member
+	newcomer wire.Member
+	// role is nil unless it was given.
+	role            *wire.MemberRole
 	dir, durability string
 	noWait          bool
 }
@@ -42,7 +46,7 @@ func memberAddCommand() *cobra.Command {
 	return joinCommand(&cobra.Command{
 		Use:     "add [ID=]HOST:PORT[,control=HOST:PORT]",
 		Short:   "Add a replica",
-		Long:    "Add a replica. It copies a checkpoint, catches up as a learner, and then votes." + joinHelp,
+		Long:    "Add a replica. It copies a checkpoint, catches up as a learner, and then votes.\n\n" + rolesHelp + joinHelp,
 		Example: "  eyewall member add 10.0.0.4:7400",
 		Args:    cobra.ExactArgs(1),
 	})
@@ -62,9 +66,14 @@ func joinCommand(cmd *cobra.Command) *cobra.Command {
 	j := new(join)
 	cmd.Flags().StringVar(&j.dir, "dir", "", "the `folder` to write for the newcomer (default: its id, beside cluster.toml)")
 	cmd.Flags().StringVar(&j.durability, "durability", "", "the newcomer's `mode` (default: memory if the leader's is, else auto)")
+	var role roleFlag
+	cmd.Flags().Var(&role, "role", "voter, witness or reader; a replacement has the old replica's by default")
 	cmd.Flags().BoolVar(&j.noWait, "no-wait", false, "return once the folder is written and the cluster expects the newcomer")
 	return withTarget(cmd, func(cmd *cobra.Command, t *target, args []string) (err error) {
 		j.out, j.log = cmd.OutOrStdout(), cmd.ErrOrStderr()
+		if cmd.Flags().Changed("role") {
+			j.role = &role.MemberRole
+		}
 		if err := j.parse(args); err != nil {
 			return withExit(exitUsage, err)
 		}
@@ -106,6 +115,16 @@ func (j *join) begin(ctx context.Context) error {
 		return usagef("the cluster places its replicas itself: use \"eyewall host add\" and \"eyewall host remove\"")
 	}
 	members := leader.Members
+	if old, replacing := members.Find(j.newcomer.Replaces); j.role != nil {
+		j.newcomer.Role = *j.role
+	} else if replacing {
+		j.newcomer.Role = old.Role
+	} else if m, ok := memberAt(members, j.newcomer); ok && j.newcomer.Replaces != 0 {
+		j.newcomer.Role = m.Role // an earlier run has finished
+	}
+	if err := j.op.checkRole(ctx, j.newcomer.Role); err != nil {
+		return err
+	}
 	if m, ok := memberAt(members, j.newcomer); ok && j.isEarlierRun(m) && !j.isDeadVoter(ctx, m) {
 		j.newcomer.ID = m.ID
 		fmt.Fprintf(j.log, "Replica %d at %s has been added already.\n", m.ID, m.Address())
@@ -132,7 +151,7 @@ func (j *join) begin(ctx context.Context) error {
 }
 
 func (j *join) isEarlierRun(m wire.Member) bool {
-	return (j.newcomer.ID == 0 || j.newcomer.ID == m.ID) && j.newcomer.Replaces == m.Replaces && j.newcomer.ControlAddress() == m.ControlAddress()
+	return (j.newcomer.ID == 0 || j.newcomer.ID == m.ID) && j.newcomer.Replaces == m.Replaces && j.newcomer.Role == m.Role && j.newcomer.ControlAddress() == m.ControlAddress()
 }
 
 // isDeadVoter tells a member whose address the operator wants to reuse from one whose join has finished.
@@ -161,6 +180,12 @@ func (j *join) checkChange(members wire.Members) error {
 	}
 	if m, ok := memberAt(members, j.newcomer); ok {
 		return fmt.Errorf("replica %d has the address %s: choose another port, or remove that replica first and then add", m.ID, m.Address())
+	}
+	if old, _ := members.Find(j.newcomer.Replaces); old.Role == wire.Reader {
+		return fmt.Errorf("replica %d is a reader: add another, and remove that one", old.ID)
+	}
+	if err := members.With(j.newcomer).CheckRoles(); err != nil {
+		return err
 	}
 	if err := config.CheckNewMember(members.List, j.newcomer, j.op.cluster.Logs); err != nil {
 		return err
@@ -214,6 +239,9 @@ func (j *join) watch(ctx context.Context) error {
 		switch {
 		case !expected:
 			return fmt.Errorf("replica %d was dropped before it caught up, and its id is used up: delete its folder and run this again", id)
+		case j.newcomer.Role == wire.Reader && slices.ContainsFunc(s, func(r report) bool { return r.ID == id && r.reads(leader) }):
+			fmt.Fprintf(j.out, "Replica %d is a reader.\n", id)
+			return nil
 		case members.Votes(id) && old == 0:
 			fmt.Fprintf(j.out, "Replica %d votes; there are %d voters.\n", id, members.Voters())
 			return nil
@@ -227,6 +255,11 @@ func (j *join) watch(ctx context.Context) error {
 		}
 		wait.For(ctx, 4*retryPause) // retry notices an interrupt
 	}
+}
+
+// reads reports whether a reader has its copy, and follows the leader.
+func (r report) reads(leader report) bool {
+	return r.plays(wire.Reader) && !slices.ContainsFunc(r.Logs, func(log status.Log) bool { return log.Applied == 0 || log.Leader != leader.ID })
 }
 
 func (j *join) progress(s survey, leader report) (text string) {

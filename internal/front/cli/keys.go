@@ -63,8 +63,22 @@ func getCommand() *cobra.Command {
 Each run is a new client, so a causal read may miss a recent write.`,
 	}
 	read := readFlag(cmd)
-	return withClient(cmd, func(cmd *cobra.Command, c *client.Client, args []string) error {
-		value, err := c.Reading(read.Consistency).Get(cmd.Context(), []byte(args[0]))
+	replica := cmd.Flags().Uint16("replica", 0, "read at the replica with this `id`, and at no other")
+	return withTarget(cmd, func(cmd *cobra.Command, t *target, args []string) (err error) {
+		if *replica == 0 && cmd.Flags().Changed("replica") {
+			return usagef("replicas' ids start at 1")
+		}
+		c, err := t.connect(cmd.Context())
+		if err != nil {
+			return err
+		}
+		defer c.Close()
+		var value []byte
+		if r := c.Reading(read.Consistency); *replica == 0 {
+			value, err = r.Get(cmd.Context(), []byte(args[0]))
+		} else {
+			value, err = t.getAt(cmd.Context(), c, r, *replica, []byte(args[0]))
+		}
 		if err != nil {
 			return fmt.Errorf("%.64q: %w", args[0], err)
 		}

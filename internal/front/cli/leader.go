@@ -39,6 +39,8 @@ func (o *operator) transfer(ctx context.Context, id uint16) error {
 			return usagef("host %d has no vote in shard 0", id)
 		case !leader.Members.Votes(successor.ID):
 			return usagef("replica %d is not a voting member", id)
+		case !successor.Stores():
+			return usagef("replica %d is a witness, and cannot serve", id)
 		}
 		// A leader takes no writes during a transfer, so first check that the successor can take over.
 		switch s, err := replica.FetchStatus(ctx, o.control, successor); {

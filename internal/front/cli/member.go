@@ -17,7 +17,7 @@ import (
 
 func memberCommand() *cobra.Command {
 	return parent("member", "List, add, remove, replace and move replicas while serving",
-		memberListCommand(), memberAddCommand(), memberRemoveCommand(), memberReplaceCommand(), memberMoveCommand(), memberOKToStopCommand())
+		memberListCommand(), memberAddCommand(), memberRemoveCommand(), memberReplaceCommand(), memberRoleCommand(), memberMoveCommand(), memberOKToStopCommand())
 }
 
 func memberListCommand() *cobra.Command {
@@ -40,6 +40,9 @@ func memberListCommand() *cobra.Command {
 			role := string(r.Role)
 			if r.err != nil {
 				role = "down"
+			}
+			if r.member.Role != wire.Voter && role != r.member.Role.String() {
+				role += ", as a " + r.member.Role.String()
 			}
 			if _, ok := op.members.Find(r.member.Replaces); ok {
 				role += fmt.Sprintf(", replacing %d", r.member.Replaces)
@@ -86,7 +89,7 @@ func (o *operator) change(ctx context.Context, request replica.MembersRequest) e
 		members, err := control.Post[wire.Members](ctx, o.control, leader.member, "/v1/members", request)
 		o.adopt(members)
 		// Followers are out of step for a moment now and then, as after the handover that a removal may need.
-		if control.CodeOf(err) == control.Refused && leader.Members.Votes(request.Remove) {
+		if control.CodeOf(err) == control.Refused && needsFitFollowers(leader.Members, request) {
 			if refusedAt.IsZero() {
 				refusedAt = time.Now()
 			}
@@ -100,4 +103,16 @@ func (o *operator) change(ctx context.Context, request replica.MembersRequest) e
 		return fmt.Errorf("%w\nThe change may yet take effect: see \"eyewall member list\", or run this again", err)
 	}
 	return err
+}
+
+// needsFitFollowers reports whether a change is refused while a follower is out of step.
+func needsFitFollowers(members wire.Members, request replica.MembersRequest) bool {
+	switch {
+	case request.Recast != nil:
+		m, listed := members.Find(request.Recast.ID)
+		return listed && members.With(m.In(request.Recast.Role)).CheckRoles() == nil
+	case request.Add != nil:
+		return request.Add.Role == wire.Witness
+	}
+	return members.Votes(request.Remove)
 }

@@ -80,8 +80,9 @@ func withReplicaID(cmd *cobra.Command, run func(cmd *cobra.Command, op *operator
 
 func (o *operator) close() { o.control.Close() }
 
-func (o *operator) voters() []wire.Member {
-	return slices.DeleteFunc(slices.Clone(o.members.List), func(m wire.Member) bool { return m.Learner })
+// stores returns the members that have joined and keep a store.
+func (o *operator) stores() []wire.Member {
+	return slices.DeleteFunc(o.members.WithStores(), wire.Member.Joining)
 }
 
 // retry repeats attempt while the cluster is unavailable, up to the timeout.

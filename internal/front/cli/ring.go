@@ -34,7 +34,7 @@ func (o *operator) ring(ctx context.Context) (v *steward.View, err error) {
 }
 
 func unsharded(leader report, s survey) *steward.View {
-	v := &steward.View{Map: shardmap.First(leader.Members), Replicas: leader.Members.Voters(), Resting: !shardmap.Moving(leader.Members)}
+	v := &steward.View{Map: shardmap.First(leader.Members), Replicas: leader.Members.Voters(), Resting: !leader.Members.Changing()}
 	shard := steward.ShardView{Leader: leader.ID}
 	for _, m := range leader.Members.List {
 		h := steward.HostView{ID: m.ID, State: steward.Silent, Replicas: 1}
@@ -46,9 +46,9 @@ func unsharded(leader report, s survey) *steward.View {
 		if m.ID == leader.ID {
 			h.Leaders = 1
 		}
-		if v.Hosts = append(v.Hosts, h); m.Learner {
+		if v.Hosts = append(v.Hosts, h); m.Joining() {
 			shard.Move = &steward.MoveView{From: m.Replaces, To: m.ID}
-		} else {
+		} else if !m.Learner {
 			shard.Voters = append(shard.Voters, m.ID)
 		}
 	}

@@ -76,7 +76,7 @@ func scrubsOf(c *census.Census) [][]scrubbed {
 	hosts := make([][]scrubbed, len(c.Hosts))
 	for i, h := range c.Hosts {
 		for _, s := range c.Shards {
-			if s.Live.Members.Votes(h.ID) && !s.Empty {
+			if m, held := s.Live.Members.Find(h.ID); held && !m.Joining() && !s.Empty {
 				r := scrubbed{name: fmt.Sprintf("shard %d: replica %d", s.ID, h.ID), member: h.Member, shard: s.ID}
 				if now := s.Live.Reports[h.ID]; now != nil {
 					r.before = now.Repairs

@@ -79,7 +79,7 @@ func (t *target) set(cmd *cobra.Command, setting wire.Setting) (map[string]strin
 		return nil, err
 	}
 	defer op.close()
-	if err := op.checkReplicas(cmd.Context(), values); err != nil {
+	if err := op.checkReplicas(cmd.Context(), setting); err != nil {
 		return nil, err
 	}
 	asked := false

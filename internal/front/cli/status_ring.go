@@ -104,7 +104,7 @@ func (s *clusterStatus) addShards(c *census.Census, plans *steward.View) {
 		for _, m := range shard.Live.Members.List {
 			if !m.Learner {
 				v.Voters = append(v.Voters, m.ID)
-			} else if v.Move == nil {
+			} else if v.Move == nil && m.Joining() {
 				v.Move = &steward.MoveView{From: m.Replaces, To: m.ID}
 			}
 		}
@@ -131,7 +131,7 @@ func (s *clusterStatus) addShards(c *census.Census, plans *steward.View) {
 
 func (s *clusterStatus) describeHost(h *census.Host, plans *steward.View) hostStatus {
 	seen, _ := hostIn(plans, h.ID)
-	row := hostStatus{hostRow: hostRow{HostView: steward.HostView{ID: h.ID, State: steward.Up}, Address: h.Address(), Control: h.ControlAddress(), Zone: h.Zone}}
+	row := hostStatus{hostRow: hostRow{HostView: steward.HostView{ID: h.ID, State: steward.Up}, Address: h.Address(), Control: h.ControlAddress(), Zone: h.Zone, Role: h.Role}}
 	switch {
 	case h.Leaving:
 		row.State = steward.Leaving
@@ -201,9 +201,9 @@ func (s *clusterStatus) printRing(w io.Writer) error {
 		fmt.Fprintf(w, "Cluster %s serves only %d of its %s.\n\n", s.Cluster, served, counted(len(s.Shards), "shard"))
 	}
 	table := newTable(w)
-	fmt.Fprintln(table, "HOST\tADDRESS\tZONE\tSTATE\tREPLICAS\tLEADERS\tDURABILITY\tDATAPLANE\tFLASHLOG\tREPAIRS\tUPTIME\tMAX-LEVEL")
+	fmt.Fprintln(table, "HOST\tADDRESS\tZONE\tROLE\tSTATE\tREPLICAS\tLEADERS\tDURABILITY\tDATAPLANE\tFLASHLOG\tREPAIRS\tUPTIME\tMAX-LEVEL")
 	for _, h := range s.Hosts {
-		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%d\t%d\t", h.ID, h.Address, cmp.Or(h.Zone, "-"), h.State, h.Replicas, h.Leaders)
+		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%d\t%d\t", h.ID, h.Address, cmp.Or(h.Zone, "-"), h.Role, h.State, h.Replicas, h.Leaders)
 		if r := h.Repairs; h.Up {
 			fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%v\t%d\n", h.Durability, h.Dataplane, roughSize(h.FlashlogBytes),
 				r.Blocks+r.Entries+r.Metadata+r.Rebuilds, time.Duration(h.UptimeSeconds)*time.Second, h.MaxLevel)

@@ -21,7 +21,7 @@ func verifyCommand() *cobra.Command {
 	return withOperator(&cobra.Command{
 		Use:   "verify",
 		Short: "Check that all replicas hold the same data at one cut",
-		Long: `Check that all voting replicas hold the same keys and streams at one cut, while
+		Long: `Check that all replicas with a store hold the same keys and streams at one cut, while
 the cluster serves. It exits with 1 if they differ, and with 3 if those that
 answer are equal but one does not answer. Each shard has a cut of its own.`,
 		Args: cobra.NoArgs,
@@ -53,7 +53,7 @@ type verifier struct {
 }
 
 func (v *verifier) run(ctx context.Context, w io.Writer) error {
-	v.members = v.op.voters()
+	v.members = v.op.stores()
 	keys, err := v.compare(ctx, store.Keys)
 	if err != nil {
 		return err

@@ -8,9 +8,10 @@ import (
 // An operator may reach the replicas through mapped ports, which only its cluster.toml knows. So it
 // keeps its own address for a member, unless the cluster says that the member has moved.
 
-// adopt takes a membership if it is newer, but keeps the addresses of the members that are known.
+// adopt takes a membership unless it is older, but keeps the addresses of the members that are known. Even
+// cluster.toml's own version is news, since that file has no roles.
 func (o *operator) adopt(members wire.Members) {
-	if members.Version <= o.members.Version {
+	if members.Version < o.members.Version || members.Version == 0 {
 		return
 	}
 	list := make([]wire.Member, len(members.List))
@@ -73,12 +74,13 @@ func choose(reports []report, translated bool) report {
 
 // listed is a member as "member list --json" shows it, with names as they were given.
 type listed struct {
-	ID       uint16 `json:"id"`
-	Address  string `json:"address"`
-	Control  string `json:"control"`
-	Learner  bool   `json:"learner,omitempty"`
-	Replaces uint16 `json:"replaces,omitempty"`
-	Host     uint16 `json:"host,omitempty"`
+	ID       uint16          `json:"id"`
+	Address  string          `json:"address"`
+	Control  string          `json:"control"`
+	Learner  bool            `json:"learner,omitempty"`
+	Role     wire.MemberRole `json:"role,omitempty"`
+	Replaces uint16          `json:"replaces,omitempty"`
+	Host     uint16          `json:"host,omitempty"`
 }
 
 type listing struct {
@@ -90,7 +92,7 @@ type listing struct {
 func listingOf(members wire.Members) listing {
 	l := listing{Version: members.Version, Highest: members.Highest}
 	for _, m := range members.List {
-		l.List = append(l.List, listed{m.ID, m.Address(), m.ControlAddress(), m.Learner, m.Replaces, m.Host})
+		l.List = append(l.List, listed{m.ID, m.Address(), m.ControlAddress(), m.Learner, m.Role, m.Replaces, m.Host})
 	}
 	return l
 }

@@ -80,7 +80,7 @@ func (c *Census) describe(members wire.Members, held []holding) margin.Cluster {
 		if h := c.Host(named.ID); h != nil {
 			named = h.Member
 		}
-		named.Learner, named.Replaces = m.Learner, hostOf(m.Replaces)
+		named.Learner, named.Role, named.Replaces = m.Learner, m.Role, hostOf(m.Replaces)
 		live.Members.List = append(live.Members.List, named)
 	}
 	slices.SortFunc(live.Members.List, func(a, b wire.Member) int { return int(a.ID) - int(b.ID) })

@@ -76,7 +76,7 @@ func (c *Cluster) unfit(id uint16) string {
 	switch r := c.Reports[id]; {
 	case r == nil:
 		return "does not answer"
-	case r.Role != status.Leader && r.Role != status.Follower:
+	case r.Role != status.Leader && r.Role != status.Follower && r.Role != status.Witness:
 		return "is not ready to vote: its role is " + string(r.Role)
 	case r.Problem != "":
 		return "has a problem: " + r.Problem

@@ -11,7 +11,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
-var roles = []status.Role{status.Leader, status.Follower, status.Learner, status.Rejoining, status.Rebuilding, status.Recovering}
+var roles = []status.Role{status.Leader, status.Follower, status.Learner, status.Witness, status.Reader, status.Rejoining, status.Rebuilding, status.Recovering}
 
 // collector turns one status into metrics at each scrape, so the lanes do no work for it.
 type collector struct{ cfg *Config }
@@ -60,7 +60,9 @@ func (m sink) replica(s *status.Replica) {
 		m.gauge("role", "1 for what the replica is doing.", flag(s.Role == role), "role", string(role))
 	}
 	m.gauge("voters", "Members that vote.", float64(s.Members.Voters()))
-	m.gauge("learners", "Members that are joining.", float64(len(s.Members.List)-s.Members.Voters()))
+	m.gauge("learners", "Members that are joining.", float64(len(s.Members.List)-s.Members.Voters()-s.Members.Count(wire.Reader)))
+	m.gauge("witnesses", "Members that keep no store.", float64(s.Members.Count(wire.Witness)))
+	m.gauge("readers", "Members that keep a store, and never vote.", float64(s.Members.Count(wire.Reader)))
 	m.traffic(&s.Counters)
 	m.chain(s)
 	m.repairs(&s.Repairs)

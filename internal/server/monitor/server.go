@@ -151,11 +151,11 @@ func health(s *status.Replica) error {
 	return nil
 }
 
-// readiness passes while the replica serves, or votes and follows another on every port.
+// readiness passes while the replica serves, or has joined and follows another on every port.
 func readiness(s *status.Replica) error {
 	switch {
 	case s.Serving:
-	case s.Role != status.Follower:
+	case s.Role != status.Follower && s.Role != status.Witness && s.Role != status.Reader:
 		return fmt.Errorf("not ready: its role is %s", s.Role)
 	case s.Leader == 0 || s.Leader == s.ID:
 		return errors.New("not ready: it knows of no leader")

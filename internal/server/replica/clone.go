@@ -103,6 +103,9 @@ func (r *Replica) bequeath(ctx context.Context, child *Replica, prepared func())
 		return yielded, err
 	}
 	defer open.users.Done()
+	if err := open.needStore(); err != nil {
+		return yielded, err
+	}
 	feed, err := open.rocks.Clone(child.stores.path)
 	if err != nil {
 		return yielded, err

@@ -132,7 +132,7 @@ func (h *Host) join(a follow.Action) error {
 	if err == nil {
 		err = durable.MkdirAll(r.dir, 0o700)
 	}
-	if err == nil && !durable.Exists(r.stores.path) {
+	if err == nil && !durable.Exists(r.stores.path) && !durable.Exists(r.stores.record) {
 		err = r.stores.create()
 	}
 	if err == nil && a.Verb == follow.Join {
@@ -201,7 +201,7 @@ func (r *Replica) removeFiles() error {
 	if r.shard != 0 {
 		return os.RemoveAll(r.dir)
 	}
-	err := errors.Join(os.RemoveAll(r.stores.path), r.stores.removeSiblings("."), os.RemoveAll(r.failed.path))
+	err := errors.Join(os.RemoveAll(r.stores.path), r.stores.removeSiblings("."), os.RemoveAll(r.stores.record), os.RemoveAll(r.failed.path))
 	for _, name := range []string{metaDir, flashlogDir} {
 		files, unreadable := os.ReadDir(filepath.Join(r.dir, name))
 		if !errors.Is(unreadable, fs.ErrNotExist) {

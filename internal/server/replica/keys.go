@@ -22,7 +22,7 @@ func (h *Host) roster() keeper.Roster {
 	}
 	hosts := wire.Members{Version: first.Version, Highest: m.HighestHost}
 	for _, listed := range m.Hosts {
-		listed.Learner = listed.Incarnation == 0 // one that has never run counts toward no majority
+		listed.Learner = listed.Incarnation == 0 || listed.Role == wire.Reader // these count toward no majority
 		hosts.List = append(hosts.List, listed.Member)
 	}
 	return keeper.Roster{MapVersion: m.Version, Hosts: h.locator.Book().Place(hosts)}

@@ -77,7 +77,13 @@ func format(dir string, level wire.Level, seeded bool, createStore func(dir stri
 	if err != nil {
 		return err
 	}
-	if err := createStore(filepath.Join(dir, rocksDir)); err != nil {
+	if file.Self().Stores() {
+		err = createStore(filepath.Join(dir, rocksDir))
+	} else {
+		stores := storeFolder{path: filepath.Join(dir, rocksDir), record: filepath.Join(dir, recordDir), logs: file.Cluster.Logs}
+		err, seeded = stores.createRecord(), false // its peers tell it where their logs start
+	}
+	if err != nil {
 		return err
 	}
 	cfg := engineConfig(dir, &file, firstIdentity(&file))

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -181,18 +182,23 @@ func (h *Host) perform(ctx context.Context, a follow.Action, prepared func()) er
 	return fmt.Errorf("unknown action %d", a.Verb)
 }
 
-// preparing lists the children that the host is to clone, and is not ready to: it is slow, or has failed.
-func (h *Host) preparing() (shards []uint16) {
+// clones lists the children that the host is not ready to clone, being slow or having failed, and all that it is yet to.
+func (h *Host) clones() (preparing, cloning []uint16) {
 	p := &h.placements
 	p.deciding.Lock()
 	defer p.deciding.Unlock()
-	for m, i := p.current.Load(), 0; m != nil && i < len(m.Shards); i++ {
+	m := p.current.Load()
+	if m == nil || !slices.ContainsFunc(m.Shards, func(s shardmap.Shard) bool { return s.Job.Kind == shardmap.Forming }) {
+		return nil, nil
+	}
+	for i := range m.Shards {
 		s := &m.Shards[i]
-		if a := p.running[s.ID]; s.Empty && s.Job.Kind == shardmap.Forming && placedOn(s, h.file.ID) && (a == nil || !a.prepared.Load()) {
-			shards = append(shards, s.ID)
+		member, placed := s.Members.OnHost(h.file.ID)
+		if a := p.running[s.ID]; s.Empty && s.Job.Kind == shardmap.Forming && placed && member.Stores() && (a == nil || !a.prepared.Load()) {
+			preparing = append(preparing, s.ID)
 		}
 	}
-	return shards
+	return preparing, follow.Cloning(follow.Decide(m, h.following()))
 }
 
 // close keeps any more actions from starting.

@@ -13,6 +13,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/core/state"
+	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/server/control"
 )
@@ -30,6 +31,9 @@ func (r *Replica) serveCheckpoint(cut uint64) (dir string, release func(), err e
 		return "", nil, err
 	}
 	defer open.users.Done()
+	if err := open.needStore(); err != nil {
+		return "", nil, err
+	}
 	// It may have restarted since the caller saw it at the cut.
 	if open.engine.Applier().Executed(0) < cut {
 		return "", nil, control.Errorf(control.Unavailable, "replica %d has not reached the cut", r.id)
@@ -52,7 +56,7 @@ func (r *Replica) serveCheckpoint(cut uint64) (dir string, release func(), err e
 // fetchCheckpoint copies, from the leader or else any peer, a store that has applied each log up to
 // the index in least. It returns that store's progress.
 func (r *Replica) fetchCheckpoint(ctx context.Context, members wire.Members, leader uint16, least *wire.Vector) (*state.Progress, error) {
-	sources := r.peersAmong(members, leader)
+	sources := r.peersAmong(members, leader) // a new witness keeps its store for as long as a voter may need it
 	if len(sources) == 0 {
 		return nil, fmt.Errorf("its store needs log entries that are gone, and it has no peer: %w", consensus.ErrCannotRejoin)
 	}
@@ -97,6 +101,9 @@ func (r *Replica) checkSource(ctx context.Context, source wire.Member, least *wi
 	if len(s.Logs) == 0 {
 		return 0, errors.New("it is recovering")
 	}
+	if s.Role == status.Witness {
+		return 0, errors.New("it keeps no store")
+	}
 	for i, log := range s.Logs {
 		if log.Applied < least[i] || log.Applied+1 < log.First {
 			return 0, fmt.Errorf("it has not applied enough of log %d", i)
@@ -109,7 +116,7 @@ func (r *Replica) checkSource(ctx context.Context, source wire.Member, least *wi
 // fetched, or if the last run ended for damage to the store and a peer has one.
 func (r *Replica) mendStore(closed *engine.Engine, checkpoint *state.Progress, cause error) {
 	var err error
-	if errors.Is(cause, errRebuild) || errors.Is(cause, apply.ErrUnrecalled) || errors.Is(cause, host.ErrDamaged) {
+	if !closed.IsWitness() && (errors.Is(cause, errRebuild) || errors.Is(cause, apply.ErrUnrecalled) || errors.Is(cause, host.ErrDamaged)) {
 		r.reportProblem("rebuilding the store", cause)
 		least, _ := closed.Wants()
 		checkpoint, err = r.fetchCheckpoint(r.ctx, closed.Members(), closed.Leader(), &least)
@@ -121,7 +128,9 @@ func (r *Replica) mendStore(closed *engine.Engine, checkpoint *state.Progress, c
 		if err = closed.Installing(checkpoint); err == nil {
 			err = r.stores.install()
 		}
-		if err == nil {
+		if err == nil && closed.IsWitness() {
+			r.log.Info("has a store now")
+		} else if err == nil {
 			r.rebuilt()
 		}
 	}

@@ -94,8 +94,10 @@ func repairable(s rocks.Mender) bool {
 	return slices.ContainsFunc(s.Damaged(), func(b rocks.Block) bool { return !b.Lost })
 }
 
-// others returns the other members, in the order in which to ask them.
-func (r *Replica) others() []wire.Member { return r.peersAmong(r.membership()) }
+// others returns the other members with a store, in the order in which to ask them.
+func (r *Replica) others() []wire.Member {
+	return wire.Members{List: r.peersAmong(r.membership())}.WithStores()
+}
 
 // peersAmong puts the leader first, because it is never behind.
 func (r *Replica) peersAmong(members wire.Members, leader uint16) []wire.Member {
@@ -168,6 +170,9 @@ func (r *Replica) supplier(peer wire.Member, cut uint64) rocks.Supplier {
 func (*Replica) supplyPatch(ctx context.Context, open *run, req patchRequest) (rocks.Patch, error) {
 	if req.Family >= store.Families {
 		return rocks.Patch{}, control.Errorf(control.Invalid, "there is no column family %d", req.Family)
+	}
+	if err := open.needStore(); err != nil {
+		return rocks.Patch{}, err
 	}
 	if open.rocks == nil {
 		return rocks.Patch{}, control.Errorf(control.Invalid, "a custom state machine has no patches")

@@ -90,6 +90,11 @@ func identityOf(file *config.Replica, shard uint16, entry ledger.Entry) engine.I
 	return id
 }
 
+func isWitness(members wire.Members, id uint16) bool {
+	m, _ := members.Find(id)
+	return m.Role == wire.Witness
+}
+
 // newReplica finds a replica's files. It opens no engine.
 func (h *Host) newReplica(shard uint16, entry ledger.Entry) (_ *Replica, err error) {
 	id, log, dir := identityOf(&h.file, shard, entry), h.log, engine.ShardDir(h.cfg.Dir, shard)
@@ -103,7 +108,7 @@ func (h *Host) newReplica(shard uint16, entry ledger.Entry) (_ *Replica, err err
 	if r.stores, err = findStore(dir, &h.file, h.cfg.Machine != nil, r.log); err != nil {
 		return nil, err
 	}
-	r.stores.logs, r.stores.pool = id.Logs, &h.pool
+	r.stores.logs, r.stores.pool, r.stores.witness = id.Logs, &h.pool, isWitness(id.Members, id.Self)
 	r.failed.path, r.failed.cluster = filepath.Join(dir, failedName), id.Cluster
 	if err := r.failed.load(id.Logs); fatal(err) {
 		return nil, err

@@ -82,7 +82,7 @@ func (r *Replica) tendOffice(open *run) {
 
 func (r *Replica) needsSteward(open *run) bool {
 	a := open.engine.Applier()
-	return r.host.cfg.Machine == nil && (a.Stats().MapVersion > 0 || a.Settings().Replicas(0) != 0 || a.Settings().SplitSize(false) != 0)
+	return r.host.cfg.Machine == nil && (a.Stats().MapVersion > 0 || a.Settings().NeedMap())
 }
 
 func (r *Replica) checkSteward(open *run) error {
@@ -131,7 +131,8 @@ func (h *Host) serveVisit(ctx context.Context, v ring.Visit) (*shardmap.Report, 
 			return nil, err
 		}
 	}
-	report := &shardmap.Report{Host: h.file.ID, Incarnation: p.ledger.Contents().Incarnation, Preparing: h.preparing()}
+	report := &shardmap.Report{Host: h.file.ID, Incarnation: p.ledger.Contents().Incarnation}
+	report.Preparing, report.Cloning = h.clones()
 	if m := p.current.Load(); m != nil {
 		report.MapVersion = m.Version
 	}
@@ -156,13 +157,13 @@ func (r *Replica) report() shardmap.Replica {
 
 // changeForSteward returns once a change is proposed. The steward's next visit shows whether it commits.
 func (r *Replica) changeForSteward(ctx context.Context, open *run, c steward.Change) (none control.None, _ error) {
-	if (c.Add == nil) == (c.Remove == 0) || c.From == 0 {
-		return none, control.Errorf(control.Invalid, "give either add or remove, and the version to change")
+	if !(MembersRequest{c.Add, c.Remove, c.Recast}).single() || c.From == 0 {
+		return none, control.Errorf(control.Invalid, "give one of add, remove and recast, and the version to change")
 	}
 	if c.Add != nil {
 		c.Add = new(address.Logged(*c.Add))
 	}
-	_, err := proposeChange(ctx, open, engine.Change{Add: c.Add, Remove: c.Remove, From: c.From})
+	_, err := proposeChange(ctx, open, engine.Change{Add: c.Add, Remove: c.Remove, Recast: c.Recast, From: c.From})
 	return none, err
 }
 
@@ -192,7 +193,7 @@ func proposeChange(ctx context.Context, open *run, c engine.Change) (version uin
 }
 
 func (r *Replica) transferForSteward(_ context.Context, open *run, to uint16) (none control.None, _ error) {
-	if e := open.engine; !e.Serving() || !e.Members().Votes(to) {
+	if e := open.engine; !e.Serving() || !e.Members().Eligible(to) {
 		return none, control.Errorf(control.Unavailable, "host %d cannot hand shard %d to member %d", r.host.file.ID, r.shard, to)
 	}
 	open.engine.Handover(to)

@@ -21,6 +21,15 @@ type TransferRequest struct {
 type MembersRequest struct {
 	Add    *wire.Member `json:"add,omitempty"`
 	Remove uint16       `json:"remove,omitempty"`
+	Recast *wire.Recast `json:"recast,omitempty"`
+}
+
+// single reports whether it asks for exactly one change.
+func (r MembersRequest) single() bool {
+	if r.Recast != nil {
+		return r.Add == nil && r.Remove == 0
+	}
+	return (r.Add == nil) != (r.Remove == 0)
 }
 
 func (h *Host) route() {
@@ -80,11 +89,13 @@ func (r *Replica) transfer(ctx context.Context, open *run, req TransferRequest) 
 	switch {
 	case !e.Members().Votes(req.To):
 		return none, control.Errorf(control.Refused, "replica %d is not a voter", req.To)
+	case !e.Members().Eligible(req.To):
+		return none, control.Errorf(control.Refused, "replica %d is a witness, and cannot serve", req.To)
 	case !e.Serving():
 		return none, control.Errorf(control.Unavailable, "replica %d is not the leader", r.id)
 	case req.To == r.id:
 		return none, nil
-	case e.Applier().Settings().PreferredLeader == r.id:
+	case e.Applier().Settings().PreferredLeader == r.host.file.ID:
 		return none, control.Errorf(control.Refused, "it is the preferred leader, and would take over again: run `eyewall set preferred-leader %d`, or set that to none first", req.To)
 	}
 	e.Handover(req.To)
@@ -95,11 +106,11 @@ func (r *Replica) transfer(ctx context.Context, open *run, req TransferRequest) 
 }
 
 func (r *Replica) changeMembers(ctx context.Context, open *run, req MembersRequest) (wire.Members, error) {
-	if (req.Add == nil) == (req.Remove == 0) {
-		return wire.Members{}, control.Errorf(control.Invalid, "give either add or remove")
+	if !req.single() {
+		return wire.Members{}, control.Errorf(control.Invalid, "give either add or remove, or else recast")
 	}
 	if r.needsSteward(open) {
-		return wire.Members{}, control.Errorf(control.Refused, "the cluster places its replicas itself: use `eyewall host add` and `eyewall host remove`")
+		return wire.Members{}, control.Errorf(control.Refused, "the cluster places its replicas itself: use `eyewall host add`, `host remove` and `host role`")
 	}
 	var add *wire.Member
 	if req.Add != nil {
@@ -108,7 +119,7 @@ func (r *Replica) changeMembers(ctx context.Context, open *run, req MembersReque
 			return wire.Members{}, control.Errorf(control.Refused, "a host name or an IPv6 address needs level 2: run `eyewall upgrade` first")
 		}
 	}
-	version, err := proposeChange(ctx, open, engine.Change{Add: add, Remove: req.Remove})
+	version, err := proposeChange(ctx, open, engine.Change{Add: add, Remove: req.Remove, Recast: req.Recast})
 	if err != nil {
 		return wire.Members{}, err
 	}
@@ -122,6 +133,10 @@ func (r *Replica) changeMembers(ctx context.Context, open *run, req MembersReque
 		if req.Add != nil {
 			_, added := members.Find(req.Add.ID)
 			return added
+		}
+		if req.Recast != nil {
+			m, listed := members.Find(req.Recast.ID)
+			return listed && m.Role == req.Recast.Role
 		}
 		_, remains := members.Find(req.Remove)
 		return !remains

@@ -168,7 +168,7 @@ func (r *Replica) openEngine() (_ *run, err error) {
 // checkOwner refuses the store of another shard, such as a clone that never inherited. One that has
 // executed nothing belongs to none. What cannot be read is left for the engine to report.
 func (r *Replica) checkOwner(s store.Store) error {
-	if r.shard == 0 {
+	if storeless, _ := state.IsWitness(s); r.shard == 0 || storeless {
 		return nil
 	}
 	at, err := state.ReadProgress(s, r.identity.Logs)
@@ -184,6 +184,7 @@ func (r *Replica) close(old *run) error {
 	r.mu.Lock()
 	invariant.Assert(r.current == old, "only the open run is closed")
 	r.current, r.members, r.level = nil, old.engine.Members(), old.engine.Level()
+	r.stores.witness = isWitness(r.members, r.id)
 	r.mu.Unlock()
 	old.cancel(nil)
 	old.users.Wait()

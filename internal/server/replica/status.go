@@ -3,6 +3,8 @@ package replica
 import (
 	"cmp"
 	"context"
+	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -95,13 +97,20 @@ func describe(s *status.Replica, e *engine.Engine) {
 		s.Repairs.BytesFetched += log.Fetched
 		rejoining = rejoining || log.Rejoining
 	}
+	self, _ := s.Members.Find(s.ID)
 	switch {
 	case s.Serving:
 		s.Role = status.Leader
 	case rejoining:
 		s.Role = status.Rejoining
+	case e.IsWitness() && self.Stores():
+		s.Role = status.Rebuilding
+	case self.Role == wire.Reader:
+		s.Role = status.Reader
 	case !s.Members.Votes(s.ID):
 		s.Role = status.Learner
+	case e.IsWitness():
+		s.Role = status.Witness
 	default:
 		s.Role = status.Follower
 	}
@@ -110,6 +119,12 @@ func describe(s *status.Replica, e *engine.Engine) {
 		s.Problem = consensus.ErrCannotRejoin.Error() + "; " + cannotRejoinAdvice
 	case now.Stall != nil:
 		s.Problem = "the disk is not taking the log: " + now.Stall.Error()
+	case e.FullWitness() != 0 && s.Serving:
+		s.Problem = fmt.Sprintf("writes wait, because witness %d is full of entries that a voter with a store lacks: start that voter, or replace it", e.FullWitness())
+	case e.IsWitness() && s.Leader == s.ID:
+		s.Problem = "it has been elected, but as a witness it cannot serve: it waits for a voter with a store to catch up and take over"
+	case e.IsWitness() && !self.Stores() && slices.ContainsFunc(now.Logs, func(log engine.LogStatus) bool { return log.Wants != 0 && log.Offer == nil }):
+		s.Problem = "it is too far behind to follow, and keeps its log until every voter with a store is known to have that"
 	case rejoining && s.Problem == "":
 		s.Problem = "it has lost state, and will vote again once every other voter has answered and it has caught up"
 	}

@@ -43,6 +43,9 @@ var errStoreUnusable = errors.New("the store cannot be opened")
 // storeFolder is the store's place on disk.
 type storeFolder struct {
 	path string
+	// record is where a witness has its record instead. witness says that the replica is meant to be one, as far as is known.
+	record  string
+	witness bool
 	// machine says that it holds a custom state machine rather than RocksDB.
 	machine bool
 	file    *config.Replica
@@ -67,7 +70,7 @@ func findStore(dir string, file *config.Replica, machine bool, log *slog.Logger)
 		return storeFolder{}, fmt.Errorf("%s holds a custom state machine; only the program that embeds it can serve it", dir)
 	}
 	path := filepath.Join(dir, name)
-	f := storeFolder{path: cmp.Or(linkTarget(path), path), machine: machine, file: file, log: log, repairs: new(rocks.Counts)}
+	f := storeFolder{path: cmp.Or(linkTarget(path), path), record: filepath.Join(dir, recordDir), machine: machine, file: file, log: log, repairs: new(rocks.Counts)}
 	f.keepsDamaged = len(f.siblings(damagedSuffix)) > 0
 	return f, nil
 }
@@ -114,6 +117,12 @@ func (f *storeFolder) open() (store.Store, error) {
 			return nil, err
 		}
 	}
+	if !durable.Exists(f.path) && durable.Exists(f.record) {
+		if err := f.removeSiblings(discardedSuffix); err != nil {
+			f.log.Warn("removing the store that it had", "error", err)
+		}
+		return f.openRecord()
+	}
 	if f.machine && !durable.Exists(f.path) {
 		if err := f.adoptMachine(); err != nil {
 			return nil, err
@@ -124,7 +133,7 @@ func (f *storeFolder) open() (store.Store, error) {
 		return nil, errors.Join(errStoreUnusable, err)
 	}
 	if err == nil {
-		if err := errors.Join(f.removeSiblings(replacedSuffix), f.removeSiblings(outgoingSuffix)); err != nil {
+		if err := errors.Join(f.removeSiblings(replacedSuffix), f.removeSiblings(outgoingSuffix), os.RemoveAll(f.record)); err != nil {
 			f.log.Warn("removing old checkpoints", "error", err)
 		}
 	}
@@ -202,6 +211,9 @@ func (f *storeFolder) inspect(path string) (*state.Progress, error) {
 func createRocksDB(dir string) error { return rocksdb.Create(rocks.Config{Dir: dir}) }
 
 func (f *storeFolder) create() error {
+	if f.witness {
+		return f.createRecord()
+	}
 	fresh, create := f.path+creatingSuffix, createRocksDB
 	if f.machine {
 		create = memstore.Create
@@ -236,7 +248,7 @@ func (f *storeFolder) install() error {
 	if err := os.RemoveAll(replaced); err != nil {
 		return err
 	}
-	if err := f.rename(f.path, replaced); err != nil {
+	if err := f.rename(f.path, replaced); err != nil && !durable.Exists(f.record) { // a witness has none
 		return err
 	}
 	return f.rename(f.incoming(), f.path)

@@ -48,7 +48,12 @@ func (r *Replica) supervise(current *run) {
 		if time.Since(opened) > 10*maxBackoff {
 			backoff = minBackoff
 		}
-		r.mendStore(current.engine, checkpoint, cause)
+		if errors.Is(cause, errNewRecord) {
+			r.renewRecord(current.engine)
+			cause = nil
+		} else {
+			r.mendStore(current.engine, checkpoint, cause)
+		}
 		current, err = r.reopen(cause, &backoff)
 	}
 	r.err = err
@@ -82,6 +87,9 @@ func (r *Replica) watch(current *run) (checkpoint *state.Progress, cause error) 
 			if warned = stuck; stuck {
 				r.log.Error(consensus.ErrCannotRejoin.Error() + "; " + cannotRejoinAdvice)
 			}
+		}
+		if current.engine.WantsRecord() {
+			return nil, errNewRecord
 		}
 		if least, wanted := current.engine.Wants(); wanted {
 			unpin := current.engine.Pin() // the other logs must not be trimmed past the checkpoint

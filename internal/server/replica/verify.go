@@ -30,6 +30,9 @@ func (r *Replica) digest(ctx context.Context, open *run, req digest.Request) (di
 
 // pinCut returns the store as it was at a cut. Its errors are the control port's.
 func pinCut(open *run, cut uint64) (store.Snapshot, error) {
+	if err := open.needStore(); err != nil {
+		return nil, err
+	}
 	snapshot, err := open.engine.Applier().Snapshot(cut)
 	switch {
 	case errors.Is(err, apply.ErrNotYet):

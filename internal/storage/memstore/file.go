@@ -45,6 +45,20 @@ func Open(dir string) (*Store, error) {
 	return &Store{dir: dir, live: s}, nil
 }
 
+// Move puts the closed store in one folder in place of that in another, which need not exist, in one step.
+func Move(from, to string) error {
+	if !durable.Exists(to) {
+		if err := os.Rename(from, to); err != nil {
+			return err
+		}
+		return durable.SyncDir(filepath.Dir(to))
+	}
+	if err := os.Rename(filepath.Join(from, fileName), filepath.Join(to, fileName)); err != nil {
+		return err
+	}
+	return errors.Join(durable.SyncDir(to), os.Remove(from))
+}
+
 func create(dir string, s *state) error {
 	if err := os.Mkdir(dir, 0o700); err != nil {
 		return err

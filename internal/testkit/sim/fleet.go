@@ -195,7 +195,7 @@ func (f *fleet) unhealthyShard(s *shardmap.Shard) string {
 		return "has no one leader"
 	}
 	leading, theirs := leader.engineOf(s.ID).Leading(), leader.engineOf(s.ID).Status().Logs
-	if shardmap.Moving(leading.Members) || leading.Members.Version != s.Members.Version || len(leading.InStep) != len(s.Members.List) {
+	if leading.Members.Changing() || leading.Members.Version != s.Members.Version || len(leading.InStep) != len(s.Members.List) {
 		return "is moving, or has a member out of step"
 	}
 	for _, member := range s.Members.List {

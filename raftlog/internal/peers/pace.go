@@ -16,9 +16,9 @@ type pace struct {
 	movedAt time.Time
 }
 
-// setsPace reports whether the leader should slow down for this follower.
+// setsPace reports whether the leader should slow down for this follower. It never does for a reader.
 func (p *Peer) setsPace(commit uint64) bool {
-	return p.match != 0 && p.match+InflightEntries/4 < commit && (p.rejoining || !p.votes)
+	return p.match != 0 && p.match+InflightEntries/4 < commit && (p.rejoining || !p.votes) && !p.reader
 }
 
 // earn credits the entries from the follower's match up to index.

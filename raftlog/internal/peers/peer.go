@@ -16,8 +16,9 @@ type Peer struct {
 	// Reader reads back the entries that this follower needs and the cache no longer has.
 	Reader storage.Reader
 
-	votes   bool
-	heardAt time.Time
+	votes, reader bool
+	report        report
+	heardAt       time.Time
 	// held is a committed index that the peer is known to have had.
 	held      uint64
 	rejoining bool
@@ -56,7 +57,7 @@ func (p *Peer) SetRejoining(rejoining bool) { p.rejoining = rejoining }
 // OnPulse records what the peer says about itself.
 func (p *Peer) OnPulse(pulse *wire.Pulse) {
 	p.nonce, p.held, p.Lanes = pulse.Nonce, max(p.held, pulse.Held), int(pulse.Lanes)
-	p.rejoining = p.rejoining || pulse.Rejoining
+	p.rejoining, p.report = p.rejoining || pulse.Rejoining, reportOf(pulse)
 	if pulse.Saved {
 		p.savedMembers = pulse.Members.Version
 	}

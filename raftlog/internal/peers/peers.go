@@ -81,7 +81,8 @@ func (s *Set) add(id uint16, addr netip.AddrPort) *Peer {
 			return !member
 		})
 	}
-	p := &Peer{Route: transport.Route{ID: id, Addr: addr}, votes: s.members.Votes(id)}
+	p := &Peer{Route: transport.Route{ID: id, Addr: addr}}
+	p.takeRole(s.members)
 	s.list = append(s.list, p)
 	return p
 }
@@ -90,7 +91,7 @@ func (s *Set) add(id uint16, addr netip.AddrPort) *Peer {
 func (s *Set) SetMembers(members wire.Members) {
 	s.members = members
 	for _, p := range s.list {
-		p.votes = members.Votes(p.ID)
+		p.takeRole(members)
 	}
 	for _, m := range members.List {
 		if p := s.Get(m.ID); p != nil {
@@ -99,6 +100,11 @@ func (s *Set) SetMembers(members wire.Members) {
 			s.add(m.ID, m.LogAddr(s.queue))
 		}
 	}
+}
+
+func (p *Peer) takeRole(members wire.Members) {
+	m, _ := members.Find(p.ID)
+	p.votes, p.reader = members.Votes(p.ID), m.Role == wire.Reader
 }
 
 // MembersSaved reports whether enough peers to make a quorum have saved the membership.
@@ -129,8 +135,10 @@ func (s *Set) Slowest(now time.Time, last uint64) uint64 {
 func (s *Set) AppendFollowers(to []consensus.Follower, now time.Time) []consensus.Follower {
 	for _, m := range s.members.List {
 		if p := s.Get(m.ID); p != nil {
-			ready := p.keepsUp && s.alive(now, p) && !p.rejoining
-			to = append(to, consensus.Follower{ID: p.ID, Match: p.match, Silent: p.Silent(now), Ready: ready})
+			to = append(to, consensus.Follower{
+				ID: p.ID, Match: p.match, Silent: p.Silent(now), Full: p.report.full, Lagging: p.report.lagging,
+				Ready: p.keepsUp && s.alive(now, p) && !p.rejoining && (!m.Stores() || !p.report.noStore),
+			})
 		}
 	}
 	return to

@@ -14,6 +14,8 @@ type Origin struct {
 	Client uint64
 	Log    int
 	Seal   seal.Client
+	// Relayed marks a read for which the leader gave the index. Its answer may have to wait for the leader too.
+	Relayed bool
 }
 
 // Func is called on any thread with a whole answer, and owns its Data. The token

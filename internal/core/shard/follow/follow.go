@@ -82,7 +82,10 @@ func Decide(m *shardmap.Map, h Host) (actions []Action) {
 		switch forming := s.Job.Kind == shardmap.Forming; {
 		case slices.Contains(h.Found, Held{s.ID, member.ID}):
 			a.Verb = Rejoin
-		case forming && fresh && kept[s.Job.With]:
+		case forming && fresh && !member.Stores() && !s.Empty:
+			// A witness has nothing to clone. It may be needed for the first quorum, and cannot make one with other empty replicas.
+			a.Verb = Join
+		case forming && fresh && member.Stores() && kept[s.Job.With]:
 			a.Verb, a.Parent = Clone, s.Job.With
 		case forming:
 			// Empty replicas could elect each other, and serve the range without its data. So none is
@@ -96,6 +99,16 @@ func Decide(m *shardmap.Map, h Host) (actions []Action) {
 		actions = append(actions, a)
 	}
 	return actions
+}
+
+// Cloning returns the shards that some actions clone.
+func Cloning(actions []Action) (shards []uint16) {
+	for _, a := range actions {
+		if a.Verb == Clone {
+			shards = append(shards, a.Shard)
+		}
+	}
+	return shards
 }
 
 // isGone reports whether the map proves that a replica was removed. A shard or a member that is

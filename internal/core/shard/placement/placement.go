@@ -37,6 +37,8 @@ type Host struct {
 type Shard struct {
 	ID    uint16
 	Hosts []uint16
+	// Zones has those of its voters that are placed apart from these, for having another role.
+	Zones []string
 	// Leader is the host that leads it, or 0.
 	Leader uint16
 	// Busy shards only count as load. Anchored ones move when they must, but not for balance.
@@ -130,6 +132,11 @@ func perZone(hosts []Host, replicas int) int {
 func (g *group) neighbours(h, except *node) (n int) {
 	for _, other := range g.on {
 		if other != h && other != except && other.State != Gone && h.Zone != "" && other.Zone == h.Zone {
+			n++
+		}
+	}
+	for _, zone := range g.Zones {
+		if zone != "" && zone == h.Zone {
 			n++
 		}
 	}

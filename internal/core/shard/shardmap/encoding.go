@@ -61,8 +61,8 @@ func (m *Map) check() error {
 	if len(m.Hosts) > MaxHosts || len(m.Shards) > MaxShards {
 		return fmt.Errorf("a cluster has at most %d hosts and %d shards", MaxHosts, MaxShards)
 	}
-	if m.Voters < 1 || m.Voters > wire.MaxMembers {
-		return fmt.Errorf("it asks for %d voters", m.Voters)
+	if m.Voters < 1 || m.Voters > wire.MaxMembers || m.Witnesses < 0 || m.Witnesses >= m.Voters {
+		return fmt.Errorf("it asks for %d voters, of which %d witnesses", m.Voters, m.Witnesses)
 	}
 	for i, h := range m.Hosts {
 		if h.ID == 0 || h.ID > m.HighestHost || i > 0 && h.ID <= m.Hosts[i-1].ID {

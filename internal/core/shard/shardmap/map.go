@@ -34,8 +34,9 @@ type Map struct {
 	// HighestHost and HighestShard are the highest ids ever used.
 	HighestHost  uint16 `json:"highest_host"`
 	HighestShard uint16 `json:"highest_shard"`
-	// Voters is how many the cluster had when it got a map. The replicas setting overrides it.
-	Voters int `json:"voters"`
+	// Voters is how many the cluster had when it got a map, and Witnesses how many of those were. Settings override both.
+	Voters    int `json:"voters"`
+	Witnesses int `json:"witnesses,omitempty"`
 	// Grown says that a host has been added, which turns on splitting by size.
 	Grown bool `json:"grown,omitempty"`
 	// Settings is a copy of shard 0's, for the hosts that do not hold it.
@@ -73,7 +74,7 @@ func CheckBoundaries(list []Boundary) error {
 
 // Host is one serve process.
 type Host struct {
-	// Member has the host's id and addresses.
+	// Member has the host's id, addresses and role.
 	wire.Member
 	// Zone names what may fail together with it. A host with none is a zone of its own.
 	Zone string `json:"zone,omitempty"`
@@ -85,7 +86,7 @@ type Host struct {
 
 // As returns the member that the host is under an id in some shard.
 func (h *Host) As(id uint16) wire.Member {
-	m := address.Logged(h.Member)
+	m := address.Logged(h.Member).In(h.Role)
 	if m.ID = id; id != h.ID {
 		m.Host = h.ID
 	}
@@ -138,7 +139,7 @@ const (
 
 // First returns version 0 of the map of a cluster that has had only shard 0.
 func First(members wire.Members) *Map {
-	m := &Map{HighestHost: members.Highest, Voters: members.Voters(), Shards: []Shard{{Members: members}}}
+	m := &Map{HighestHost: members.Highest, Voters: members.Voters(), Witnesses: members.Count(wire.Witness), Shards: []Shard{{Members: members}}}
 	for _, member := range members.List {
 		m.PutHost(HostOf(member))
 	}
@@ -228,9 +229,4 @@ func (m *Map) Place(s *Shard, members wire.Members) {
 		stamps[member.ID] = stamp
 	}
 	s.Members, s.Incarnations = members, stamps
-}
-
-// Moving reports whether a membership has a learner, or a member that is being replaced.
-func Moving(members wire.Members) bool {
-	return slices.ContainsFunc(members.List, func(m wire.Member) bool { return m.Learner || members.Votes(m.Replaces) })
 }

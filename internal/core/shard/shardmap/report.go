@@ -17,6 +17,8 @@ type Report struct {
 	Replicas   []Replica `json:"replicas"`
 	// Preparing lists the children that it is to clone, and is not ready to.
 	Preparing []uint16 `json:"preparing,omitempty"`
+	// Cloning lists all that it is yet to clone.
+	Cloning []uint16 `json:"cloning,omitempty"`
 }
 
 // Replica is a host's replica of one shard. One that has a folder is reported even if it is not open.

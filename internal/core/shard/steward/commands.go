@@ -8,6 +8,7 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/eyewall-io/eyewall/internal/core/settings"
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
@@ -23,6 +24,7 @@ const (
 	AddHost    Verb = "add-host"    // Host
 	RemoveHost Verb = "remove-host" // Host's ID
 	SetZone    Verb = "set-zone"    // Host's ID and Zone
+	SetRole    Verb = "set-role"    // Host's ID and Role
 	Split      Verb = "split"       // Key
 	Merge      Verb = "merge"       // Key
 )
@@ -64,18 +66,22 @@ func (s *Steward) submit(c Command) (Outcome, error) {
 	m := latest.Map
 	if m == nil {
 		members := s.cfg.Members()
-		if shardmap.Moving(members) {
+		if members.Changing() {
 			return Outcome{}, refuse("a replica is joining; wait for it, or remove it")
 		}
 		m = shardmap.First(members)
 	}
 	switch c.Verb {
 	case AddHost:
-		err = addHost(m, c.Host)
+		if err = addHost(m, c.Host); err == nil && c.Host.Role == wire.Reader {
+			err = CheckHosts(m, values)
+		}
 	case RemoveHost:
-		err = removeHost(m, c.Host.ID, values.Replicas(m.Voters))
+		err = removeHost(m, c.Host.ID, values)
 	case SetZone:
 		err = setZone(m, c.Host)
+	case SetRole:
+		err = setRole(m, c.Host, values)
 	case Split:
 		err = splitAt(m, c.Key)
 	case Merge:
@@ -137,7 +143,7 @@ func addHost(m *shardmap.Map, given shardmap.Host) error {
 	return CheckZone(h.Zone)
 }
 
-func removeHost(m *shardmap.Map, id uint16, replicas int) error {
+func removeHost(m *shardmap.Map, id uint16, values settings.Values) error {
 	h := m.Host(id)
 	switch {
 	case id == 0 || id > m.HighestHost:
@@ -145,21 +151,10 @@ func removeHost(m *shardmap.Map, id uint16, replicas int) error {
 	case h == nil || h.Leaving:
 		return nil
 	}
-	h.Leaving = true
-	if staying := Staying(m); staying < replicas && holdings(m)[id] > 0 {
-		return refuse("each shard has %d replicas, and only %d other hosts could hold them: add a host first, or set replicas lower", replicas, staying)
+	if h.Leaving = true; h.Role != wire.Reader && holdings(m)[id] > 0 {
+		return CheckHosts(m, values)
 	}
 	return nil
-}
-
-// Staying counts the hosts that are not leaving.
-func Staying(m *shardmap.Map) (n int) {
-	for _, h := range m.Hosts {
-		if !h.Leaving {
-			n++
-		}
-	}
-	return n
 }
 
 func setZone(m *shardmap.Map, given shardmap.Host) error {

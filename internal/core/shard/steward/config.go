@@ -42,10 +42,11 @@ type Visit struct {
 	Map []byte
 }
 
-// Change adds a member or removes one, if the membership is at version From.
+// Change adds a member, removes one or recasts one, if the membership is at version From.
 type Change struct {
 	Add    *wire.Member
 	Remove uint16
+	Recast *wire.Recast
 	From   uint32
 }
 

@@ -36,7 +36,7 @@ func (r *round) move() {
 			giving[r.leaders[s.ID].host]++
 			r.note(s.ID, r.callOff(s, learner))
 		}
-		moving := shardmap.Moving(members) || members.Version != s.Members.Version
+		moving := members.Changing() || members.Version != s.Members.Version
 		if moving {
 			r.watch()
 		}
@@ -49,7 +49,7 @@ func (r *round) move() {
 			Anchored: s.ID == 0 || s.Empty || s.Job.Kind == shardmap.Draining || slices.ContainsFunc(s.Members.List, r.isUnheard),
 		})
 	}
-	for _, m := range placement.Plan(r.ring(), shards, r.settings.Replicas(r.latest.Voters)) {
+	for _, m := range r.plan(shards) {
 		r.planned[m.Shard] = true
 		giver := r.leaders[m.Shard].host
 		if m.To != 0 && (taking[m.To] >= maxTaking || giving[giver] >= maxGiving) {
@@ -57,7 +57,11 @@ func (r *round) move() {
 		}
 		err := r.begin(r.latest.Shard(m.Shard), m)
 		if r.note(m.Shard, err); err == nil {
-			r.cfg.Logger.Info("moving a replica", "shard", m.Shard, "from", m.From, "to", m.To)
+			if m.recast {
+				r.cfg.Logger.Info("giving a replica its host's role", "shard", m.Shard, "host", m.From)
+			} else {
+				r.cfg.Logger.Info("moving a replica", "shard", m.Shard, "from", m.From, "to", m.To)
+			}
 			taking[m.To]++
 			giving[giver]++
 			r.departing[m.Shard] = m.From
@@ -66,7 +70,9 @@ func (r *round) move() {
 	}
 }
 
-func (r *round) isUnheard(m wire.Member) bool { return r.reports[m.HostID()] == nil }
+func (r *round) isUnheard(m wire.Member) bool {
+	return m.Role != wire.Reader && r.reports[m.HostID()] == nil
+}
 
 func (r *round) note(shard uint16, problem error) {
 	if problem != nil {
@@ -83,7 +89,7 @@ func (r *round) members(s *shardmap.Shard) wire.Members {
 }
 
 func learnerOf(members wire.Members) (wire.Member, bool) {
-	if i := slices.IndexFunc(members.List, func(m wire.Member) bool { return m.Learner }); i >= 0 {
+	if i := slices.IndexFunc(members.List, wire.Member.Joining); i >= 0 {
 		return members.List[i], true
 	}
 	return wire.Member{}, false
@@ -91,16 +97,17 @@ func learnerOf(members wire.Members) (wire.Member, bool) {
 
 // finalHosts returns the hosts that a shard will be on when its move ends.
 func finalHosts(members wire.Members) (hosts []uint16) {
-	for _, m := range members.List {
-		if !slices.ContainsFunc(members.List, func(other wire.Member) bool { return other.Replaces == m.ID }) {
-			hosts = append(hosts, m.HostID())
-		}
+	for _, m := range members.Final().List {
+		hosts = append(hosts, m.HostID())
 	}
 	return hosts
 }
 
-func (r *round) ring() (hosts []placement.Host) {
+func (r *round) ring(role wire.MemberRole) (hosts []placement.Host) {
 	for _, h := range r.latest.Hosts {
+		if h.Role != role {
+			continue
+		}
 		state := placement.Up
 		if r.mustGo(h.ID) {
 			state = placement.Gone
@@ -119,7 +126,7 @@ func (r *round) isLost(host uint16) bool {
 	return after > 0 && r.silence[host] >= after && !r.inStep[host]
 }
 
-func (r *round) begin(s *shardmap.Shard, m placement.Move) error {
+func (r *round) begin(s *shardmap.Shard, m step) error {
 	if err := r.needLeaders(s.ID); err != nil {
 		return err
 	}
@@ -127,9 +134,11 @@ func (r *round) begin(s *shardmap.Shard, m placement.Move) error {
 	from, _ := s.Members.OnHost(m.From)
 	change := Change{From: s.Members.Version}
 	switch silent := slices.Contains(l.Silent, from.ID); {
+	case m.recast:
+		change.Recast = &wire.Recast{ID: from.ID, Role: r.latest.Host(m.From).Role}
 	case r.isLost(m.From) && !r.latest.Host(m.From).Leaving && !silent:
 		return fmt.Errorf("host %d does not answer on its control port, but the shard's leader hears it, so it is not replaced", m.From)
-	case m.To == 0 && !silent && slices.ContainsFunc(s.Members.List, func(o wire.Member) bool { return o.ID != from.ID && !slices.Contains(l.InStep, o.ID) }):
+	case m.To == 0 && !silent && !from.Learner && slices.ContainsFunc(s.Members.List, func(o wire.Member) bool { return o.ID != from.ID && !o.Learner && !slices.Contains(l.InStep, o.ID) }):
 		r.watch()
 		return fmt.Errorf("keeping the replica on host %d until the others are in step", m.From)
 	case m.To == 0:
@@ -152,7 +161,9 @@ func (r *round) callOff(s *shardmap.Shard, learner wire.Member) error {
 		return nil
 	}
 	silent := r.silence[h.ID] >= learnerRests*r.cfg.Timing.Rest && slices.Contains(l.Silent, learner.ID)
-	if !h.Leaving && !silent && !r.stalled(s.ID, learner) {
+	// A witness is not promoted while a store is away, and would keep that one from being replaced.
+	blocked := !learner.Stores() && slices.ContainsFunc(l.Members.Final().List, func(m wire.Member) bool { return m.Eligible() && r.mustGo(m.HostID()) })
+	if !h.Leaving && !silent && !blocked && !r.stalled(s.ID, learner) {
 		return nil
 	}
 	r.cfg.Logger.Info("calling off a move", "shard", s.ID, "to", h.ID)
@@ -182,7 +193,8 @@ func (r *round) stalled(shard uint16, learner wire.Member) bool {
 // maxHandovers bounds those of one round, since each stalls its shard for a moment.
 const maxHandovers = 4
 
-// spreadLeaders evens out the leaders. Shard 0's counts but stays: the operator chooses that one.
+// spreadLeaders evens out the leaders. Shard 0's counts but stays: the operator chooses that one. So does
+// the leader of a shard that the preferred leader could lead.
 func (r *round) spreadLeaders() {
 	var leads []placement.Lead
 	now := r.cfg.Now()
@@ -197,7 +209,8 @@ func (r *round) spreadLeaders() {
 			continue
 		}
 		lead := placement.Lead{Shard: s.ID, Leader: l.host}
-		if s.ID != 0 && s.Job.Kind == shardmap.Idle && !shardmap.Moving(l.Members) && (!handed || now.Sub(at) >= handoverRests*r.cfg.Timing.Rest) {
+		preferred, _ := l.Members.OnHost(r.settings.PreferredLeader)
+		if s.ID != 0 && !l.Members.Eligible(preferred.ID) && s.Job.Kind == shardmap.Idle && !l.Members.Changing() && (!handed || now.Sub(at) >= handoverRests*r.cfg.Timing.Rest) {
 			lead.Successors = slices.DeleteFunc(r.successors(l), func(host uint16) bool { return host == r.departing[s.ID] })
 		}
 		leads = append(leads, lead)
@@ -213,7 +226,7 @@ func (r *round) spreadLeaders() {
 func (r *round) successors(l leader) (hosts []uint16) {
 	for _, m := range l.Members.List {
 		h := r.latest.Host(m.HostID())
-		if h != nil && h.ID != l.host && !h.Leaving && r.reports[h.ID] != nil && slices.Contains(l.InStep, m.ID) {
+		if h != nil && m.Eligible() && h.Role == wire.Voter && h.ID != l.host && !h.Leaving && r.reports[h.ID] != nil && slices.Contains(l.InStep, m.ID) {
 			hosts = append(hosts, h.ID)
 		}
 	}

@@ -32,13 +32,13 @@ func (r *round) split(parent *shardmap.Shard) error {
 }
 
 func (r *round) nameChild(parent *shardmap.Shard) error {
-	if l := r.leaders[parent.ID]; l.Members.Version != parent.Members.Version || shardmap.Moving(parent.Members) {
+	if l := r.leaders[parent.ID]; l.Members.Version != parent.Members.Version || parent.Members.Changing() {
 		return errors.New("waiting for its move to end")
 	}
 	members := wire.Members{Version: 1}
 	for _, h := range r.latest.Hosts {
-		if _, holds := parent.Members.OnHost(h.ID); holds {
-			members.List, members.Highest = append(members.List, h.As(h.ID)), h.ID
+		if m, holds := parent.Members.OnHost(h.ID); holds {
+			members.List, members.Highest = append(members.List, h.As(h.ID).In(m.Role)), h.ID
 		}
 	}
 	return r.edit(func(m *shardmap.Map) {
@@ -83,14 +83,14 @@ func (r *round) yieldToChild(parent, child *shardmap.Shard) error {
 // just seen that the parent has not yielded. So a host that lost its ledger before the last visit
 // never made the child, and may be trusted to again.
 func (r *round) readyToClone(parent, child *shardmap.Shard) (bool, error) {
-	stamps, ready, preparing := make(map[uint16]uint64), 0, false
+	stamps, ready, preparing := make(map[uint16]uint64), map[uint16]bool{}, false
 	for _, member := range child.Members.List {
 		stamps[member.ID] = cmp.Or(r.latest.Host(member.HostID()).Incarnation, shardmap.Unheard)
 		if report := r.reports[member.HostID()]; report != nil && report.MapVersion >= r.visited && report.Replica(parent.ID) != nil {
 			if slices.Contains(report.Preparing, child.ID) {
 				preparing = true
 			} else {
-				ready++
+				ready[member.ID] = true
 			}
 		}
 	}
@@ -100,13 +100,30 @@ func (r *round) readyToClone(parent, child *shardmap.Shard) (bool, error) {
 	case preparing && !r.waited(child.ID, cloneRests):
 		r.hurry()
 		return false, nil
-	case ready <= len(stamps)/2: // a yield cannot be undone
+	case !r.enoughOf(child, ready): // a yield cannot be undone
 		return false, errors.New("waiting for most of its hosts to answer, and to clone it")
-	case shardmap.Moving(r.members(parent)): // a deposed steward began it
+	case r.members(parent).Changing(): // a deposed steward began it
 		return false, errors.New("waiting for its move to end")
 	}
 	delete(r.waiting, child.ID)
 	return true, nil
+}
+
+// enoughOf reports whether some of a child's members are enough to be born with. They must be a quorum, and
+// one of stores, since a witness is born with nothing. Only a store that is gone for good is not waited for.
+func (r *round) enoughOf(child *shardmap.Shard, some map[uint16]bool) bool {
+	voters, stores, awaited := 0, 0, false
+	for _, m := range child.Members.List {
+		if !m.Learner && some[m.ID] {
+			if voters++; m.Stores() {
+				stores++
+			}
+		} else if m.Eligible() && !r.mustGo(m.HostID()) {
+			awaited = true
+		}
+	}
+	quorum := child.Members.Voters()/2 + 1
+	return voters >= quorum && (stores >= quorum || !awaited)
 }
 
 // stampLatecomers lets a host that was first heard after a split make its replica of the child, and
@@ -129,6 +146,15 @@ func (r *round) stampLatecomers() error {
 	return r.store(next)
 }
 
+// awaitsClone reports whether a child with a witness lacks a clone that may yet be made. A leader no longer shows that a
+// quorum has the data, and once the parent sheds, the loss of one host could take the only copy.
+func (r *round) awaitsClone(child *shardmap.Shard) bool {
+	return child.Members.Count(wire.Witness) > 0 && slices.ContainsFunc(child.Members.List, func(m wire.Member) bool {
+		report := r.reports[m.HostID()]
+		return m.Eligible() && !r.mustGo(m.HostID()) && (report == nil || slices.Contains(report.Cloning, child.ID))
+	})
+}
+
 func (r *round) finishSplit(parent, child *shardmap.Shard) error {
 	cloned := true
 	for _, member := range child.Members.List {
@@ -147,6 +173,9 @@ func (r *round) finishSplit(parent, child *shardmap.Shard) error {
 		if state, err := r.keeper.shard(parent.ID); err != nil || state.Handoff != nil {
 			return leaderless
 		}
+	}
+	if r.awaitsClone(child) {
+		return errors.New("waiting for its hosts with a store to clone it")
 	}
 	if err := r.shed(parent.ID, parent.Generation); err != nil {
 		return err

@@ -111,9 +111,9 @@ func (r *round) wake() error {
 	r.view.Store(&View{Resting: true})
 	members := r.cfg.Members()
 	switch {
-	case r.settings.Replicas(0) == 0 && r.settings.SplitSize(false) == 0:
+	case !r.settings.NeedMap():
 		r.pause = Dormant
-	case !shardmap.Moving(members):
+	case !members.Changing():
 		return r.store(shardmap.First(members))
 	}
 	return nil

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/shard/follow"
-	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
@@ -143,7 +142,7 @@ func TestLossesThatHaveBeenMendedDoNotAddUp(t *testing.T) {
 func TestAMoveToAHostThatDiesIsCalledOff(t *testing.T) {
 	w := withSpare(t)
 	w.hosts[4].down, w.copying = false, true
-	w.until("a learner", func() bool { return shardmap.Moving(w.shards[1].members) })
+	w.until("a learner", func() bool { return w.shards[1].members.Changing() })
 	w.hosts[4].down = true
 	w.pass(15 * time.Second)
 	w.want("[1 2 3] m[1 2 3]")

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
+	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
 // View is the cluster as one round saw it. It is never modified.
@@ -14,8 +15,9 @@ type View struct {
 	// Hosts and Shards are in the map's order.
 	Hosts  []HostView  `json:"hosts"`
 	Shards []ShardView `json:"shards"`
-	// Replicas is how many each shard should have.
-	Replicas int `json:"replicas"`
+	// Replicas is how many each shard should have, not counting readers, and Witnesses how many of those.
+	Replicas  int `json:"replicas"`
+	Witnesses int `json:"witnesses,omitempty"`
 	// Planned counts the moves that have yet to begin.
 	Planned int `json:"planned_moves"`
 	// Resting says that no split, merge or move is under way or planned.
@@ -74,6 +76,7 @@ func (s *Steward) View() *View { return s.view.Load() }
 func (r *round) describe() *View {
 	m := r.latest.Map
 	v := &View{Map: m, Replicas: r.settings.Replicas(m.Voters), Planned: len(r.planned), Resting: len(r.planned) == 0 && jobs(m)+len(m.Inherited) == 0}
+	v.Witnesses = r.wanted()[wire.Witness]
 	held, led := holdings(m), map[uint16]int{}
 	for i := range m.Shards {
 		s := &m.Shards[i]
@@ -115,7 +118,7 @@ func (r *round) describeShard(s *shardmap.Shard, replicas int) ShardView {
 		if !member.Learner {
 			v.Voters = append(v.Voters, member.HostID())
 		}
-		if replaced, replacing := members.Find(member.Replaces); member.Learner || replacing {
+		if replaced, replacing := members.Find(member.Replaces); member.Joining() || replacing {
 			v.Move = &MoveView{From: replaced.HostID(), To: member.HostID()}
 			if report := r.reports[member.HostID()]; report != nil && report.Replica(s.ID) != nil {
 				v.Move.Copied, v.Move.ToCopy = report.Replica(s.ID).Copied, report.Replica(s.ID).ToCopy

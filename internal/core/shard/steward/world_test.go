@@ -225,7 +225,7 @@ func (w *world) ChangeMembers(at shardmap.Host, shard uint16, c Change) error {
 		g.members = g.members.Without(c.Remove)
 		return nil
 	}
-	if _, twice := g.members.OnHost(c.Add.HostID()); twice || shardmap.Moving(g.members) || c.Add.ID <= g.members.Highest {
+	if _, twice := g.members.OnHost(c.Add.HostID()); twice || g.members.Changing() || c.Add.ID <= g.members.Highest {
 		w.t.Fatalf("shard %d cannot add %+v to %+v", shard, c.Add, g.members)
 	}
 	add := *c.Add

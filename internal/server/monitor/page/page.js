@@ -62,7 +62,7 @@ function drawChart() {
 
 function replicaRow(r, leader) {
   if (!r.up) return row([r.id, r.address, element("span", "down", "badge bad"), ...Array(8).fill(none)]);
-  const tone = { leader: "good", follower: "" }[r.role] ?? "warn";
+  const tone = { leader: "good", follower: "", witness: "", reader: "" }[r.role] ?? "warn";
   const open = r.logs.length > 0;
   return row([
     r.id, r.address, element("span", r.role, `badge ${tone}`), r.durability, r.dataplane,
