@@ -51,7 +51,10 @@ type cluster struct {
 }
 
 func start(t *testing.T, dataplane, durability string, newcomers int) *cluster {
-	const replicas = 3
+	return startSized(t, dataplane, durability, 3, newcomers)
+}
+
+func startSized(t *testing.T, dataplane, durability string, replicas, newcomers int) *cluster {
 	hosts := 1 + replicas + newcomers // the first is for the clients
 	c := &cluster{t: t, lan: testnet.New(t, hosts), durability: durability, hosts: map[int]int{}, began: time.Now()}
 	for host := range hosts {
