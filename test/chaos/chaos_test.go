@@ -88,7 +88,7 @@ func startSized(t *testing.T, dataplane, durability string, replicas, newcomers 
 	c.Cluster = rig.Start(t, o)
 	c.waitWhole()
 	for _, r := range c.Status().Replicas {
-		if r.Up && (r.Dataplane != dataplane || r.Durability != durability || r.Lanes < 2) {
+		if r.Up && (r.Dataplane != dataplane || r.Durability != durability || r.Lanes < 2 && r.ID < logs) {
 			t.Fatalf("replica %d is on %s in %s mode, with %d lanes", r.ID, r.Dataplane, r.Durability, r.Lanes)
 		}
 	}

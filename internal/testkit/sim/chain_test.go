@@ -491,6 +491,48 @@ func TestAChainFollowsTheMembership(t *testing.T) {
 	s.end()
 }
 
+func TestAReaderComesLastInAChainAndDelaysNoWrite(t *testing.T) {
+	s := newChainScene(t, shape{logs: 1})
+	s.leadFrom(s.replica(3)) // by its id, the reader would then be the head
+	s.a = s.replica(3)
+	m := memberAt(4)
+	m.Learner, m.Role = true, wire.Reader
+	seeds := s.a.engine().Members().With(m)
+	seeds.Version = 0
+	reader := s.newReplica(seeds)
+	s.change(s.a, engine.Change{Add: &m})
+	reader.start()
+	s.eventually("the reader to be listed", func() bool { return len(s.members.List) == 4 })
+	for _, fault := range []rule{{loss: 1}, {loss: 0.3}, {perByte: 50 * us}} {
+		s.eventually("a whole chain", func() bool { s.count(); return s.whole(s.a, 3) })
+		s.wantWay(via(s.a, s.replica(1), s.replica(2), reader))
+		fault.match = to(reader.id)
+		imposed := s.net.add(fault)
+		if longest := s.busy(3 * s.timeout); longest > 2*ms {
+			s.failf("a write took %v", longest)
+		}
+		imposed.lift()
+	}
+	s.change(s.a, engine.Change{Remove: reader.id})
+	s.eventually("the reader to be removed", func() bool { return len(s.members.List) == 3 })
+	s.end()
+}
+
+// The links are equally fast and all full, so the queue that a forwarder builds in a pause would never shrink by itself.
+func TestOneStallOfAForwarderBypassesNothing(t *testing.T) {
+	s := newChainScene(t, shape{replicas: 5, logs: 1})
+	for _, r := range s.current() {
+		s.net.add(rule{match: all(from(r.id), amongReplicas), perByte: 150 * time.Nanosecond})
+	}
+	stop := s.load(40)
+	s.run(s.timeout)
+	s.line[0].pause(s.timeout / 8)
+	s.never(2*s.timeout, "the chain breaks", func() bool { return !s.whole(s.a, 4) })
+	stop()
+	s.count()
+	s.end()
+}
+
 func TestEveryShardFollowsTheFanOut(t *testing.T) {
 	s := newShardScene(t, 1, shape{}, "m")
 	for _, value := range []string{"chain", "star"} {

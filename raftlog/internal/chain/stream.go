@@ -133,9 +133,10 @@ func (c *Chain) OnRefusal(id uint16, last wire.Position) bool {
 		return true
 	}
 	// Refusals wait for disks, and so come in any order. The loss may lie before any follower that may lack the entry.
+	// But a learner's word must cost no voter anything.
 	run := c.run(id)
-	first := c.find(run[slices.IndexFunc(run[:], func(id uint16) bool { return c.find(id).match <= after })])
-	overflow := f.votes && c.backsOff(first)
+	first := c.find(run[slices.IndexFunc(run[:], func(id uint16) bool { return c.find(id).match <= after && c.find(id).votes == f.votes })])
+	overflow := c.backsOff(first)
 	if overflow {
 		c.window = max(c.window/2, minWindow)
 	}
