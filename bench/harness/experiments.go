@@ -70,6 +70,9 @@ var experiments = []experiment{
 
 	{"shards", scale, "what shards cost, and what more hosts save", sharding},
 	{"chain", scale, "replicate 1 KiB down a chain, five replicas on 100 Mbit/s links, memory mode", chainAgainstStar},
+	{"cache-get", scale, "cached GETs, 50 clients, no pipeline", cachedAgainstRedis},
+	{"cache-ycsb", scale, "YCSB C with the Go client's cache", cachedYCSB},
+	{"cache-warm", scale, "a cache's time back to 90% of its hit rate, after a kill", warmRestart},
 
 	{"optimizations", curves, "each optimization in turn", optimizations},
 	{"replicas", curves, "1, 3 and 5 replicas", replicaCounts},

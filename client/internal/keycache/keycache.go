@@ -6,6 +6,7 @@ import (
 	"context"
 	"iter"
 	"math"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,7 +32,7 @@ const (
 // Cache is safe for concurrent use.
 type Cache struct {
 	holder   *holder.Holder
-	entries  *otter.Cache[string, *holder.Entry]
+	entries  *otter.Cache[string, *entry]
 	maxBytes int64
 	// poke tells the poller that a call has been submitted.
 	poke func()
@@ -47,14 +48,22 @@ type Cache struct {
 	running sync.WaitGroup
 }
 
+// entry counts its key's reads, up to about maxReads. otter's own counts start only once it is half full.
+type entry struct {
+	holder.Entry
+	reads atomic.Uint32
+}
+
+const maxReads = 64
+
 // New returns a Cache of about maxBytes. The Caller must be polled until Close has returned.
 func New(c *caller.Caller, poke func(), maxBytes int64) *Cache {
 	cache := &Cache{maxBytes: maxBytes, poke: poke, orphans: make(chan struct{}, 1)}
 	cache.holder = holder.New(c, store{cache}, bootclock.New().Now)
-	cache.entries = otter.Must(&otter.Options[string, *holder.Entry]{
+	cache.entries = otter.Must(&otter.Options[string, *entry]{
 		MaximumWeight: uint64(maxBytes),
-		Weigher:       func(_ string, e *holder.Entry) uint32 { return uint32(min(weight(e), math.MaxUint32)) },
-		OnAtomicDeletion: func(e otter.DeletionEvent[string, *holder.Entry]) {
+		Weigher:       func(_ string, e *entry) uint32 { return uint32(min(weight(e), math.MaxUint32)) },
+		OnAtomicDeletion: func(e otter.DeletionEvent[string, *entry]) {
 			if e.WasEvicted() {
 				cache.evictions.Add(1)
 			}
@@ -66,17 +75,20 @@ func New(c *caller.Caller, poke func(), maxBytes int64) *Cache {
 	return cache
 }
 
-func weight(e *holder.Entry) int64 { return int64(len(e.Key) + cap(e.Value) + overhead) }
+func weight(e *entry) int64 { return int64(len(e.Key) + cap(e.Value) + overhead) }
 
 // store is the Cache as its Holder sees it.
 type store struct{ *Cache }
 
-func (s store) Keep(e *holder.Entry) {
+func (s store) Keep(granted holder.Entry) {
+	e := &entry{Entry: granted}
 	s.large.Store(max(weight(e), s.large.Load()/16*15))
 	if weight(e) > s.maxBytes/largestShare {
 		s.entries.Invalidate(e.Key)
-	} else if _, isNew := s.entries.Set(e.Key, e); isNew {
+	} else if old, isNew := s.entries.Set(e.Key, e); isNew {
 		s.added.Add(1)
+	} else {
+		e.reads.Store(old.reads.Load())
 	}
 }
 
@@ -87,13 +99,16 @@ func (s store) Orphaned() {
 	}
 }
 
-func (c *Cache) find(key []byte) *holder.Entry {
+func (c *Cache) find(key []byte) *entry {
 	e, _ := c.entries.GetIfPresent(unsafe.String(unsafe.SliceData(key), len(key))) // otter does not keep it
+	if e != nil && e.reads.Load() < maxReads {
+		e.reads.Add(1)
+	}
 	return e
 }
 
-func (c *Cache) current(e *holder.Entry, key []byte) bool {
-	return e != nil && c.holder.Current(e, key)
+func (c *Cache) current(e *entry, key []byte) bool {
+	return e != nil && c.holder.Current(&e.Entry, key)
 }
 
 // Get reports a hit, with the key's value or nil if it does not exist. The value must not be modified.
@@ -142,7 +157,7 @@ func (c *Cache) GetMany(ctx context.Context, keys [][]byte) (values [][]byte, ok
 }
 
 func (c *Cache) lookUp(keys [][]byte) (values [][]byte, lacking []string) {
-	entries := make([]*holder.Entry, len(keys))
+	entries := make([]*entry, len(keys))
 	for i, key := range keys {
 		entries[i] = c.find(key)
 	}
@@ -157,8 +172,15 @@ func (c *Cache) lookUp(keys [][]byte) (values [][]byte, lacking []string) {
 	return values, lacking
 }
 
-// Keys yields the keys that have entries, whether those are current or not.
-func (c *Cache) Keys() iter.Seq[string] { return c.entries.Keys() }
+// Keys yields the keys that have entries, whether those are current or not. The most read come first.
+func (c *Cache) Keys() iter.Seq[string] {
+	var byReads [maxReads + 1][]string
+	for key, e := range c.entries.All() {
+		rank := maxReads - min(e.reads.Load(), maxReads)
+		byReads[rank] = append(byReads[rank], key)
+	}
+	return slices.Values(slices.Concat(byReads[:]...))
+}
 
 // Added counts the keys that have come in, and so shows whether Keys has changed.
 func (c *Cache) Added() uint64 { return c.added.Load() }

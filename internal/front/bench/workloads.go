@@ -106,11 +106,7 @@ func (s *slot) keyOf(n int) []byte {
 	return s.key[:]
 }
 
-// popularKey scatters the popular keys over the key space, as YCSB does.
-func (s *slot) popularKey() []byte {
-	const prime = 2654435761
-	return s.keyOf(s.zipf.rank(s.unit()) * prime % s.cfg.Keys)
-}
+func (s *slot) popularKey() []byte { return s.keyOf(scatter(s.zipf.rank(s.unit()), s.cfg.Keys)) }
 
 func (s *slot) replicate() error {
 	s.writes = 1

@@ -23,6 +23,9 @@ type benchReport struct {
 	ClientDataplane string `json:"client_dataplane"`
 	Replicas        int    `json:"replicas"`
 	Logs            int    `json:"logs"`
+	// These cover the whole run, warm-up included.
+	CacheHits   uint64 `json:"cache_hits,omitempty"`
+	CacheMisses uint64 `json:"cache_misses,omitempty"`
 }
 
 func benchCommand() *cobra.Command {
@@ -56,6 +59,7 @@ One of "read" is a record: it appends --keys of them, and then reads its streams
 	flags.DurationVar(&cfg.Timeline, "timeline", 0, "also count acknowledgements per `interval`, in the JSON")
 	unpacked := flags.Bool("unpacked", false, "send each operation in a datagram of its own")
 	local := flags.String("local-addr", "", "the `IP` to send from; DPDK needs one")
+	cache := flags.String("cache", "", "give the client a cache of this `size`")
 	asJSON := flags.Bool("json", false, "print the result as JSON")
 	network := newDataplaneFlags(cmd)
 
@@ -68,6 +72,11 @@ One of "read" is a record: it appends --keys of them, and then reads its streams
 		open := client.Config{Timeout: t.timeout, MaxPending: max(cfg.InFlight, 1024)}
 		if open.Dataplane, err = network.driver(); err != nil {
 			return err
+		}
+		if flags.Changed("cache") {
+			if open.CacheBytes, err = parseCacheSize("--cache", *cache); err != nil {
+				return err
+			}
 		}
 		if *local != "" || open.Dataplane != nil {
 			if open.LocalAddr, err = netip.ParseAddr(*local); err != nil {
@@ -87,6 +96,10 @@ One of "read" is a record: it appends --keys of them, and then reads its streams
 		report := benchReport{ClientDataplane: network.name, Logs: cfg.Logs}
 		if report.Result, err = bench.Run(cmd.Context(), c, cfg); err != nil {
 			return err
+		}
+		if cache := inhouse.Extras(c).Cache(); cache != nil {
+			s := cache.Status()
+			report.CacheHits, report.CacheMisses = s.Hits, s.Misses
 		}
 		report.describe(cmd, t)
 		if *asJSON {
@@ -114,5 +127,8 @@ checked     %d writes acknowledged, %d executed by the replicas
 errors      %s
 `, r.Workload, r.InFlight, r.Replicas, r.Logs, r.Durability, r.Dataplane, r.OpsPerSec, r.P50, r.P99, r.P999, r.Max,
 		r.Acknowledged, r.Executed, strings.TrimSpace(fmt.Sprint(r.Errors, " ", r.FirstError)))
+	if err == nil && r.CacheHits+r.CacheMisses > 0 {
+		_, err = fmt.Fprintf(w, "cache       %d hits, %d misses\n", r.CacheHits, r.CacheMisses)
+	}
 	return err
 }

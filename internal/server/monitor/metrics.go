@@ -23,7 +23,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m := sink{out: out}
 	m.gauge("max_level", "The highest level that this release supports.", float64(wire.MaxLevel))
 	if c.cfg.RedisConnections != nil {
-		m.gauge("redis_connections", "Open connections to the Redis port.", float64(c.cfg.RedisConnections()))
+		m.redis(c.cfg.RedisConnections())
 	}
 	if h := c.cfg.host(); h != nil {
 		c.collectShards(m, h)
@@ -50,6 +50,10 @@ type sink struct {
 	labels []string
 }
 
+func (m sink) redis(connections int) {
+	m.gauge("redis_connections", "Open connections to the Redis port.", float64(connections))
+}
+
 func (m sink) attention(ready, problem bool) {
 	m.gauge("ready", "1 if /readyz passes.", flag(ready))
 	m.gauge("problem", "1 if the status names something that needs attention.", flag(problem))
@@ -65,6 +69,7 @@ func (m sink) replica(s *status.Replica) {
 	m.gauge("readers", "Members that keep a store, and never vote.", float64(s.Members.Count(wire.Reader)))
 	m.traffic(&s.Counters)
 	m.chain(s)
+	m.caches(s)
 	m.repairs(&s.Repairs)
 	if len(s.Logs) == 0 {
 		return // the engine is closed, and zeros would read as a reset

@@ -64,17 +64,21 @@ type Server struct {
 // Serve answers on l, which it takes over, until Close.
 func Serve(l net.Listener, cfg Config) *Server {
 	s := &Server{cfg: cfg}
+	s.start(l, s.routes(), cfg.Logger)
+	return s
+}
+
+func (s *Server) start(l net.Listener, routes http.Handler, log *slog.Logger) {
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	s.http = &http.Server{
-		Handler: s.routes(), ErrorLog: slog.NewLogLogger(cfg.Logger.Handler(), slog.LevelWarn), MaxHeaderBytes: 32 << 10,
+		Handler: routes, ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelWarn), MaxHeaderBytes: 32 << 10,
 		ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute,
 	}
 	go func() {
 		if err := s.http.Serve(netutil.LimitListener(l, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
-			cfg.Logger.Error("the HTTP port has stopped", "error", err)
+			log.Error("the HTTP port has stopped", "error", err)
 		}
 	}()
-	return s
 }
 
 // Close disconnects everyone.
@@ -83,12 +87,18 @@ func (s *Server) Close() error {
 	return s.http.Close()
 }
 
-func (s *Server) routes() http.Handler {
+// metricsRoute returns a mux that has only /metrics.
+func metricsRoute(own prometheus.Collector) *http.ServeMux {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{&s.cfg}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(own, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+	return mux
+}
+
+func (s *Server) routes() http.Handler {
+	mux := metricsRoute(collector{&s.cfg})
 	mux.Handle("GET /healthz", s.probe(health, hostHealth))
 	mux.Handle("GET /readyz", s.probe(readiness, hostReadiness))
 	mux.HandleFunc("GET /status.json", s.serveSurvey)
@@ -135,12 +145,16 @@ func (s *Server) probe(check func(*status.Replica) error, checkHost func(*status
 		} else {
 			err = check(new(s.cfg.Status()))
 		}
-		if err != nil {
-			http.Error(w, err.Error(), http.StatusServiceUnavailable)
-			return
-		}
-		fmt.Fprintln(w, "ok")
+		answerProbe(w, err)
 	}
+}
+
+func answerProbe(w http.ResponseWriter, err error) {
+	if err != nil {
+		http.Error(w, err.Error(), http.StatusServiceUnavailable)
+		return
+	}
+	fmt.Fprintln(w, "ok")
 }
 
 // health fails only for trouble on this host. Restarting a replica does not cure a lost quorum.

@@ -26,8 +26,8 @@ func (c *client) withCache(drift float64) *cache {
 func scale(d time.Duration, by float64) time.Duration { return time.Duration(float64(d) * by) }
 
 // Keep and Orphaned implement holder.Store.
-func (h *cache) Keep(e *holder.Entry) { h.entries[e.Key] = e }
-func (h *cache) Orphaned()            {}
+func (h *cache) Keep(e holder.Entry) { h.entries[e.Key] = &e }
+func (h *cache) Orphaned()           {}
 
 // hit returns what the cache would serve now. It does so even while its client is paused, as a program's
 // other threads would.

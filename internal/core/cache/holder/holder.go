@@ -31,7 +31,7 @@ const refusedFor = 10 * time.Second
 // Store keeps entries. Its methods are called from handlers, and must not block.
 type Store interface {
 	// Keep replaces the entry of a key, or evicts as it likes.
-	Keep(*Entry)
+	Keep(Entry)
 	// Orphaned says that some entries have lost their tenure, and are of no use until they are fetched again.
 	Orphaned()
 }
@@ -123,7 +123,7 @@ func (f *fetch) keep(r wire.Result) {
 	if l == nil {
 		return
 	}
-	e := &Entry{Key: f.key, lease: l, mark: f.mark, bucket: wire.CacheBucket([]byte(f.key))}
+	e := Entry{Key: f.key, lease: l, mark: f.mark, bucket: wire.CacheBucket([]byte(f.key))}
 	if r.Outcome == wire.Found {
 		if e.Value = bytes.Clone(r.Data); e.Value == nil {
 			e.Value = []byte{}

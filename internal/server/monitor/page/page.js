@@ -118,6 +118,8 @@ function show(status) {
   byId("unsharded").hidden = Boolean(status.shards);
   byId("chained").hidden = !status.chain_summary;
   byId("chains").replaceChildren(...(status.chain_summary ?? []).map((line) => element("div", line.replaceAll("->", "→"))));
+  byId("cached").hidden = !status.cache_summary;
+  byId("caches").replaceChildren(...(status.cache_summary ?? []).map((line) => element("div", line)));
   (status.shards ? showShards : showReplicas)(status);
 }
 
