@@ -14,6 +14,7 @@ import (
 func (l *raftLog) Rejoin() {
 	l.rejoin.Begin(wire.Random(), l.now)
 	l.state.Held, l.unsaved = 0, true
+	l.chain = nil // what it sends does not pass dispatch, which would now drop it
 	for _, p := range l.peers.All() {
 		p.TakeAck() // it may be for entries that are gone
 	}
