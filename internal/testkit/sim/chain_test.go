@@ -394,6 +394,7 @@ func TestAForwardedAppendOfADeposedLeaderChangesNothing(t *testing.T) {
 		s.failf("only %d entries were forwarded", len(late.kept))
 	}
 	s.leader(old)
+	s.leadFrom(s.line[3])
 	s.write(put("key", "acknowledged")).wait()
 
 	// Whatever the others then say reaches the old leader, but it still hears nothing of the new one.
@@ -401,6 +402,7 @@ func TestAForwardedAppendOfADeposedLeaderChangesNothing(t *testing.T) {
 	s.net.cut(amongReplicas, near, func(d *datagram) bool { return !raftMessage(pb.MsgAppResp, wire.TypeMarkSeen)(d) })
 	passedOn := s.net.record(holding("never committed"), from(second.id))
 	s.net.deliver(late.kept...)
+	s.run(s.timeout / 10)
 	second.kill() // a new process has no memory of what it has been sent, nor of who leads
 	second.start()
 	s.await("it to start", second.up)
