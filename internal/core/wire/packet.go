@@ -38,6 +38,8 @@ const (
 	KindFetch
 	KindCopy
 	KindBundle
+	KindAskIndex
+	KindIndex
 )
 
 // Role is the direction in which a kind of datagram travels.

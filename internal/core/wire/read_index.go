@@ -1,12 +1,7 @@
 package wire
 
-// A replica that does not lead serves a linearizable read by asking the leader for an index. See package readindex.
-const (
-	KindAskIndex Kind = 0x3C + iota
-	KindIndex
-)
-
-// ReadIndex is the body of both. An answer repeats its question's ID.
+// ReadIndex is the body of a KindAskIndex, and of the KindIndex that answers it with the same ID.
+// A replica that does not lead needs one to serve a linearizable read: see package readindex.
 //
 //	id u64 | index u64
 type ReadIndex struct{ ID, Index uint64 }

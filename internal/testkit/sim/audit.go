@@ -8,6 +8,7 @@ import (
 
 	"github.com/eyewall-io/eyewall/internal/core/apply"
 	"github.com/eyewall-io/eyewall/internal/core/host"
+	"github.com/eyewall-io/eyewall/internal/core/state"
 	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/storage/memstore"
@@ -41,6 +42,7 @@ func newAuditor(w *world) auditor {
 }
 
 func (a *auditor) sent(d *datagram) {
+	a.world.reach(followerRead, d.kind() == wire.KindIndex)
 	if m, chunk, ok := d.peer(wire.KindRaft); ok {
 		a.sentMessage(d, &wire.Bundled{Log: d.log(), Peer: m, Data: chunk})
 	} else if d.kind() == wire.KindBundle {
@@ -173,6 +175,9 @@ func (s *auditedStore) Write(b *store.Batch) error {
 	}
 	w := s.process.world
 	w.must(s.Store.Write(b))
+	if storeless, _ := state.IsWitness(s.Store); storeless {
+		return nil
+	}
 	ranged := false
 	for c := range b.Changes() {
 		switch {

@@ -54,15 +54,14 @@ func (w *world) leadFrom(r *replica) {
 	})
 }
 
-// changing reports whether a change of membership has steps left.
-func changing(members wire.Members) bool {
-	return slices.ContainsFunc(members.List, func(m wire.Member) bool { return m.Learner || members.Votes(m.Replaces) })
-}
-
 // join formats a replica and asks a leader, once, to add it.
 func (w *world) join(leader *replica, replaces uint16) *replica {
+	return w.joinAs(wire.Voter, leader, replaces)
+}
+
+func (w *world) joinAs(role wire.MemberRole, leader *replica, replaces uint16) *replica {
 	m := memberAt(uint16(len(w.replicas) + 1))
-	m.Learner, m.Replaces = true, replaces
+	m.Learner, m.Role, m.Replaces = true, role, replaces
 	seeds := leader.engine().Members().With(m)
 	seeds.Version = 0
 	r := w.newReplica(seeds)
@@ -71,7 +70,7 @@ func (w *world) join(leader *replica, replaces uint16) *replica {
 }
 
 func (w *world) change(leader *replica, c engine.Change) {
-	leader.note("is asked to add %v or remove %d", c.Add, c.Remove)
+	leader.note("is asked to add %v, remove %d or recast %v", c.Add, c.Remove, c.Recast)
 	c.Done = func(version uint32, err error) {
 		leader.note("proposes membership %d: %v", version, err)
 		w.proposed = max(w.proposed, version)
@@ -100,7 +99,7 @@ func (w *world) healthy() bool {
 		return w.fleet.unhealthy() == ""
 	}
 	leader := w.server()
-	if leader == nil || w.server(leader) != nil || changing(w.members) || leader.engine().Members().Version != w.members.Version {
+	if leader == nil || w.server(leader) != nil || w.members.Changing() || leader.engine().Members().Version != w.members.Version {
 		return false
 	}
 	for _, r := range w.current() {
@@ -124,7 +123,7 @@ func (r *replica) unready() (ids []uint16) {
 }
 
 func (r *replica) follows(leader *replica) bool {
-	if !r.up() || r.process.stopping || !r.engine().Settled() || r.engine().Members().Version != r.world.members.Version {
+	if !r.up() || r.process.stopping || !r.engine().Settled() || r.engine().Members().Version != r.world.members.Version || !inRole(r.engine(), r.id) {
 		return false
 	}
 	theirs := leader.engine().Status().Logs
@@ -185,7 +184,7 @@ func (w *world) finish() {
 	for ; ; w.run(ms) {
 		w.settle()
 		var positions [][]wire.Position
-		for _, r := range w.current() {
+		for _, r := range w.stores() {
 			at, err := r.engine().Applier().Flush()
 			w.must(err)
 			positions = append(positions, at)
@@ -195,11 +194,11 @@ func (w *world) finish() {
 		}
 	}
 	var want uint64
-	for i, r := range w.current() {
+	for i, r := range w.stores() {
 		if got := digest(w, r.store); i == 0 {
 			want = got
 		} else if got != want {
-			w.failf("replicas differ: %d and %d have applied the same entries", w.current()[0].id, r.id)
+			w.failf("replicas differ: %d and %d have applied the same entries", w.stores()[0].id, r.id)
 		}
 	}
 	w.ending = true

@@ -203,7 +203,7 @@ func (r *hostRun) askLeader(at, shard uint16, do func(*engine.Engine) error) err
 
 func (r *hostRun) ChangeMembers(at shardmap.Host, shard uint16, c steward.Change) error {
 	return r.askLeader(at.ID, shard, func(e *engine.Engine) error {
-		return e.ChangeMembers(engine.Change{Add: c.Add, Remove: c.Remove, From: c.From, Done: func(uint32, error) {}})
+		return e.ChangeMembers(engine.Change{Add: c.Add, Remove: c.Remove, Recast: c.Recast, From: c.From, Done: func(uint32, error) {}})
 	})
 }
 

@@ -240,10 +240,10 @@ func TestARemovedReplicaStaysUntilTheOthersKnowForGood(t *testing.T) {
 func TestAJoinerThatNeverComesIsDropped(t *testing.T) {
 	s := newScene(t, shape{})
 	ghost := s.join(s.a, s.b.id)
-	s.eventually("a learner", func() bool { return changing(s.members) })
+	s.eventually("a learner", func() bool { return s.members.Changing() })
 	s.a.kill()
 	s.a.start()
-	s.eventually("the change to be rolled back", func() bool { return !changing(s.members) })
+	s.eventually("the change to be rolled back", func() bool { return !s.members.Changing() })
 	if _, member := s.members.Find(ghost.id); member || s.members.Voters() != 3 {
 		t.Fatalf("the members are %v", s.members)
 	}

@@ -171,11 +171,11 @@ func (f *fleet) lacksHost() bool {
 	}
 	m, left := f.newest(), 0
 	for _, h := range m.Hosts {
-		if !h.Leaving && !f.replica(h.ID).host.gone {
+		if !h.Leaving && !f.replica(h.ID).host.gone && h.Role == wire.Voter {
 			left++
 		}
 	}
-	return left < max(r.steward.View().Replicas, f.voters)
+	return left < max(r.steward.View().Replicas, f.voters)-r.steward.View().Witnesses
 }
 
 // unhealthy says why not every shard has one leader, and members that all follow it and vote; or "".
@@ -201,7 +201,7 @@ func (f *fleet) unhealthyShard(s *shardmap.Shard) string {
 	for _, member := range s.Members.List {
 		r := f.replica(member.HostID()).host.run
 		e := r.engineOf(s.ID)
-		if e == nil || r.stopping || !e.Settled() || e.Members().Version != s.Members.Version {
+		if e == nil || r.stopping || !e.Settled() || e.Members().Version != s.Members.Version || !inRole(e, member.ID) {
 			return fmt.Sprintf("is not up to date on host %d", member.HostID())
 		}
 		for i, log := range e.Status().Logs {
@@ -247,7 +247,7 @@ func (f *fleet) unquiet() string {
 			if m.Host(r.id) == nil {
 				break // it was forgotten while it was down, and no map will reach it
 			}
-			if s := m.Shard(id); s == nil || !s.Members.Votes(t.folder.member) {
+			if s := m.Shard(id); s == nil || !slices.ContainsFunc(s.Members.List, func(m wire.Member) bool { return m.ID == t.folder.member }) {
 				return fmt.Sprintf("host %d has not dropped shard %d", r.id, id)
 			}
 			if n := t.engine.Applier().Stats().Unsettled; n > 0 {
@@ -286,9 +286,9 @@ func (f *fleet) finish() {
 	f.await("a clean shutdown", func() bool { return len(f.runs()) == 0 })
 }
 
-// tenantsOf returns the replicas of a shard in a healthy fleet.
+// tenantsOf returns the replicas with a store of a shard in a healthy fleet.
 func (f *fleet) tenantsOf(s *shardmap.Shard) (tenants []*tenant) {
-	for _, member := range s.Members.List {
+	for _, member := range s.Members.WithStores() {
 		tenants = append(tenants, f.replica(member.HostID()).host.run.tenants[s.ID])
 	}
 	return tenants
@@ -359,6 +359,9 @@ func describeMembers(members wire.Members) string {
 	for _, m := range members.List {
 		if text += fmt.Sprintf(" %d@%d", m.ID, m.HostID()); m.Learner {
 			text += " (learner)"
+		}
+		if m.Role != wire.Voter {
+			text += " (" + m.Role.String() + ")"
 		}
 	}
 	return text

@@ -23,7 +23,7 @@ const (
 func randomFleetShape(seed uint64) shape {
 	s, r := randomShape(seed), newRand(seed, 3)
 	s.sharded, s.shardRings, s.replicas = true, pick(r, 1, 4), pick(r, 1, 3, 3, 3, 3, 3, 3, 3)
-	return s
+	return s.withRoles(seed)
 }
 
 // simulateFleet runs one seed in which shards split, merge and move under a random workload and faults.
@@ -65,6 +65,9 @@ func simulateFleet(t *testing.T, seed uint64) *world {
 			}
 			pick(w.rand, split, split, split, n.merge, n.merge, n.addHost, n.removeHost, n.setReplicas)()
 			w.run(w.between(0, pick(w.rand, 2*ms, 20*ms, w.timeout)))
+		}
+		if w.mixed && w.oneIn(3) {
+			pick(w.rand, n.recastHost, n.recastHost, n.setWitnesses, n.preferLeader)()
 		}
 		pick(w.rand, faults...)()
 		w.run(w.between(0, pick(w.rand, w.timeout/10, w.timeout, 3*w.timeout)))
@@ -129,7 +132,9 @@ func (n *nemesis) merge() {
 
 func (n *nemesis) addHost() {
 	if len(n.replicas) < maxHosts {
-		n.operate(n.fleet.newHost())
+		c := n.fleet.newHost()
+		c.Host.Role = n.anyRole()
+		n.operate(c)
 	}
 }
 

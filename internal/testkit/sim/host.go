@@ -53,7 +53,7 @@ func newShardHost(r *replica) *shardHost {
 func (h *shardHost) forgetAll() {
 	h.folders = map[uint16]*shardFolder{}
 	if h.forgetLedger(); h.founder {
-		h.folders[0] = &shardFolder{member: h.id, seeds: h.seeds, store: memstore.New()}
+		h.folders[0] = &shardFolder{member: h.id, seeds: h.seeds, store: h.world.newStore(h.seeds, h.id, h.world.logs)}
 	}
 }
 
@@ -189,7 +189,7 @@ func (r *hostRun) takeMap(encoded []byte) {
 
 func (r *hostRun) report() *shardmap.Report {
 	h := r.host
-	report := &shardmap.Report{Host: h.id, Incarnation: h.incarnation}
+	report := &shardmap.Report{Host: h.id, Incarnation: h.incarnation, Cloning: follow.Cloning(r.actions())}
 	if h.shardMap != nil {
 		report.MapVersion = h.shardMap.Version
 	}
@@ -212,8 +212,15 @@ func (r *hostRun) engineOf(shard uint16) *engine.Engine {
 }
 
 func (r *hostRun) decide() []follow.Action {
+	if r.stopping {
+		return nil
+	}
+	return r.actions()
+}
+
+func (r *hostRun) actions() []follow.Action {
 	h := r.host
-	if h.shardMap == nil || r.stopping {
+	if h.shardMap == nil {
 		return nil
 	}
 	self := follow.Host{ID: h.id, Incarnation: h.incarnation, Made: h.made}
@@ -245,7 +252,8 @@ func (r *hostRun) follow() {
 
 func (r *hostRun) make(a follow.Action) {
 	h, w := r.host, r.world
-	f := &shardFolder{shard: a.Shard, member: a.Member, seeds: a.Members, store: memstore.New(), bornLost: a.Verb == follow.Rejoin}
+	f := &shardFolder{shard: a.Shard, member: a.Member, seeds: a.Members, bornLost: a.Verb == follow.Rejoin}
+	f.store = w.newStore(a.Members, a.Member, h.configOf(f).Logs)
 	if a.Verb != follow.Clone {
 		f.seeds.Version = 0
 	} else if !r.clone(f, a.Parent) {

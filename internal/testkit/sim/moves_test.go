@@ -10,7 +10,7 @@ func TestAMoveIsTakenBackIfItsNewcomerDiesOncePromoted(t *testing.T) {
 	newcomer.start()
 	s.await("its promotion", func() bool { return s.a.engine().Members().Votes(newcomer.id) })
 	newcomer.kill()
-	s.eventually("the move to end", func() bool { return s.members.Version > 2 && !changing(s.members) })
+	s.eventually("the move to end", func() bool { return s.members.Version > 2 && !s.members.Changing() })
 	if !s.members.Votes(s.a.id) || s.members.Votes(newcomer.id) {
 		t.Fatalf("a live copy has given way to a dead one: %+v", s.members)
 	}

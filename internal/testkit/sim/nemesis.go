@@ -30,7 +30,7 @@ func randomShape(seed uint64) shape {
 
 // simulate runs one seed: a random cluster and workload under random faults.
 func simulate(t *testing.T, seed uint64) *world {
-	w := newWorld(t, seed, randomShape(seed))
+	w := newWorld(t, seed, randomShape(seed).withRoles(seed))
 	load := w.startWorkload(3, pick(w.rand, w.timeout/10, w.timeout*3/10, w.timeout*6/10))
 	n := &nemesis{world: w}
 	if w.oneIn(2) {
@@ -51,6 +51,9 @@ func simulate(t *testing.T, seed uint64) *world {
 	}
 	w.run(w.between(0, 3*w.timeout))
 	for range 14 {
+		if w.mixed && w.oneIn(3) {
+			pick(w.rand, n.recast, n.recast, n.recast, n.changeMembers, n.preferLeader)()
+		}
 		pick(w.rand, faults...)()
 		w.run(w.between(0, pick(w.rand, w.timeout/10, w.timeout, 3*w.timeout)))
 	}
@@ -359,7 +362,7 @@ func (n *nemesis) changeMembers() {
 		return
 	}
 	members := leader.engine().Members()
-	if changing(members) || members.Version < n.proposed {
+	if members.Changing() || members.Version < n.proposed {
 		return
 	}
 	n.changes++
@@ -368,8 +371,8 @@ func (n *nemesis) changeMembers() {
 	case kind == 0 && voters > 3:
 		n.change(leader, engine.Change{Remove: id})
 	case kind == 1 || voters < 3:
-		n.after(n.faultDuration(), n.join(leader, 0).start)
+		n.after(n.faultDuration(), n.joinAs(n.anyRole(), leader, 0).start)
 	default:
-		n.after(n.faultDuration(), n.join(leader, id).start)
+		n.after(n.faultDuration(), n.joinAs(n.anyRole(), leader, id).start)
 	}
 }

@@ -161,10 +161,13 @@ func (r *registers) encode(g *group, t transaction) (ops []wire.Op) {
 
 func (r *registers) submit(c *client, g *group, t transaction, done func()) (k *call) {
 	g.calls++
-	if t.write == keepAll {
-		k = c.getMany(r.encode(g, t)...)
-	} else {
-		k = c.write(r.encode(g, t)...)
+	switch ops := r.encode(g, t); {
+	case t.write != keepAll:
+		k = c.write(ops...)
+	case len(ops) == 1:
+		k = c.readAnywhere(ops[0])
+	default:
+		k = c.getMany(ops...)
 	}
 	k.then = func(k *call) {
 		op := porcupine.Operation{Input: t, Call: int64(k.began), Return: int64(k.ended)}

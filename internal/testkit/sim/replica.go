@@ -56,8 +56,9 @@ type replica struct {
 func (w *world) newReplica(seeds wire.Members) *replica {
 	r := &replica{
 		world: w, id: uint16(len(w.replicas) + 1), seeds: seeds, maxLevel: w.firstLevel,
-		disk: simdisk.New(w.rand.Uint64()), store: memstore.New(), transfer: w.timeout / 4,
+		disk: simdisk.New(w.rand.Uint64()), transfer: w.timeout / 4,
 	}
+	r.store = w.newStore(seeds, r.id, w.logs)
 	r.skew = w.between(-w.maxSkew, w.maxSkew)
 	if w.mode != disk {
 		r.nvm = simdisk.NewNVM(w.rand.Uint64(), nvm.Layout{Logs: w.logs, Buffers: w.buffers(), MTU: mtu, Slots: w.slots}.Size()+w.shardRings*nvm.AnnexRingSize)

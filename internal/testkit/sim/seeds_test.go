@@ -25,14 +25,16 @@ func TestSeeds(t *testing.T) {
 	const enoughToReachAll = 250
 	runSeeds(t, simulate, cmp.Or(*seedCount, defaultSeeds), enoughToReachAll,
 		checkpointInstalled, engineReopened, gangAborted, requestRepeated, sessionExpired,
-		requestRewound, clientRefused, entryMended, stateLost, replicaRemoved, cacheHit, cacheOutwaited, entryForwarded, linkBypassed)
+		requestRewound, clientRefused, entryMended, stateLost, replicaRemoved, cacheHit, cacheOutwaited, entryForwarded, linkBypassed,
+		witnessLed, witnessSkipped, storeGivenUp, storeTakenOn, followerRead)
 }
 
 func TestShardSeeds(t *testing.T) {
 	const enoughToReachAll = 200
 	runSeeds(t, simulateFleet, cmp.Or(*seedCount, defaultSeeds/10+1), enoughToReachAll,
 		checkpointInstalled, engineReopened, stateLost, childCloned, childCopied, shardMoved, shardDeleted,
-		hostReplaced, ringKept, settlerCommitted, settlerAborted, cacheHit, entryForwarded, linkBypassed)
+		hostReplaced, ringKept, settlerCommitted, settlerAborted, cacheHit, entryForwarded, linkBypassed,
+		witnessLed, witnessSkipped, storeGivenUp, storeTakenOn, followerRead)
 }
 
 type simulation func(t *testing.T, seed uint64) *world

@@ -76,6 +76,12 @@ func (p *process) watch() {
 	case p.stopping && (w.now > p.stopBy || !e.LeadsAny() || !e.HasSuccessor()):
 		p.close(p.stopped)
 		return
+	case e.WantsRecord():
+		p.close(func() {
+			p.store = p.newRecord(e, p.store)
+			p.open()
+		})
+		return
 	case wanted && !p.fetching:
 		p.fetch(&least)
 	}
@@ -92,6 +98,7 @@ func (p *process) audit(e *engine.Engine) {
 	if members := e.Members(); members.Version > w.members.Version {
 		w.members = members
 	}
+	p.watchRole(e)
 	status, stats := e.Status(), e.Applier().Stats()
 	w.reach(checkpointInstalled, p.installs > 0)
 	w.reach(gangAborted, stats.GangsAborted > 0)
@@ -194,7 +201,7 @@ func (p *process) canSupply(e *engine.Engine, least *wire.Vector) bool {
 			return false
 		}
 	}
-	return len(p.hung) == 0 && p.world.now >= p.pausedUntil
+	return !e.IsWitness() && len(p.hung) == 0 && p.world.now >= p.pausedUntil
 }
 
 // checkpoint returns a copy of the store, or nil, and pins the log for a while.
@@ -218,6 +225,7 @@ func (p *process) install(closed *engine.Engine, checkpoint *memstore.Store) {
 		p.note("installs a checkpoint at %v", at.Positions())
 		p.store = checkpoint
 		p.installs++
+		p.world.reach(storeTakenOn, closed.IsWitness())
 	}
 	p.open()
 }

@@ -100,6 +100,7 @@ func (t *tenant) watch() (damaged bool) {
 	if members := e.Members(); t.folder.shard == 0 && members.Version > w.members.Version {
 		w.members = members
 	}
+	r.watchRole(e)
 	if r.stopping && e.Members().Voters() > 1 {
 		e.Retire()
 	}
@@ -108,6 +109,11 @@ func (t *tenant) watch() (damaged bool) {
 		t.close(func() { t.reopenAfter(e.Err()) })
 	case r.stopping && (w.now > r.stopBy || !e.LeadsAny() || !e.HasSuccessor()):
 		t.close(t.open)
+	case e.WantsRecord():
+		t.close(func() {
+			t.folder.store = r.newRecord(e, t.folder.store)
+			t.open()
+		})
 	case wanted && !t.fetching:
 		t.fetch(&least)
 	}
@@ -209,6 +215,7 @@ func (t *tenant) install(checkpoint *memstore.Store) {
 		t.note("installs a checkpoint at %v", at.Positions())
 		t.folder.store = checkpoint
 		w.reach(checkpointInstalled, true)
+		w.reach(storeTakenOn, t.engine.IsWitness())
 	}
 	t.open()
 }

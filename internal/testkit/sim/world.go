@@ -56,9 +56,12 @@ const (
 // shape is a cluster's configuration. Zero fields pick small defaults.
 type shape struct {
 	replicas, logs, lanes int
-	mode                  mode
-	slots                 int
-	timeout               time.Duration
+	// witnesses is how many of the replicas are, and readers come on top. mixed has a random run change roles, and read at followers.
+	witnesses, readers int
+	mixed              bool
+	mode               mode
+	slots              int
+	timeout            time.Duration
 	// slowJobs is the longest delay of a background job, and maxSkew the largest error of a replica's
 	// clock.
 	slowJobs, maxSkew     time.Duration
@@ -129,13 +132,10 @@ func newWorld(t *testing.T, seed uint64, s shape) *world {
 		w.fleet = &fleet{world: w, voters: w.shape.replicas}
 		t.Cleanup(w.fleet.endCoroutines)
 	}
-	w.members = wire.Members{Version: 1, Highest: uint16(w.shape.replicas)}
-	for id := range w.members.Highest {
-		w.members.List = append(w.members.List, memberAt(id+1))
-	}
+	w.members = w.firstMembers()
 	t.Cleanup(w.printHistory)
 	w.note("seed %d: %+v", seed, w.shape)
-	for range w.shape.replicas {
+	for range w.members.List {
 		w.newReplica(w.members).start()
 	}
 	return w

@@ -191,6 +191,9 @@ func (p *planner) resize(g *group) {
 
 // leastUseful returns the host whose replica the shard would miss least.
 func (g *group) leastUseful() *node {
+	if len(g.on) == 0 {
+		return &node{Host: Host{State: Silent}} // which nothing moves from
+	}
 	follows := func(h *node) int {
 		if h.ID == g.Leader {
 			return 0
