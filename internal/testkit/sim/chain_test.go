@@ -524,11 +524,11 @@ func TestAReaderComesLastInAChainAndDelaysNoWrite(t *testing.T) {
 func TestOneStallOfAForwarderBypassesNothing(t *testing.T) {
 	s := newChainScene(t, shape{replicas: 5, logs: 1})
 	for _, r := range s.current() {
-		s.net.add(rule{match: all(from(r.id), amongReplicas), perByte: 150 * time.Nanosecond})
+		s.net.add(rule{match: all(from(r.id), amongReplicas), perByte: 200 * time.Nanosecond})
 	}
 	stop := s.load(40)
 	s.run(s.timeout)
-	s.line[0].pause(s.timeout / 8)
+	s.line[2].pause(s.timeout / 8)
 	s.never(2*s.timeout, "the chain breaks", func() bool { return !s.whole(s.a, 4) })
 	stop()
 	s.count()
