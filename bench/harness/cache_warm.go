@@ -22,20 +22,23 @@ const (
 	warmConnections = 50
 	// A hit rate is taken over windowReads, which puts its error near half a percent.
 	windowReads = 3000
-	// coldRun is how long the first cache runs. Its hit rate at the end is what the others must get back to.
-	coldRun = 15 * time.Second
+	// The first cache runs for coldReads, or for longestRun on a busy machine. Its hit rate at the end is
+	// what the others must get back to.
+	coldReads, longestRun = 500_000, 30 * time.Second
 )
 
 // hitRate is that of the reads which ended at some time after the process was started.
 type hitRate struct {
 	at   time.Duration
 	rate float64
+	// reads counts all so far.
+	reads int
 }
 
 func warmRestart(l *lab) error {
-	l.note("%d connections read YCSB C's 100,000 keys of 1,000 bytes, with no pipeline. A cold cache runs for %v, and is killed. "+
+	l.note("%d connections read YCSB C's 100,000 keys of 1,000 bytes, with no pipeline. A cold cache serves %d reads, and is killed. "+
 		"It is then started again on its folder, once for each round. Times are from the start of the process, "+
-		"until %d reads in a row hit at 90%% of the cold run's last rate.", warmConnections, coldRun, windowReads)
+		"until %d reads in a row hit at 90%% of the cold run's last rate.", warmConnections, coldReads, windowReads)
 	c := l.cluster(cluster{durability: disk})
 	if err := c.loadYCSB(); err != nil {
 		return err
@@ -45,7 +48,7 @@ func warmRestart(l *lab) error {
 		return err
 	}
 	defer remove(dir)
-	cold, err := c.watchCache(dir, func(r hitRate) bool { return r.at >= coldRun })
+	cold, err := c.watchCache(dir, func(r hitRate) bool { return r.reads >= coldReads || r.at >= longestRun })
 	if err != nil {
 		return err
 	}
@@ -57,21 +60,21 @@ func warmRestart(l *lab) error {
 	recovered := func(r hitRate) bool { return r.rate >= 0.9*before }
 	var times []time.Duration
 	for range l.target.rounds {
-		warm, err := c.watchCache(dir, func(r hitRate) bool { return recovered(r) || r.at >= 2*coldRun })
+		warm, err := c.watchCache(dir, func(r hitRate) bool { return recovered(r) || r.at >= longestRun })
 		if err != nil {
 			return err
 		}
 		times = append(times, warm[len(warm)-1].at.Round(time.Millisecond))
 	}
 	slices.Sort(times)
-	l.note("The hit rate had reached %.1f%%. The restarts took %v.", 100*before, times)
+	l.note("After %d reads the hit rate had reached %.1f%%. The restarts took %v.", cold[len(cold)-1].reads, 100*before, times)
 	l.verdict(atMost(0.1).judge(l.found.Title, "a cold cache", " s", times[len(times)/2].Seconds(), cold[slices.IndexFunc(cold, recovered)].at.Seconds()))
 	return nil
 }
 
 // watchCache starts a cache, and loads it until a hit rate is the last that is wanted. It then kills it.
 func (c *cluster) watchCache(dir string, last func(hitRate) bool) (rates []hitRate, err error) {
-	ctx, cancel := context.WithTimeout(c.lab.ctx, 2*coldRun+patience)
+	ctx, cancel := context.WithTimeout(c.lab.ctx, longestRun+patience)
 	defer cancel()
 	port, keys, began := c.lab.ports(), bench.NewPopularKeys(ycsbKeys), time.Now()
 	p, err := c.spawnCache(port, "--dir", dir)
@@ -103,7 +106,7 @@ func (c *cluster) watchCache(dir string, last func(hitRate) bool) (rates []hitRa
 			return nil, err
 		}
 		if n := h + misses - reads; n >= windowReads {
-			rates = append(rates, hitRate{time.Since(began), float64(h-hits) / float64(n)})
+			rates = append(rates, hitRate{time.Since(began), float64(h-hits) / float64(n), h + misses})
 			hits, reads = h, h+misses
 		}
 	}

@@ -7,7 +7,6 @@ import (
 
 func TestASuspensionCountsAndASetClockDoesNot(t *testing.T) {
 	c := New()
-	c.startBoot = 0
 	for _, step := range []struct {
 		what                        string
 		monotonic, wall, boot, want time.Duration
@@ -18,7 +17,8 @@ func TestASuspensionCountsAndASetClockDoesNot(t *testing.T) {
 		{"set forward", 4 * time.Second, 9 * time.Hour, time.Hour + 4*time.Second, time.Hour + 4*time.Second},
 		{"running again", 5 * time.Second, 9*time.Hour + time.Second, 0, time.Hour + 5*time.Second},
 	} {
-		if got := c.at(step.monotonic, step.wall, func() time.Duration { return step.boot }); got != step.want {
+		c.lead = func() time.Duration { return step.boot - step.monotonic }
+		if got := c.at(step.monotonic, step.wall); got != step.want {
 			t.Errorf("%s: the clock shows %v, want %v", step.what, got, step.want)
 		}
 	}

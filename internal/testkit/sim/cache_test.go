@@ -335,6 +335,52 @@ func TestPiecesThatTheGateNeverSawAreRecalled(t *testing.T) {
 	}
 }
 
+// Neither the gate nor the state machine knows yet that the last piece has others before it.
+func TestPiecesThatANewLeaderHasYetToExecuteAreWaitedFor(t *testing.T) {
+	s := newScene(t, shape{})
+	key := s.keyOn(1, "k")
+	s.write(put(key, "old")).wait()
+	h := s.newCache(key)
+	s.run(s.timeout / 5)
+	// b stops at the increment, and has executed none of the pieces when the last comes.
+	s.b.hang(storeJobs)
+	s.newClient(0).write(increment(s.keyOn(1, "n"), 1)).wait()
+	withheld := s.net.cut(from(s.port.node), lastPiece)
+	k := s.write(put(key, "new"), put(s.keyOn(1, "filler"), strings.Repeat("f", 5000)))
+	s.run(5 * ms)
+	h.cutOff()
+	s.leadFrom(s.b)
+	withheld.lift()
+	sent := s.net.record(to(s.b.id), lastPiece)
+	s.await("the last piece", func() bool { return len(sent.kept) > 0 })
+	s.run(5 * ms)
+	if s.b.hung = nil; !h.holds(key) || k.done {
+		t.Fatal("the lease should be running, and the write waiting")
+	}
+	h.outlast(k, key, "old")
+	s.finish()
+}
+
+// The recalls take many answers, and a lease must not come before the last of them.
+func TestALeaseDoesNotOvertakeALongQueueOfRecalls(t *testing.T) {
+	s := newScene(t, shape{logs: 1})
+	var puts []wire.Op
+	h := s.newCache("first")
+	for i := range 1000 {
+		puts = append(puts, put(fmt.Sprint("k", i), "new"))
+		h.fetch(fmt.Sprint("k", i))
+	}
+	s.await("the last grant", func() bool { return h.holds("k999") && h.caller.Pending() == 1 })
+	cut := h.cutOff()
+	s.write(puts...).wait()
+	cut.lift()
+	s.never(3*s.lease(), "a stale read comes with a new lease", func() bool { return h.holds("k999") })
+	if !h.holds("first") {
+		s.failf("a key that was not written should be served again")
+	}
+	s.finish()
+}
+
 func TestARepeatedLastPieceIsRecalledAgain(t *testing.T) {
 	s := newShardScene(t, 1, shape{}, "m")
 	s.write(put("x", "old")).wait()
