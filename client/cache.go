@@ -13,7 +13,7 @@ import (
 const minCacheBytes = 64 << 10
 
 func (c *Client) startCache(maxBytes int64) {
-	// Recalls come at any time, and a write waits for the answer.
+	// Revocations come at any time, and a write waits for the answer.
 	c.pump.settle()
 	c.cache = keycache.New(c.core, c.pump.poke, maxBytes)
 }

@@ -30,7 +30,7 @@ func (c *Cache) Warm(ctx context.Context, keys iter.Seq[string]) (granted int, e
 	return granted, nil
 }
 
-// lacking yields the keys that have no entry under a present tenure, some at a time.
+// lacking yields the keys that have no entry under a present subscription, some at a time.
 func (c *Cache) lacking(keys iter.Seq[string]) iter.Seq[[]string] {
 	return func(yield func([]string) bool) {
 		var some []string

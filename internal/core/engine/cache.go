@@ -27,9 +27,9 @@ func (r grantingReplica) Level() wire.Level       { return r.engine.applier.Leve
 func (r grantingReplica) Lease() time.Duration    { return r.engine.applier.Settings().CacheLease() }
 func (r grantingReplica) Wake()                   { r.engine.wake() }
 
-type gatedLog struct{ group *group }
+type guardedLog struct{ group *group }
 
-func (l gatedLog) Last() (index uint64, ok bool) {
+func (l guardedLog) Last() (index uint64, ok bool) {
 	g := l.group
 	index = g.log.Commit()
 	if n := len(g.proposals); n > 0 && g.proposals[n-1].term == g.log.Term() {
@@ -38,11 +38,11 @@ func (l gatedLog) Last() (index uint64, ok bool) {
 	return index, !g.hasParts.Load()
 }
 
-func (l gatedLog) Standing(session uint64) (footprint.Standing, bool) {
+func (l guardedLog) Standing(session uint64) (footprint.Standing, bool) {
 	return l.group.engine.applier.Standing(l.group.index, session)
 }
 
-func (l gatedLog) Take(from apply.Origin, item []byte) bool {
+func (l guardedLog) Take(from apply.Origin, item []byte) bool {
 	g, arena := l.group, l.group.engine.cfg.Hardware.arena
 	var buffer [1]nvm.Buffer
 	if len(g.burst.spans) >= g.maxBurst || !g.log.Room() || arena.Alloc(buffer[:]) == 0 {
@@ -53,11 +53,11 @@ func (l gatedLog) Take(from apply.Origin, item []byte) bool {
 	return true
 }
 
-func (l gatedLog) Answer(to apply.Origin, a wire.Answer) { l.group.lane.replies.add(to, a) }
+func (l guardedLog) Answer(to apply.Origin, a wire.Answer) { l.group.lane.replies.add(to, a) }
 
-func (l gatedLog) Record(lease time.Duration) bool {
+func (l guardedLog) Record(lease time.Duration) bool {
 	return l.group.launchCut(settings.CacheLeaseSetting(lease).AppendItem)
 }
 
-func (l gatedLog) Confirm() uint64   { return l.group.log.Confirm() }
-func (l gatedLog) Confirmed() uint64 { return l.group.log.Confirmed() }
+func (l guardedLog) Confirm() uint64   { return l.group.log.Confirm() }
+func (l guardedLog) Confirmed() uint64 { return l.group.log.Confirmed() }

@@ -32,7 +32,7 @@ type group struct {
 	maxBurst   int
 	share      int
 	gaps       gapFilter
-	gate       *grants.Gate
+	turnstile  *grants.Turnstile
 	proposals  proposals
 	proposedAt time.Time
 	reads      reads
@@ -78,9 +78,9 @@ func (g *group) advance() (ticked bool) {
 		g.claimLeadership(ticked)
 		g.followMembers()
 	}
-	g.lane.dueBy(g.gate.Advance(g.engine.leadership.serving.Load(), g.now))
+	g.lane.dueBy(g.turnstile.Advance(g.engine.leadership.serving.Load(), g.now))
 	g.submitBurst()
-	g.gate.Proposed()
+	g.turnstile.Proposed()
 	g.confirmLeadership()
 	g.serveReads()
 	g.questions.Confirm(g.log)

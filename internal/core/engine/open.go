@@ -375,7 +375,7 @@ func (o *opening) assemble(now time.Time) error {
 	for i, start := range o.starts {
 		lane := e.seatOn(hw.lanes[cfg.queueOf(i)%len(hw.lanes)])
 		g := &group{engine: e, lane: lane, index: i, now: now, eager: cfg.Campaign, relayed: readindex.NewFollower(i, wire.Random())}
-		g.gate = e.grants.NewGate(i, gatedLog{g})
+		g.turnstile = e.grants.NewTurnstile(i, guardedLog{g})
 		logCfg := consensus.Config{
 			Log: i, Queue: cfg.queueOf(i), Self: cfg.Self, MTU: cfg.MTU, Lanes: len(hw.lanes),
 			ElectionTimeout: cfg.ElectionTimeout, MaxLevel: cfg.MaxLevel, Witness: e.IsWitness(),

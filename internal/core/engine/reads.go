@@ -102,13 +102,13 @@ func (g *group) onRead(from apply.Origin, body []byte) error {
 			}
 		}
 		g.startRead(read)
-	case wire.FirstCode(q.Ops) == wire.OpRecalls:
-		return g.gate.Poll(epoch, &from, f.ID, &q, g.lane.now)
+	case wire.FirstCode(q.Ops) == wire.OpRevocations:
+		return g.turnstile.Poll(epoch, &from, f.ID, &q, g.lane.now)
 	case len(g.reads.waiting) >= maxReads || g.reads.bytes >= maxReadBytes:
 		g.refuseRead(&read)
 	default:
 		if wire.FirstCode(q.Ops) == wire.OpGetToCache {
-			q.Ops = g.gate.Grant(epoch, &from, q.Ops, g.lane.now)
+			q.Ops = g.turnstile.Grant(epoch, &from, q.Ops, g.lane.now)
 			read.Query = q.Append(nil)
 		}
 		// The read is void once the epoch ends. The store may then hold a later leader's entries

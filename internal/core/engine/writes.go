@@ -123,7 +123,7 @@ func (g *group) onWrite(from apply.Origin, item nvm.Span) error {
 	case !g.gaps.admit(&r):
 		g.lane.replies.add(from, wire.Answer{Status: wire.StatusGap, ID: r.Session, Seq: r.Seq, Aux: g.gaps.expected(&r)})
 	default:
-		switch g.gate.Admit(epoch, &from, &r, item.Data, g.lane.now) {
+		switch g.turnstile.Admit(epoch, &from, &r, item.Data, g.lane.now) {
 		case grants.Pass:
 			e.cfg.Hardware.arena.Retain(item.Buffer)
 			g.burst.add(from, item, r.Mask)

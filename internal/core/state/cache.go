@@ -17,7 +17,7 @@ func (s *State) Standing(log int, id uint64) footprint.Standing {
 	return footprint.Standing{Seq: session.seq, Size: session.size, Joined: bytes.Clone(session.joined)}
 }
 
-// getToCache is a get that passes on the tenure, if any, which the leader has written into the op.
+// getToCache is a get that passes on the subscription, if any, which the leader has written into the op.
 func (v *View) getToCache(op *wire.Op) (wire.Result, error) {
 	value, found, err := get(v.Store, store.Keys, op.Key)
 	result := lookupResult(value, found)
@@ -25,5 +25,5 @@ func (v *View) getToCache(op *wire.Op) (wire.Result, error) {
 	return result, err
 }
 
-// The leader answers a proper OpRecalls itself, so one that gets here is not.
-var strayRecalls = refusal("recalls must be asked of the leader, alone in a linearizable query")
+// The leader answers a proper OpRevocations itself, so one that gets here is not.
+var strayRevocations = refusal("revocations must be asked of the leader, alone in a linearizable query")

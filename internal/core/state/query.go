@@ -76,8 +76,8 @@ func (v *View) answer(op *wire.Op) (result wire.Result, err error) {
 		return v.shardMap(op)
 	case wire.OpGetToCache:
 		return v.getToCache(op)
-	case wire.OpRecalls:
-		return strayRecalls, nil
+	case wire.OpRevocations:
+		return strayRevocations, nil
 	case wire.OpCounts:
 		result.Data = v.Progress.Counts().Append(nil)
 	case wire.OpQuery:

@@ -14,8 +14,8 @@ type Caches struct {
 
 // CacheCounters counts what caches have cost writes.
 type CacheCounters struct {
-	// Recalls counts the times that a cache was told of a write.
-	Recalls uint64 `json:"recalls"`
+	// Revocations counts the times that a cache was told of a write.
+	Revocations uint64 `json:"revocations"`
 	// Delayed counts the writes of keys that were kept out of the log for a while, and Outwaited those of
 	// them that waited for a lease to run out.
 	Delayed   uint64 `json:"delayed_writes"`
@@ -23,7 +23,7 @@ type CacheCounters struct {
 }
 
 func (c *CacheCounters) add(o *CacheCounters) {
-	c.Recalls += o.Recalls
+	c.Revocations += o.Revocations
 	c.Delayed += o.Delayed
 	c.Outwaited += o.Outwaited
 }
@@ -33,7 +33,7 @@ type Cached struct {
 	// Hits and Misses count the keys that were read.
 	Hits, Misses uint64
 	Evictions    uint64
-	// Keys and Bytes include the entries that have been recalled, and not yet replaced or evicted.
+	// Keys and Bytes include the entries that have been revoked, and not yet replaced or evicted.
 	Keys            int
 	Bytes, MaxBytes int64
 	// Leases counts the shards' leases that are running.

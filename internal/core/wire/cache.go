@@ -7,46 +7,48 @@ import (
 	"github.com/cespare/xxhash/v2"
 )
 
-// A cache talks to a shard's leader in linearizable queries: OpGetToCache for a key, and OpRecalls to
+// A cache talks to a shard's leader in linearizable queries: OpGetToCache for a key, and OpRevocations to
 // learn what it must drop and to renew its lease. docs/cache.md has the protocol.
 
-// CacheBuckets is how many buckets keys are hashed into. Grants and recalls name buckets, which bounds
+// CacheBuckets is how many buckets keys are hashed into. Grants and revocations name buckets, which bounds
 // what a leader remembers. A collision only makes a cache read a key again.
 const CacheBuckets = 1 << 18
 
 // CacheBucket returns a key's bucket.
 func CacheBucket(key []byte) uint32 { return uint32(xxhash.Sum64(key) % CacheBuckets) }
 
-// Tenure names one leader's record of one cache, and is never 0. Its grants end with it.
+// Subscription names one leader's record of one cache, and is never 0. Its grants end with it.
 //
 //	random, 48 bits | shard u16
-type Tenure uint64
+type Subscription uint64
 
-// NewTenure returns a tenure in a shard.
-func NewTenure(shard uint16) Tenure { return Tenure((Random()|1)<<16 | uint64(shard)) }
+// NewSubscription returns a subscription in a shard.
+func NewSubscription(shard uint16) Subscription {
+	return Subscription((Random()|1)<<16 | uint64(shard))
+}
 
-// Shard returns the shard whose leader gave the tenure.
-func (t Tenure) Shard() uint16 { return uint16(t) }
+// Shard returns the shard whose leader gave the subscription.
+func (t Subscription) Shard() uint16 { return uint16(t) }
 
-// Ask is what an OpRecalls wants.
+// Ask is what an OpRevocations wants.
 type Ask uint8
 
 // The asks.
 const (
-	AskWait   Ask = iota // an answer once there is a recall, or after the query's Wait
+	AskWait   Ask = iota // an answer once there is a revocation, or after the query's Wait
 	AskRenew             // a lease, after a quorum round
-	AskResign            // the end of the tenure: the cache has stopped serving
+	AskResign            // the end of the subscription: the cache has stopped serving
 )
 
-// RecallsOp returns the op by which a cache says that it has obeyed the recalls up to a number.
-func RecallsOp(tenure Tenure, obeyed uint64, ask Ask) Op {
-	return Op{Code: OpRecalls, ID: uint64(tenure), Offset: obeyed, Count: uint64(ask)}
+// RevocationsOp returns the op by which a cache says that it has obeyed the revocations up to a number.
+func RevocationsOp(subscription Subscription, obeyed uint64, ask Ask) Op {
+	return Op{Code: OpRevocations, ID: uint64(subscription), Offset: obeyed, Count: uint64(ask)}
 }
 
-// Recalls is the Data of an OpRecalls: all that the cache has yet to obey, up to number Through.
+// Revocations is the Data of an OpRevocations: all that the cache has yet to obey, up to number Through.
 //
 //	through varint | lease in milliseconds varint | count varint | bucket varint... | Range...
-type Recalls struct {
+type Revocations struct {
 	Through uint64
 	// Lease, unless 0, runs from when the cache asked, once it has dropped what is listed here.
 	Lease   time.Duration
@@ -58,7 +60,7 @@ type Recalls struct {
 const MaxCacheLease = 4 * time.Second
 
 // Append encodes r.
-func (r *Recalls) Append(dst []byte) []byte {
+func (r *Revocations) Append(dst []byte) []byte {
 	dst = AppendVarints(dst, r.Through, uint64(r.Lease.Milliseconds()), uint64(len(r.Buckets)))
 	for _, bucket := range r.Buckets {
 		dst = binary.AppendUvarint(dst, uint64(bucket))
@@ -69,18 +71,18 @@ func (r *Recalls) Append(dst []byte) []byte {
 	return dst
 }
 
-// ParseRecalls decodes the Data of an OpRecalls. The result shares no memory with it.
-func ParseRecalls(data []byte) (Recalls, error) {
+// ParseRevocations decodes the Data of an OpRevocations. The result shares no memory with it.
+func ParseRevocations(data []byte) (Revocations, error) {
 	d := NewDecoder(data)
 	through, millis := d.Varint(), d.Varint()
 	if millis > uint64(MaxCacheLease.Milliseconds()) {
-		return Recalls{}, ErrMalformed
+		return Revocations{}, ErrMalformed
 	}
-	r := Recalls{Through: through, Lease: time.Duration(millis) * time.Millisecond}
+	r := Revocations{Through: through, Lease: time.Duration(millis) * time.Millisecond}
 	for n := d.Varint(); n > 0 && d.Err() == nil; n-- {
 		bucket := d.Varint()
 		if bucket >= CacheBuckets {
-			return Recalls{}, ErrMalformed
+			return Revocations{}, ErrMalformed
 		}
 		r.Buckets = append(r.Buckets, uint32(bucket))
 	}

@@ -193,3 +193,8 @@ func FuzzIntent(f *testing.F) {
 func FuzzLocations(f *testing.F) {
 	fuzzCodec(f, Locations{Client: 1, List: []Location{{Shard: 1, Range: someShard.Range, Members: someMembers}}}, (*Locations).Append, ParseLocations)
 }
+
+func FuzzRevocations(f *testing.F) {
+	sample := Revocations{Through: 9, Lease: MaxCacheLease, Buckets: []uint32{0, CacheBuckets - 1}, Ranges: []Range{{}, {From: someBytes}}}
+	fuzzCodec(f, sample, (*Revocations).Append, ParseRevocations)
+}

@@ -73,8 +73,8 @@ const (
 
 	// Reads of a cache. Each comes first in its query.
 
-	OpGetToCache // as OpGet. The leader sets ID to a Tenure if it grants the key, and Number is ID
-	OpRecalls    // of Tenure ID, having obeyed up to Offset; Count is an Ask. Found with Recalls, or Missing if it is over
+	OpGetToCache  // as OpGet. The leader sets ID to a Subscription if it grants the key, and Number is ID
+	OpRevocations // of Subscription ID, having obeyed up to Offset; Count is an Ask. Found with Revocations, or Missing if it is over
 
 	codes
 )
@@ -178,7 +178,7 @@ var shapes = [codeBits + 1]struct {
 	OpExport:      {shardQuery | hasKey | hasEpoch | hasBytes, "export"},
 	OpMap:         {shardQuery | hasEpoch, "map"},
 	OpGetToCache:  {inQuery | hasKey | hasID, "get to cache"},
-	OpRecalls:     {inQuery | hasOffset | hasCount | hasID, "recalls"},
+	OpRevocations: {inQuery | hasOffset | hasCount | hasID, "revocations"},
 }
 
 func (c Code) traits() traits { return shapes[c&codeBits].traits }

@@ -14,7 +14,7 @@ import (
 // caches gives no series to a replica that has never led while a cache was in use.
 func (m sink) caches(s *status.Replica) {
 	if c := s.Counters.Cache; s.Caches != nil || c != (status.CacheCounters{}) {
-		m.counter("cache_recalls_total", "Times that a cache was told to drop keys for a write.", c.Recalls)
+		m.counter("cache_revocations_total", "Times that a cache was told to drop keys for a write.", c.Revocations)
 		m.counter("cache_delayed_writes_total", "Writes that were kept out of the log for the sake of caches.", c.Delayed)
 		m.counter("cache_outwaited_writes_total", "Those of them that waited for a lease to run out.", c.Outwaited)
 	}

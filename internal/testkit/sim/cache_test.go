@@ -74,7 +74,7 @@ func everyRoute(w *world, key string) map[string][]wire.Op {
 	}
 }
 
-func TestAWriteByAnyRouteRecallsItsKeys(t *testing.T) {
+func TestAWriteByAnyRouteRevokesItsKeys(t *testing.T) {
 	s := newScene(t, shape{})
 	s.hasten()
 	key := s.keyOn(1, "k")
@@ -237,11 +237,11 @@ func givesLease(d *datagram) bool {
 	body := wire.NewDecoder(d.data[wire.HeaderSize:])
 	body.Reply()
 	results := wire.NewResults(body.Answer().Data)
-	recalls, err := wire.ParseRecalls(results.Next().Data)
-	return err == nil && recalls.Lease > 0
+	revocations, err := wire.ParseRevocations(results.Next().Data)
+	return err == nil && revocations.Lease > 0
 }
 
-func TestAGrantThatItsRecallOvertakesIsVoid(t *testing.T) {
+func TestAGrantThatItsRevocationOvertakesIsVoid(t *testing.T) {
 	s := newScene(t, shape{})
 	key := s.keyOn(1, "k")
 	s.write(put(key, "old")).wait()
@@ -312,7 +312,7 @@ func lastPiece(d *datagram) bool {
 }
 
 // The last piece names no key, and looks like a whole request.
-func TestPiecesThatTheGateNeverSawAreRecalled(t *testing.T) {
+func TestPiecesThatTheTurnstileNeverSawAreRevoked(t *testing.T) {
 	for _, failover := range []bool{false, true} {
 		t.Run(fmt.Sprint("failover: ", failover), func(t *testing.T) {
 			s := newScene(t, shape{logs: 1})
@@ -328,14 +328,14 @@ func TestPiecesThatTheGateNeverSawAreRecalled(t *testing.T) {
 			h := s.newCache("k", "bystander")
 			withheld.lift()
 			if h.outlast(k, "k", "old"); !h.holds("bystander") {
-				s.failf("a key that the request does not name was recalled")
+				s.failf("a key that the request does not name was revoked")
 			}
 			s.finish()
 		})
 	}
 }
 
-// Neither the gate nor the state machine knows yet that the last piece has others before it.
+// Neither the turnstile nor the state machine knows yet that the last piece has others before it.
 func TestPiecesThatANewLeaderHasYetToExecuteAreWaitedFor(t *testing.T) {
 	s := newScene(t, shape{})
 	key := s.keyOn(1, "k")
@@ -361,8 +361,8 @@ func TestPiecesThatANewLeaderHasYetToExecuteAreWaitedFor(t *testing.T) {
 	s.finish()
 }
 
-// The recalls take many answers, and a lease must not come before the last of them.
-func TestALeaseDoesNotOvertakeALongQueueOfRecalls(t *testing.T) {
+// The revocations take many answers, and a lease must not come before the last of them.
+func TestALeaseDoesNotOvertakeALongQueueOfRevocations(t *testing.T) {
 	s := newScene(t, shape{logs: 1})
 	var puts []wire.Op
 	h := s.newCache("first")
@@ -381,7 +381,7 @@ func TestALeaseDoesNotOvertakeALongQueueOfRecalls(t *testing.T) {
 	s.finish()
 }
 
-func TestARepeatedLastPieceIsRecalledAgain(t *testing.T) {
+func TestARepeatedLastPieceIsRevokedAgain(t *testing.T) {
 	s := newShardScene(t, 1, shape{}, "m")
 	s.write(put("x", "old")).wait()
 	h := s.newCache("x")
@@ -401,7 +401,7 @@ func TestARepeatedLastPieceIsRecalledAgain(t *testing.T) {
 	s.end()
 }
 
-func TestABatchOverShardsRecallsInEach(t *testing.T) {
+func TestABatchOverShardsRevokesInEach(t *testing.T) {
 	s := newShardScene(t, 1, shape{}, "m")
 	s.write(put("a", "old"), put("x", "old")).wait()
 	h := s.newCache("a", "x")
@@ -504,7 +504,7 @@ func TestWhatWaitsForACacheIsBounded(t *testing.T) {
 	}
 	s.run(s.timeout / 5)
 	if status := s.a.engine().Status(); status.Caches.Waiting != grants.MaxWaiting || status.Counters.Busy == 0 {
-		s.failf("the gate should be full, and turn the rest away: %+v", status.Caches)
+		s.failf("the turnstile should be full, and turn the rest away: %+v", status.Caches)
 	}
 	for _, k := range calls {
 		k.wait()

@@ -53,7 +53,7 @@ func (f *Footprint) add(ops []byte, prepared bool) (bounded bool) {
 				return false
 			}
 		case wire.OpDecide, wire.OpFinish:
-			// Their keys were recalled for the prepare, and have been locked against reads since.
+			// Their keys were revoked for the prepare, and have been locked against reads since.
 		case wire.OpYield:
 			// The heir then starts with no key in any cache, and has no leases to wait out.
 			if h, err := wire.ParseHandoff(op.Value); err == nil {

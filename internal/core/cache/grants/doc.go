@@ -2,16 +2,16 @@
 // write out of the log until each of them has dropped its keys or lost its lease. Package holder is the
 // other side, and docs/cache.md has the protocol.
 //
-// A table lasts for one epoch of leadership, and the lanes share it under a lock. Each log has a Gate,
+// A table lasts for one epoch of leadership, and the lanes share it under a lock. Each log has a Turnstile,
 // which only its lane uses, and through which its writes, its grants and, on log 0, the caches' polls pass.
 //
 // These always hold:
 //
 //   - While any lease may be running, the log says so. A leader that finds this when it starts lets no
 //     key change for the length of a lease.
-//   - A key is not granted from when a write to it comes to the gate until that write has executed. So a
-//     granted read sees every write that was not recalled.
-//   - A lease comes only with, or after, every recall that was made before it. So a write need wait only
+//   - A key is not granted from when a write to it comes to the turnstile until that write has executed. So a
+//     granted read sees every write that was not revoked.
+//   - A lease comes only with, or after, every revocation that was made before it. So a write need wait only
 //     for the leases that were running when it came.
 //   - A lane reads its clock before it receives, and may be paused in between. So whatever must be timed
 //     from after an event is timed from the lane's next round.
@@ -39,7 +39,7 @@ type Replica interface {
 	Wake()
 }
 
-// Log is what a Gate needs of its log. Only that log's lane calls it.
+// Log is what a Turnstile needs of its log. Only that log's lane calls it.
 type Log interface {
 	// Last returns an index at or past every request proposed so far. It reports false while one that has
 	// been taken may have yet to be proposed.

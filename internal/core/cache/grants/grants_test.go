@@ -18,13 +18,13 @@ var cache = reply.Origin{Client: 1}
 
 // lone is a replica with one log and no peers, in which all that is proposed executes at once.
 type lone struct {
-	t        *testing.T
-	gate     *Gate
-	now      time.Time
-	recorded time.Duration
-	answers  []wire.Answer
-	polls    uint64
-	taken    int
+	t         *testing.T
+	turnstile *Turnstile
+	now       time.Time
+	recorded  time.Duration
+	answers   []wire.Answer
+	polls     uint64
+	taken     int
 }
 
 func (*lone) Commits() wire.Vector                       { return wire.Vector{1} }
@@ -42,22 +42,22 @@ func (*lone) Confirmed() uint64                          { return 1 }
 
 func newLone(t *testing.T, recorded time.Duration) *lone {
 	l := &lone{t: t, now: time.Unix(1, 0), recorded: recorded}
-	l.gate = NewLeader(Config{Replica: l, Logs: 1, Lease: lease}).NewGate(0, l)
+	l.turnstile = NewLeader(Config{Replica: l, Logs: 1, Lease: lease}).NewTurnstile(0, l)
 	return l
 }
 
 // round ends the lane's round, and starts the next some time later.
 func (l *lone) round(pause time.Duration) {
-	l.gate.Advance(1, l.now)
-	l.gate.Proposed()
+	l.turnstile.Advance(1, l.now)
+	l.turnstile.Proposed()
 	l.now = l.now.Add(pause)
 }
 
-func (l *lone) grant(key string) wire.Tenure {
+func (l *lone) grant(key string) wire.Subscription {
 	for range 10 {
 		op := wire.Op{Code: wire.OpGetToCache, Key: []byte(key)}
-		if op.Cut(l.gate.Grant(1, &cache, op.Append(nil), l.now)); op.ID != 0 {
-			return wire.Tenure(op.ID)
+		if op.Cut(l.turnstile.Grant(1, &cache, op.Append(nil), l.now)); op.ID != 0 {
+			return wire.Subscription(op.ID)
 		}
 		l.round(recheck)
 	}
@@ -67,23 +67,23 @@ func (l *lone) grant(key string) wire.Tenure {
 
 func (l *lone) poll(from reply.Origin, op wire.Op) {
 	l.polls, l.answers = l.polls+1, nil
-	if err := l.gate.Poll(1, &from, l.polls, &wire.Query{Ops: op.Append(nil)}, l.now); err != nil {
+	if err := l.turnstile.Poll(1, &from, l.polls, &wire.Query{Ops: op.Append(nil)}, l.now); err != nil {
 		l.t.Fatal(err)
 	}
 }
 
-func (l *lone) recalls() wire.Recalls {
+func (l *lone) revocations() wire.Revocations {
 	results := wire.NewResults(l.answers[0].Data)
-	recalls, err := wire.ParseRecalls(results.Next().Data)
+	revocations, err := wire.ParseRevocations(results.Next().Data)
 	if err != nil {
 		l.t.Fatal(err)
 	}
-	return recalls
+	return revocations
 }
 
 func (l *lone) write(op wire.Op) Verdict {
 	r := wire.Request{Session: wire.Random(), Seq: 1, Body: op.Append(nil)}
-	return l.gate.Admit(1, &reply.Origin{Client: 2}, &r, r.Append(nil), l.now)
+	return l.turnstile.Admit(1, &reply.Origin{Client: 2}, &r, r.Append(nil), l.now)
 }
 
 // requireWait requires that a write which comes now be held up for just under a lease, and no longer.
@@ -102,11 +102,11 @@ func (l *lone) requireWait(since time.Time) {
 func TestALeaseIsTimedFromTheRoundAfterItsPoll(t *testing.T) {
 	l := newLone(t, 0)
 	// The lane has read its clock and been paused, and only then has the cache asked.
-	l.poll(cache, wire.RecallsOp(l.grant("k"), 0, wire.AskRenew))
+	l.poll(cache, wire.RevocationsOp(l.grant("k"), 0, wire.AskRenew))
 	l.round(lease / 2)
 	asked := l.now
-	if l.round(0); l.recalls().Lease != lease {
-		t.Fatalf("the answer is %+v", l.recalls())
+	if l.round(0); l.revocations().Lease != lease {
+		t.Fatalf("the answer is %+v", l.revocations())
 	}
 	l.requireWait(asked)
 }
@@ -121,31 +121,31 @@ func TestEarlierLeasesAreTimedFromTheRoundAfterTheElection(t *testing.T) {
 
 func TestNobodyElseAnswersForACache(t *testing.T) {
 	l := newLone(t, 0)
-	tenure := l.grant("k")
-	l.poll(cache, wire.RecallsOp(tenure, 0, wire.AskRenew))
+	subscription := l.grant("k")
+	l.poll(cache, wire.RevocationsOp(subscription, 0, wire.AskRenew))
 	l.round(recheck)
 	asked := l.now
 	l.round(0)
 	for _, other := range []reply.Origin{{Client: 3}, {Client: cache.Client, Seal: seal.Client{Marks: wire.ReadOnly}}} {
-		l.poll(other, wire.RecallsOp(tenure, 0, wire.AskResign))
+		l.poll(other, wire.RevocationsOp(subscription, 0, wire.AskResign))
 	}
-	l.poll(cache, wire.RecallsOp(tenure, 100, wire.AskWait)) // nor can it obey in advance
+	l.poll(cache, wire.RevocationsOp(subscription, 100, wire.AskWait)) // nor can it obey in advance
 	l.requireWait(asked)
 }
 
 func TestAHolderThatFallsFarBehindDropsEverything(t *testing.T) {
 	l := newLone(t, 0)
-	tenure := l.grant("k")
-	for range maxRecalls + 1 {
+	subscription := l.grant("k")
+	for range maxRevocations + 1 {
 		if l.write(wire.Op{Code: wire.OpDeleteRange, Key: []byte("x")}) != Pass {
 			t.Fatal("a write waited for a holder that has no lease")
 		}
 		l.round(0)
 	}
-	l.poll(cache, wire.RecallsOp(tenure, 0, wire.AskRenew))
+	l.poll(cache, wire.RevocationsOp(subscription, 0, wire.AskRenew))
 	l.round(recheck)
 	l.round(0)
-	if got := l.recalls(); got.Through != maxRecalls+1 || len(got.Ranges) != 1 || !got.Ranges[0].Equal(wire.Range{}) || got.Lease != lease {
+	if got := l.revocations(); got.Through != maxRevocations+1 || len(got.Ranges) != 1 || !got.Ranges[0].Equal(wire.Range{}) || got.Lease != lease {
 		t.Errorf("the answer is %+v", got)
 	}
 }

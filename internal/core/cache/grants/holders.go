@@ -14,8 +14,8 @@ import (
 const (
 	// MaxHolders bounds a shard's caches. Any more are granted nothing, and so read from the leader.
 	MaxHolders = 256
-	// maxRecalls bounds those that wait for one holder. At that, it is told to drop everything.
-	maxRecalls = 1 << 15
+	// maxRevocations bounds those that wait for one holder. At that, it is told to drop everything.
+	maxRevocations = 1 << 15
 )
 
 // identity tells caches apart. With the marks in it, a read-only key cannot speak for a writer's cache.
@@ -26,43 +26,43 @@ type identity struct {
 
 func identityOf(from *reply.Origin) identity { return identity{from.Client, from.Seal.Marks} }
 
-// holder is one cache's tenure.
+// holder is one cache's subscription.
 type holder struct {
 	identity
-	tenure wire.Tenure
-	slot   int
+	subscription wire.Subscription
+	slot         int
 	// until is when its lease has surely ended.
 	until, heardAt time.Time
 
-	// Recalls are numbered from 1. queue has those above obeyed, up to recalled.
-	obeyed, recalled uint64
-	queue            []recall
-	poll             poll
+	// Revocations are numbered from 1. queue has those above obeyed, up to revoked.
+	obeyed, revoked uint64
+	queue           []revocation
+	poll            poll
 }
 
-// recall is for a range if it has one, and else for a bucket.
-type recall struct {
+// revocation is for a range if it has one, and else for a bucket.
+type revocation struct {
 	number uint64
 	bucket uint32
 	keys   *wire.Range
 }
 
-func (h *holder) recall(r recall) {
-	if len(h.queue) >= maxRecalls {
-		h.queue, r = nil, recall{keys: &wire.Range{}}
+func (h *holder) revoke(r revocation) {
+	if len(h.queue) >= maxRevocations {
+		h.queue, r = nil, revocation{keys: &wire.Range{}}
 	}
-	h.recalled++
-	r.number = h.recalled
+	h.revoked++
+	r.number = h.revoked
 	h.queue = append(h.queue, r)
 }
 
 // obey takes a holder's word, and reports whether that was news.
 func (h *holder) obey(number uint64) bool {
-	if number <= h.obeyed || number > h.recalled {
+	if number <= h.obeyed || number > h.revoked {
 		return false
 	}
 	h.obeyed = number
-	if i := slices.IndexFunc(h.queue, func(r recall) bool { return r.number > number }); i >= 0 {
+	if i := slices.IndexFunc(h.queue, func(r revocation) bool { return r.number > number }); i >= 0 {
 		h.queue = h.queue[i:]
 	} else {
 		h.queue = nil
@@ -82,7 +82,7 @@ type holders struct {
 	slots    []*holder
 	used     slotSet
 	// held has the holders of each bucket. A slot's next holder inherits these, which costs it only
-	// some needless recalls.
+	// some needless revocations.
 	held map[uint32]slotSet
 }
 
@@ -105,7 +105,7 @@ func (hs *holders) add(bucket uint32, h *holder) {
 	hs.held[bucket] = set
 }
 
-// remove ends the tenure of a holder that can no longer serve.
+// remove ends the subscription of a holder that can no longer serve.
 func (hs *holders) remove(h *holder) {
 	h.obeyed, h.queue = math.MaxUint64, nil
 	hs.slots[h.slot] = nil
@@ -131,7 +131,7 @@ func (t *table) holderFor(client identity, now time.Time) *holder {
 	if slot < 0 {
 		slot, hs.slots = len(hs.slots), append(hs.slots, nil)
 	}
-	h := &holder{identity: client, tenure: wire.NewTenure(t.cfg.Shard), slot: slot, heardAt: now}
+	h := &holder{identity: client, subscription: wire.NewSubscription(t.cfg.Shard), slot: slot, heardAt: now}
 	hs.slots[slot], hs.byClient[client] = h, h
 	hs.used.add(slot)
 	t.summon()

@@ -27,9 +27,9 @@ func LeaseFor(electionTimeout time.Duration) time.Duration {
 // Leader has a replica's table for as long as the replica serves. It is safe for concurrent use.
 type Leader struct {
 	cfg Config
-	// These count recalls sent, writes that had to wait, and those of them that waited for a lease to run out.
-	recalls, delayed, outwaited atomic.Uint64
-	// waiting counts the writes at the gates.
+	// These count revocations sent, writes that had to wait, and those of them that waited for a lease to run out.
+	revocations, delayed, outwaited atomic.Uint64
+	// waiting counts the writes at the turnstiles.
 	waiting atomic.Int64
 
 	mu      sync.Mutex
@@ -64,7 +64,7 @@ func (l *Leader) end(epoch uint64) {
 
 // Counters returns what has happened since NewLeader.
 func (l *Leader) Counters() status.CacheCounters {
-	return status.CacheCounters{Recalls: l.recalls.Load(), Delayed: l.delayed.Load(), Outwaited: l.outwaited.Load()}
+	return status.CacheCounters{Revocations: l.revocations.Load(), Delayed: l.delayed.Load(), Outwaited: l.outwaited.Load()}
 }
 
 // Status describes the caches, or returns nil unless this replica serves and leases are in use.

@@ -15,7 +15,7 @@ const (
 	firstResend, maxResends = 5 * time.Millisecond, 6
 )
 
-// poll is a holder's latest OpRecalls. A holder has one under way at a time.
+// poll is a holder's latest OpRevocations. A holder has one under way at a time.
 type poll struct {
 	from reply.Origin
 	id   uint64
@@ -36,12 +36,12 @@ func answerTo(id uint64, result wire.Result) wire.Answer {
 	return wire.Answer{ID: id, Data: results.Bytes()}
 }
 
-// onPoll takes an OpRecalls, on log 0's lane.
+// onPoll takes an OpRevocations, on log 0's lane.
 func (t *table) onPoll(log Log, p poll, op *wire.Op, wait time.Duration) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	h := t.holders.byClient[identityOf(&p.from)]
-	if h != nil && h.tenure != wire.Tenure(op.ID) {
+	if h != nil && h.subscription != wire.Subscription(op.ID) {
 		h = nil
 	}
 	if h != nil && wire.Ask(op.Count) == wire.AskResign {
@@ -108,19 +108,19 @@ func (t *table) tendPoll(log Log, h *holder, now time.Time) (next time.Time) {
 		}
 		return p.answerAt
 	}
-	recalls := h.pending()
-	if p.renewing && recalls.Through == h.recalled {
-		recalls.Lease, h.until = t.lease, now.Add(t.lease)
+	revocations := h.pending()
+	if p.renewing && revocations.Through == h.revoked {
+		revocations.Lease, h.until = t.lease, now.Add(t.lease)
 	}
-	log.Answer(p.from, answerTo(p.id, wire.Result{Outcome: wire.Found, Data: recalls.Append(nil)}))
+	log.Answer(p.from, answerTo(p.id, wire.Result{Outcome: wire.Found, Data: revocations.Append(nil)}))
 	p.renewing, p.answerAt = false, now.Add(firstResend<<p.answers)
 	p.answers++
 	return p.answerAt
 }
 
-// pending returns as many of the oldest recalls as one answer holds.
-func (h *holder) pending() wire.Recalls {
-	recalls, room := wire.Recalls{Through: h.obeyed}, answerBytes
+// pending returns as many of the oldest revocations as one answer holds.
+func (h *holder) pending() wire.Revocations {
+	revocations, room := wire.Revocations{Through: h.obeyed}, answerBytes
 	for _, r := range h.queue {
 		const bucketBytes, framing = 3, 4
 		if r.keys == nil {
@@ -130,13 +130,13 @@ func (h *holder) pending() wire.Recalls {
 		}
 		switch {
 		case room < 0:
-			return recalls
+			return revocations
 		case r.keys == nil:
-			recalls.Buckets = append(recalls.Buckets, r.bucket)
+			revocations.Buckets = append(revocations.Buckets, r.bucket)
 		default:
-			recalls.Ranges = append(recalls.Ranges, *r.keys)
+			revocations.Ranges = append(revocations.Ranges, *r.keys)
 		}
-		recalls.Through = r.number
+		revocations.Through = r.number
 	}
-	return recalls
+	return revocations
 }

@@ -71,7 +71,7 @@ func (t *table) enter(p phase) {
 	t.announce()
 }
 
-// announce has every gate look at its writes again, and log 0's at the table.
+// announce has every turnstile look at its writes again, and log 0's at the table.
 func (t *table) announce() {
 	t.news.Add(1)
 	t.summon()
@@ -174,7 +174,7 @@ func (t *table) tendGranting(log Log, now time.Time) (next time.Time) {
 	return now.Add(recheck)
 }
 
-// grant returns ops with the tenure written into each get whose key the client may cache.
+// grant returns ops with the subscription written into each get whose key the client may cache.
 func (t *table) grant(client identity, ops []byte, now time.Time) []byte {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -199,7 +199,7 @@ func (t *table) grant(client identity, ops []byte, now time.Time) []byte {
 			op.ID = 0
 			if bucket := wire.CacheBucket(op.Key); h != nil && !t.writes.touch(bucket, op.Key) {
 				t.holders.add(bucket, h)
-				op.ID = uint64(h.tenure)
+				op.ID = uint64(h.subscription)
 			}
 		}
 		granted = op.Append(granted)

@@ -1,8 +1,8 @@
 // Package holder is a cache's side of the protocol in package grants. It says whether an entry may be
 // served, and leaves it to a Store to keep entries and evict them.
 //
-// An entry is good while its tenure has a lease, unless a recall for its key has come since it was asked
-// for. Recalls thus remove nothing: they leave a mark, with which each hit compares the entry's own.
+// An entry is good while its subscription has a lease, unless a revocation for its key has come since it was asked
+// for. Revocations thus remove nothing: they leave a mark, with which each hit compares the entry's own.
 //
 // A Holder is safe for concurrent use, and a hit takes no lock. The rest runs in the Caller's handlers.
 package holder
@@ -32,7 +32,7 @@ const refusedFor = 10 * time.Second
 type Store interface {
 	// Keep replaces the entry of a key, or evicts as it likes.
 	Keep(Entry)
-	// Orphaned says that some entries have lost their tenure, and are of no use until they are fetched again.
+	// Orphaned says that some entries have lost their subscription, and are of no use until they are fetched again.
 	Orphaned()
 }
 
@@ -48,7 +48,7 @@ type Entry struct {
 	bucket uint32
 }
 
-// Orphaned reports whether the entry's tenure is over.
+// Orphaned reports whether the entry's subscription is over.
 func (e *Entry) Orphaned() bool { return e.lease.over.Load() }
 
 // Holder holds one Caller's grants, in all shards.
@@ -58,28 +58,28 @@ type Holder struct {
 	// clock must never go back or stand still, not even while the machine is suspended.
 	clock func() time.Duration
 
-	// marks counts the answers that have brought recalls, and recalled has the last for each bucket.
-	marks    atomic.Uint64
-	recalled *[wire.CacheBuckets]atomic.Uint64
+	// marks counts the answers that have brought revocations, and revoked has the last for each bucket.
+	marks   atomic.Uint64
+	revoked *[wire.CacheBuckets]atomic.Uint64
 	// refusedUntil is a time on the clock.
 	refusedUntil atomic.Int64
 
 	mu       sync.Mutex
 	leases   []*lease
-	ranges   map[uint16]*recalledRanges
+	ranges   map[uint16]*revokedRanges
 	resigned bool
 }
 
 // New returns a Holder. Its Caller must be polled whenever a packet comes, even with no call under way.
 func New(c *caller.Caller, store Store, clock func() time.Duration) *Holder {
-	return &Holder{caller: c, store: store, clock: clock, recalled: new([wire.CacheBuckets]atomic.Uint64), ranges: map[uint16]*recalledRanges{}}
+	return &Holder{caller: c, store: store, clock: clock, revoked: new([wire.CacheBuckets]atomic.Uint64), ranges: map[uint16]*revokedRanges{}}
 }
 
 // Current reports whether the entry of a key is what a linearizable read could return now. Entries that
 // are each found current, after all have been looked up, are one state of the cluster.
 func (h *Holder) Current(e *Entry, key []byte) bool {
-	// The lease comes first, since it is extended only after the recalls before it have left their marks.
-	return h.clock() < time.Duration(e.lease.until.Load()) && h.recalled[e.bucket].Load() <= e.mark && !e.lease.ranges.have(key, e.mark)
+	// The lease comes first, since it is extended only after the revocations before it have left their marks.
+	return h.clock() < time.Duration(e.lease.until.Load()) && h.revoked[e.bucket].Load() <= e.mark && !e.lease.ranges.have(key, e.mark)
 }
 
 // Fetch is a linearizable get, whose result also goes to the Store if the leader grants the key.
@@ -119,7 +119,7 @@ func (f *fetch) keep(r wire.Result) {
 	if r.Number == 0 || r.Outcome != wire.Found && r.Outcome != wire.Missing {
 		return
 	}
-	l := f.holder.leaseOf(wire.Tenure(r.Number))
+	l := f.holder.leaseOf(wire.Subscription(r.Number))
 	if l == nil {
 		return
 	}

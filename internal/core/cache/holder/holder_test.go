@@ -16,11 +16,11 @@ func TestTheSlowestCacheStopsBeforeTheFastestLeaderGoesOn(t *testing.T) {
 	}
 }
 
-func TestJoinedRangesForgetNoRecall(t *testing.T) {
+func TestJoinedRangesForgetNoRevocation(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		key := rapid.SliceOfN(rapid.ByteRange('a', 'f'), 0, 3)
 		var (
-			ranges recalledRanges
+			ranges revokedRanges
 			all    []wire.Range
 		)
 		for range 4 * maxRanges {
@@ -35,14 +35,14 @@ func TestJoinedRangesForgetNoRecall(t *testing.T) {
 		}
 		for i, r := range all {
 			if !ranges.have(r.From, uint64(i)) || len(*ranges.list.Load()) > maxRanges {
-				t.Fatalf("recall %d, of %v, is not among %v", i+1, r, *ranges.list.Load())
+				t.Fatalf("revocation %d, of %v, is not among %v", i+1, r, *ranges.list.Load())
 			}
 		}
 	})
 }
 
 func TestDeletionsUnderTwoPrefixesSpareTheKeysBetween(t *testing.T) {
-	var ranges recalledRanges
+	var ranges revokedRanges
 	for i := range 1000 {
 		ranges.add([]wire.Range{wire.Only(fmt.Append(nil, "jobs/", i)), wire.Only(fmt.Append(nil, "temp/", i))}, uint64(i+1))
 	}

@@ -13,11 +13,11 @@ import (
 // renewals is how many times a lease is renewed in its length, so that a late answer leaves no gap.
 const renewals = 4
 
-// lease is the Holder's side of a tenure. It has one OpRecalls under way until that is over, and is its Handler.
+// lease is the Holder's side of a subscription. It has one OpRevocations under way until that is over, and is its Handler.
 type lease struct {
-	holder *Holder
-	tenure wire.Tenure
-	ranges *recalledRanges
+	holder       *Holder
+	subscription wire.Subscription
+	ranges       *revokedRanges
 	// until is when, on the clock, its entries stop being served.
 	until atomic.Int64
 	over  atomic.Bool
@@ -27,33 +27,33 @@ type lease struct {
 	askedAt, renewAt time.Duration
 }
 
-// leaseOf returns a tenure's lease, and starts it if need be. It returns nil once the Holder has resigned.
-func (h *Holder) leaseOf(tenure wire.Tenure) *lease {
+// leaseOf returns a subscription's lease, and starts it if need be. It returns nil once the Holder has resigned.
+func (h *Holder) leaseOf(subscription wire.Subscription) *lease {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if i, found := h.find(tenure); found {
+	if i, found := h.find(subscription); found {
 		return h.leases[i]
 	}
 	if h.resigned {
 		return nil
 	}
-	// A shard's ranges outlast its leases, since a tenure may be taken up again after its lease has failed.
-	ranges := h.ranges[tenure.Shard()]
+	// A shard's ranges outlast its leases, since a subscription may be taken up again after its lease has failed.
+	ranges := h.ranges[subscription.Shard()]
 	if ranges == nil {
-		ranges = &recalledRanges{}
-		h.ranges[tenure.Shard()] = ranges
+		ranges = &revokedRanges{}
+		h.ranges[subscription.Shard()] = ranges
 	}
-	l := &lease{holder: h, tenure: tenure, ranges: ranges}
+	l := &lease{holder: h, subscription: subscription, ranges: ranges}
 	if l.poll() != nil {
 		return nil
 	}
-	i, _ := h.find(tenure)
+	i, _ := h.find(subscription)
 	h.leases = slices.Insert(h.leases, i, l)
 	return l
 }
 
-func (h *Holder) find(tenure wire.Tenure) (int, bool) {
-	return slices.BinarySearchFunc(h.leases, tenure, func(l *lease, t wire.Tenure) int { return cmp.Compare(l.tenure, t) })
+func (h *Holder) find(subscription wire.Subscription) (int, bool) {
+	return slices.BinarySearchFunc(h.leases, subscription, func(l *lease, t wire.Subscription) int { return cmp.Compare(l.subscription, t) })
 }
 
 func (l *lease) poll() error {
@@ -65,8 +65,8 @@ func (l *lease) poll() error {
 }
 
 func (l *lease) ask(ask wire.Ask, wait time.Duration, done caller.Handler) error {
-	op := wire.RecallsOp(l.tenure, l.obeyed, ask)
-	return l.holder.caller.ReadOp(&op, caller.Call{At: caller.AtShard(l.tenure.Shard()), Exempt: true, Done: done}, caller.ReadOptions{Wait: wait})
+	op := wire.RevocationsOp(l.subscription, l.obeyed, ask)
+	return l.holder.caller.ReadOp(&op, caller.Call{At: caller.AtShard(l.subscription.Shard()), Exempt: true, Done: done}, caller.ReadOptions{Wait: wait})
 }
 
 // Complete takes the answer to a poll.
@@ -76,7 +76,7 @@ func (l *lease) Complete(results *caller.Results, err error) {
 	orphaned := !l.over.Load() && (err != nil || !l.obey(results.Next()) || l.poll() != nil)
 	if orphaned {
 		l.end()
-		i, _ := h.find(l.tenure)
+		i, _ := h.find(l.subscription)
 		h.leases = slices.Delete(h.leases, i, i+1)
 	}
 	h.mu.Unlock()
@@ -85,23 +85,23 @@ func (l *lease) Complete(results *caller.Results, err error) {
 	}
 }
 
-// obey reports false if the tenure is over.
+// obey reports false if the subscription is over.
 func (l *lease) obey(r wire.Result) bool {
-	recalls, err := wire.ParseRecalls(r.Data)
+	revocations, err := wire.ParseRevocations(r.Data)
 	if r.Outcome != wire.Found || err != nil {
 		return false
 	}
-	if h := l.holder; recalls.Through > l.obeyed {
+	if h := l.holder; revocations.Through > l.obeyed {
 		mark := h.marks.Add(1)
-		for _, bucket := range recalls.Buckets {
-			h.recalled[bucket].Store(mark)
+		for _, bucket := range revocations.Buckets {
+			h.revoked[bucket].Store(mark)
 		}
-		l.ranges.add(recalls.Ranges, mark)
-		l.obeyed = recalls.Through
+		l.ranges.add(revocations.Ranges, mark)
+		l.obeyed = revocations.Through
 	}
-	if recalls.Lease > 0 {
-		l.until.Store(int64(l.askedAt + usable(recalls.Lease)))
-		l.renewAt = l.askedAt + recalls.Lease/renewals
+	if revocations.Lease > 0 {
+		l.until.Store(int64(l.askedAt + usable(revocations.Lease)))
+		l.renewAt = l.askedAt + revocations.Lease/renewals
 	}
 	return true
 }

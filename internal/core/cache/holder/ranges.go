@@ -8,11 +8,11 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
-// maxRanges bounds the recalled ranges of a shard, which every hit goes through.
+// maxRanges bounds the revoked ranges of a shard, which every hit goes through.
 const maxRanges = 16
 
-// recalledRanges is the ranges that one shard has recalled. One thread at a time may add to it, and any may read it.
-type recalledRanges struct {
+// revokedRanges is the ranges that one shard has revoked. One thread at a time may add to it, and any may read it.
+type revokedRanges struct {
 	list atomic.Pointer[[]markedRange]
 }
 
@@ -21,8 +21,8 @@ type markedRange struct {
 	mark uint64
 }
 
-// have reports whether a key has been recalled since a mark.
-func (rs *recalledRanges) have(key []byte, since uint64) bool {
+// have reports whether a key has been revoked since a mark.
+func (rs *revokedRanges) have(key []byte, since uint64) bool {
 	list := rs.list.Load()
 	if list == nil {
 		return false
@@ -35,7 +35,7 @@ func (rs *recalledRanges) have(key []byte, since uint64) bool {
 	return false
 }
 
-func (rs *recalledRanges) add(ranges []wire.Range, mark uint64) {
+func (rs *revokedRanges) add(ranges []wire.Range, mark uint64) {
 	if len(ranges) == 0 {
 		return
 	}
