@@ -24,6 +24,7 @@ var rows = map[string][]string{
 	"redis":       {"redis-set", "redis-get"},
 	"fifth":       {"fifth-disk", "fifth-memory"},
 	"follow":      {"follow-disk", "follow-memory"},
+	"witness":     {"witness-cpu", "witness-disk"},
 	"large-store": {"large-get", "large-put"},
 	"shards":      {"shards-puts", "shards-one", "shards-idle", "shards-batch", "shards-hosts", "shards-pause-small", "shards-pause-large"},
 }
@@ -69,6 +70,7 @@ var experiments = []experiment{
 	{"idle", checks, "an idle replica's CPU", idle},
 
 	{"shards", scale, "what shards cost, and what more hosts save", sharding},
+	{"witness", scale, "a witness's CPU and disk", witnessCosts},
 	{"chain", scale, "replicate 1 KiB down a chain, five replicas on 100 Mbit/s links, memory mode", chainAgainstStar},
 	{"cache-get", scale, "cached GETs, 50 clients, no pipeline", cachedAgainstRedis},
 	{"cache-ycsb", scale, "YCSB C with the Go client's cache", cachedYCSB},

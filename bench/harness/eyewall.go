@@ -30,6 +30,7 @@ type cluster struct {
 	durability string
 	// replicas is 3, and logs the harness's, unless set.
 	replicas, logs int
+	witnesses      int
 	dpdk, encrypt  bool
 	// resp gives each replica a Redis port.
 	resp bool
@@ -108,6 +109,9 @@ func (c *cluster) create() (err error) {
 	}
 	c.port = c.lab.ports()
 	line := []string{c.eyewall, "init", "--dir", c.dir, "--durability", c.durability, "--logs", strconv.Itoa(c.logs)}
+	if c.witnesses > 0 {
+		line = append(line, "--witnesses", strconv.Itoa(c.witnesses))
+	}
 	if c.encrypt {
 		line = append(line, "--encrypt")
 	}

@@ -119,12 +119,12 @@ func (c *cluster) flipBits(victim int) (finish func()) {
 	}
 }
 
-// waitWhole waits until every member votes and has no complaint. Only then may another lose state.
+// waitWhole waits until every member has joined and has no complaint. Only then may another lose state.
 func (c *cluster) waitWhole() {
 	rig.Eventually(c.t, "every replica to be whole", func() bool {
 		s := c.Status()
 		for id := range c.hosts {
-			if r := s.Replica(id); r.Role != "leader" && r.Role != "follower" || r.Leader == 0 || r.Problem != "" {
+			if r := s.Replica(id); !slices.Contains([]string{"leader", "follower", "witness", "reader"}, r.Role) || r.Leader == 0 || r.Problem != "" {
 				return false
 			}
 		}

@@ -66,7 +66,9 @@ Each shard comes from the one that has most of it, and any that none has is name
 		salvaged := filepath.Join(scratch, "rocksdb")
 		var found replica.Salvaged
 		if !sharded {
-			if found, err = replica.Salvage(args[0], salvaged); err != nil {
+			if found, err = replica.Salvage(args[0], salvaged); errors.Is(err, replica.ErrWitness) {
+				return usagef("%s: %w", args[0], err)
+			} else if err != nil {
 				return folderError(err)
 			}
 		}

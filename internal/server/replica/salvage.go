@@ -35,7 +35,8 @@ type Salvaged struct {
 	FailedUnknown error
 }
 
-var errWitnessed = errors.New("it is a witness, and keeps no data to recover: give the folder of a voter with a store, or of a reader")
+// ErrWitness says that a folder cannot be salvaged for being a witness's.
+var ErrWitness = errors.New("it is a witness, and keeps no data to recover: give the folder of a voter with a store, or of a reader")
 
 // HasMap reports whether a host's folder has ever been part of a map of shards.
 func HasMap(dir string) bool { return durable.Exists(filepath.Join(dir, ledger.Folder)) }
@@ -102,7 +103,7 @@ func SalvageShards(dir, out string, found func(shard uint16, report Salvaged, da
 				continue
 			}
 			report, err := salvage(dir, file, shard, entries[shard], filepath.Join(out, strconv.Itoa(int(shard))))
-			if errors.Is(err, errWitnessed) {
+			if errors.Is(err, ErrWitness) {
 				continue
 			}
 			if err != nil && !errors.Is(err, host.ErrDamaged) && !errors.Is(err, fs.ErrNotExist) {
@@ -136,7 +137,7 @@ func salvage(hostDir string, file *config.Replica, shard uint16, entry ledger.En
 		return report, err
 	}
 	if !durable.Exists(stores.path) && durable.Exists(stores.record) {
-		return report, errWitnessed
+		return report, ErrWitness
 	}
 	scratch, err := os.MkdirTemp(filepath.Dir(out), ".salvage-")
 	if err != nil {

@@ -79,6 +79,7 @@ func simulateFleet(t *testing.T, seed uint64) *world {
 			f.command(f.newHost())
 			w.run(w.timeout)
 		}
+		f.removeLostReaders()
 		return f.healthy()
 	})
 	if w.oneIn(2) {

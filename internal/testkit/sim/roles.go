@@ -114,10 +114,27 @@ func (n *nemesis) recast() {
 		return
 	}
 	members := leader.engine().Members()
-	c := wire.Recast{ID: pick(n.rand, members.List...).ID, Role: pick(n.rand, wire.Voter, wire.Witness, wire.Reader)}
-	if members.Version >= n.proposed && (c.Role != wire.Reader || members.Voters() > 3) {
+	var allowed []wire.Recast
+	for _, m := range members.List {
+		for role := range wire.Reader + 1 {
+			if next := members.With(m.In(role)); role != m.Role && next.CheckRoles() == nil && next.Voters() >= min(members.Voters(), 3) {
+				allowed = append(allowed, wire.Recast{ID: m.ID, Role: role})
+			}
+		}
+	}
+	if len(allowed) > 0 && members.Version >= n.proposed {
 		n.changes = max(n.changes, 1)
-		n.change(leader, engine.Change{Recast: &c})
+		n.change(leader, engine.Change{Recast: new(pick(n.rand, allowed...))})
+	}
+}
+
+// removeLostReaders does what only an operator can, since nothing takes a reader's place.
+func (f *fleet) removeLostReaders() {
+	for _, h := range f.newest().Hosts {
+		if r := f.replica(h.ID); r.host.gone && !h.Leaving && h.Role == wire.Reader {
+			f.command(removeHost(r))
+			f.run(f.timeout)
+		}
 	}
 }
 
