@@ -52,11 +52,16 @@ lint: setup-test
 # Process tests all drive the one binary that EYEWALL_BIN names.
 test soak: export EYEWALL_BIN := $(CURDIR)/build/eyewall
 
+# Otherwise each package's tests sleep for a second before they exit.
+export GORACE ?= atexit_sleep_ms=0
+
 GO_TEST := go test -vet=off -tags $(TAGS)
 
 # The tests of these groups run no replica. The slow ones come first, so that the cores finish together.
-SIM   := ./internal/testkit/sim ./internal/core/shard/... ./ganged/...
-UNITS := $(patsubst %,./%/...,flashlog nvm raftlog $(addprefix internal/,core consensus flash config storage sys))
+# Those of SIM start no goroutine that shares anything, so the race detector would only make them several times slower.
+SIM   := ./internal/testkit/sim ./internal/core/shard/... ./ganged/... ./nvm/... ./raftlog/... \
+	$(addprefix ./internal/core/,caller wire state)
+UNITS := $(patsubst %,./%/...,flashlog $(addprefix internal/,core consensus flash config storage sys))
 
 # $(call except,A,B) lists the packages that match A and not B.
 except = $(filter-out $(shell go list -e -tags $(TAGS) $2),$(shell go list -e -tags $(TAGS) $1))
@@ -72,10 +77,14 @@ test: lint build
 
 test-sim:
 	nice $(GO_TEST) -count=1 -timeout 20m $(SIM)
-	nice go test -C bench -vet=off -count=1 ./...
+
+# The flashlog's model has one thread too, unlike its other tests.
+FLASHLOG_MODEL := ^TestCrashesAndFlips
 
 test-units:
-	@nice $(GO_TEST) -count=1 -timeout 20m -race -p 3 $(call except,$(UNITS),$(SIM))
+	@nice $(GO_TEST) -count=1 -timeout 20m -race -p 3 -skip '$(FLASHLOG_MODEL)' $(call except,$(UNITS),$(SIM))
+	nice $(GO_TEST) -count=1 -timeout 20m -run '$(FLASHLOG_MODEL)' ./flashlog
+	nice go test -C bench -vet=off -count=1 ./...
 
 # Many of these run whole replicas in process, which is where the race detector sees most.
 # It would only slow the simulator and the models beside it, which have one thread, and the tests of processes.
