@@ -18,7 +18,7 @@ func TestOneReplicaHasAWrongAddressForAnother(t *testing.T) {
 			s.must(2, "mount", "--bind", own, "/etc/hosts")
 			s.serving().Must("set", "preferred-leader", "1")
 			s.WaitLeader(2, 3)
-			s.Run("member", "ok-to-stop", "1", "--timeout=2s").Want(t, 1)
+			s.WaitOut(1, "must not stop now", "member", "ok-to-stop", "1")
 			s.awaitLog(3, "replica 3 cannot hear replica 2 on its UDP ports 7400, 7401")
 
 			s.write(own, s.read(s.names))

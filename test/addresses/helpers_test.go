@@ -99,6 +99,11 @@ func (s *site) eyewall(host int, args ...string) rig.Result {
 	return s.run(host, append([]string{rig.Binary(s.t)}, args...)...)
 }
 
+// doctor examines a replica's folder on its own host.
+func (s *site) doctor(id int) rig.Watch {
+	return func() rig.Result { return s.eyewall(id, "doctor", "--dir", s.ReplicaDir(id)) }
+}
+
 // elsewhere copies the cluster's files to where no replica's folder lies, with some text replaced.
 // It returns the flag that names the copy.
 func (s *site) elsewhere(oldNew ...string) (flag string) {

@@ -12,7 +12,7 @@ func TestAHostComesBackWithAnotherIP(t *testing.T) {
 	s := newSite(t, 4, byIP).serving()
 	s.Kill(3)
 	s.readdress(3, 1)
-	s.eyewall(3, "doctor", "--dir", s.ReplicaDir(3)).Want(t, 1, "does not have the address "+ip(0, 3), "member move 3")
+	s.doctor(3).Want(t, 1, "does not have the address "+ip(0, 3), "member move 3")
 
 	// It is down, its folder is out of the operator's reach, and its port changes too.
 	operator, old, to := s.elsewhere(), s.elsewhere(), ip(1, 3)+":7500"
@@ -28,7 +28,7 @@ func TestAHostComesBackWithAnotherIP(t *testing.T) {
 	s.WaitLeader(1, 2)
 	s.Must("put", "k", "v", old)
 	s.Run("member", "list", old).Want(t, 0, to)
-	s.eyewall(3, "doctor", "--dir", s.ReplicaDir(3)).Want(t, 0, "this host has "+to)
+	s.doctor(3).Want(t, 0, "this host has "+to)
 }
 
 func TestAllMoveWithNoQuorum(t *testing.T) {

@@ -19,8 +19,8 @@ func TestAllNamesGetNewAddressesAcrossARestart(t *testing.T) {
 	s.StartAll()
 	s.whole()
 	s.Run("member", "list", "--json").Want(t, 0, `"db2.test:7400"`)
-	s.Run("status").Want(t, 0, "db3.test:7400")
-	s.eyewall(1, "doctor", "--dir", s.ReplicaDir(1)).Want(t, 0, "this host has db1.test:7400")
+	s.Watch("status").Want(t, 0, "db3.test:7400")
+	s.doctor(1).Want(t, 0, "this host has db1.test:7400")
 }
 
 func TestRunningReplicasAndClientsFollowNames(t *testing.T) {
@@ -45,9 +45,9 @@ func TestReplicasStartBeforeTheirNamesExist(t *testing.T) {
 	s := newSite(t, 4, byName, "--listen", "0.0.0.0")
 	s.Start(1)
 	s.awaitLog(1, "the name db2.test does not resolve")
-	s.Run("get", "k", "--timeout=1s").Want(t, 3, "the name db1.test does not resolve")
-	s.Run("status", s.elsewhere(byName(1), byIP(1))).Want(t, 0, "the name db3.test does not resolve")
-	s.eyewall(2, "doctor", "--dir", s.ReplicaDir(2)).Want(t, 1, "the name db3.test does not resolve")
+	s.WaitOut(3, "the name db1.test does not resolve", "get", "k")
+	s.Watch("status", s.elsewhere(byName(1), byIP(1))).Want(t, 0, "the name db3.test does not resolve")
+	s.doctor(2).Want(t, 1, "the name db3.test does not resolve")
 	s.name(0, 0, 0)
 	s.serving().whole()
 }
@@ -79,7 +79,7 @@ func TestIPv6(t *testing.T) {
 	if got := s.Must("get", "large"); strings.TrimSpace(got) != large {
 		t.Fatalf("a value of %d bytes came back as %d", len(large), len(got))
 	}
-	s.eyewall(1, "doctor", "--dir", s.ReplicaDir(1)).Want(t, 0, "1500 bytes reach replica 2 at fd00::12")
+	s.doctor(1).Want(t, 0, "1500 bytes reach replica 2 at fd00::12")
 
 	// A client learns of a member that its file does not have.
 	old := s.elsewhere()

@@ -24,9 +24,10 @@ const (
 	// overlaps all later ones. So the workers leave a group at either of these counts.
 	groupCalls, groupUnknowns = 400, 3
 	checkLimit                = rig.Patience
-	// pace bounds the history that a long run keeps in memory.
-	pace = 2 * time.Millisecond
 )
+
+// pace is quicker than rig.Pace, so that calls overlap. It bounds the history that a long run keeps in memory.
+var pace = rig.Scale(10*time.Millisecond, 2*time.Millisecond)
 
 // group is some keys and all the calls on them.
 type group struct {

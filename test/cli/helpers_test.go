@@ -16,6 +16,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/testkit/rig"
@@ -114,6 +115,11 @@ type load struct {
 
 func startLoad(t *testing.T, c *rig.Cluster) *load {
 	t.Helper()
+	return startLoadAt(t, c, rig.Pace)
+}
+
+func startLoadAt(t *testing.T, c *rig.Cluster, pace time.Duration) *load {
+	t.Helper()
 	conn, l := connect(t, c), &load{t: t}
 	var stopping atomic.Bool
 	var running sync.WaitGroup
@@ -124,7 +130,9 @@ func startLoad(t *testing.T, c *rig.Cluster) *load {
 	t.Cleanup(l.stop)
 	for w := range writers {
 		running.Go(func() {
+			ticks := time.Tick(pace)
 			for n := int64(1); !stopping.Load(); n++ {
+				<-ticks
 				var b client.Batch
 				b.Put([]byte(loadKey(w, n)), bytes.Repeat([]byte{'v'}, 100))
 				b.Increment([]byte("total"), 1)
@@ -159,7 +167,7 @@ func (l *load) advance() {
 			if l.t.Failed() {
 				l.t.FailNow()
 			}
-			return l.acked[w].Load() >= before+20
+			return l.acked[w].Load() >= before+rig.Scale[int64](8, 20)
 		})
 	}
 }

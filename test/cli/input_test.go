@@ -121,7 +121,7 @@ func TestWithoutQuorumCommandsSaySo(t *testing.T) {
 		s := c.Status()
 		return s.Leader == 0 && s.Replica(leader).Up
 	})
-	c.Run("status").Want(t, 0, "no leader", "down")
+	c.Watch("status").Want(t, 0, "no leader", "down")
 	for _, line := range []string{"put k v", "get k", "verify", "flush", "member remove 1", "leader transfer 1"} {
 		c.Run(append(strings.Fields(line), "--timeout", "300ms")...).Want(t, 3, "unavailable")
 	}

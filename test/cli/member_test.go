@@ -57,11 +57,11 @@ func TestGrowAndShrink(t *testing.T) {
 	t.Parallel()
 	c := rig.Start(t, rig.Options{Replicas: 1, Durability: "memory"})
 	c.Must("put", "k", "v")
-	c.Run("member", "remove", "1", "--timeout", "4s").Want(t, 2, "quorum")
+	c.WaitOut(2, "quorum", "member", "remove", "1")
 	c.Run("member", "remove", "9").Want(t, 2, "no replica 9")
 	c.Run("member", "add", "1="+c.Addr(2)).Want(t, 2, "never used twice")
 	c.Run("member", "replace", "1", c.Addr(1)).Want(t, 2, "has the address")
-	c.Run("member", "replace", "9", c.Addr(2)).Want(t, 2, "no replica 9")
+	c.Run("member", "replace", "9", c.Addr(2)).Want(t, 2, "no voter 9")
 	if _, err := os.Stat(c.ReplicaDir(2)); err == nil {
 		t.Fatal("a refused change left a folder")
 	}

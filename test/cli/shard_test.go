@@ -100,7 +100,7 @@ func TestHostsAreAddedReplacedAndRemoved(t *testing.T) {
 	c.Run("host", "remove", "3").Want(t, 2, "add a host first")
 	c.Run("host", "add", c.Addr(3), "--zone", "a b").Want(t, 2, "a zone's name")
 	c.Run("host", "add", "2="+c.Addr(4)).Want(t, 2, "never used twice")
-	c.Run("set", "replicas", "5").Want(t, 2, "the cluster has 3")
+	c.Run("set", "replicas", "5").Want(t, 2, "only 3 hosts could hold them")
 	c.Must("shard", "split", "m")
 
 	c.Run("host", "add", c.Addr(4), "--zone", "east", "--no-wait").Want(t, 0, "expects host 4", c.ReplicaDir(4))
@@ -112,7 +112,7 @@ func TestHostsAreAddedReplacedAndRemoved(t *testing.T) {
 	c.Must("set", "replace-after", "1s")
 	c.Kill(2)
 	waitForShards(t, c, "host 2 to be replaced", func(s listedShard) bool { return slices.Equal(s.Replicas, []int{1, 3, 4}) })
-	c.Run("host", "list").Want(t, 0, "lost")
+	c.Watch("host", "list").Want(t, 0, "lost")
 	c.Run("host", "add", c.Addr(2)).Want(t, 2, "remove that host first")
 	c.Run("host", "remove", "2").Want(t, 0, "leaving 3 hosts")
 	wantExport(t, c, data)

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
@@ -81,12 +82,9 @@ func TestRecoverShards(t *testing.T) {
 	}
 	other := s.Shards[0].Replicas[0]
 	both := []string{c.ReplicaDir(outsider), c.ReplicaDir(other)}
-	recoverFrom(next, both...).Want(t, 2, "still serving every shard")
+	rig.Watch(func() rig.Result { return recoverFrom(next, both...) }).Want(t, 2, "still serving every shard")
 	c.Kill(s.Shards[0].Replicas...)
-	awaitStopped := func() bool {
-		return strings.Contains(recoverFrom(next, both[1]).Stderr, fmt.Sprint("still runs on host ", outsider))
-	}
-	rig.Eventually(t, "the refusal to name the host that runs", awaitStopped)
+	rig.Watch(func() rig.Result { return recoverFrom(next, both[1]) }).Want(t, 2, fmt.Sprint("still runs on host ", outsider))
 	c.Kill(outsider)
 	recoverFrom(next, both[0], both[0]).Want(t, 2, "are both host")
 
@@ -124,7 +122,7 @@ func TestRecoverFinishesBatchesOverShards(t *testing.T) {
 	split(t, c)
 	// Host 3 falls behind, and is named first.
 	c.Kill(3)
-	load := startLoad(t, c)
+	load := startLoadAt(t, c, time.Microsecond) // so that every writer has a batch under way
 	c.Kill(1, 2)
 	acknowledged := load.acknowledged()
 	check(t, os.RemoveAll(filepath.Join(shardDir(c, 3, 2), "rocksdb")))

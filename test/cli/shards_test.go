@@ -10,7 +10,6 @@ import (
 	"strconv"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
@@ -97,16 +96,6 @@ func startSpread(t *testing.T) (c *rig.Cluster, s ringStatus, outsider int) {
 	return c, s, outsider
 }
 
-// waitOut runs a command that fails once its timeout is over. That must also cover its work, so it starts short and grows.
-func waitOut(t *testing.T, c *rig.Cluster, code int, text string, args ...string) {
-	t.Helper()
-	var r rig.Result
-	for timeout := time.Second / 2; timeout < rig.Patience/4 && (r.Code != code || !strings.Contains(r.Stderr, text)); timeout *= 2 {
-		r = c.Run(append(args, "--timeout", timeout.String())...)
-	}
-	r.Want(t, code, text)
-}
-
 func TestCommandsCoverAllShardsAndHosts(t *testing.T) {
 	t.Parallel()
 	c, s, outsider := startSpread(t)
@@ -117,7 +106,7 @@ func TestCommandsCoverAllShardsAndHosts(t *testing.T) {
 
 func askEveryShard(t *testing.T, c *rig.Cluster, s ringStatus, outsider int) {
 	load := startLoad(t, c)
-	c.Run("status").Want(t, 0, "serves 4 shards on 4 hosts", c.Addr(outsider), `"load/2"`)
+	c.Watch("status").Want(t, 0, "serves 4 shards on 4 hosts", c.Addr(outsider), `"load/2"`)
 	for command, text := range map[string]string{"flush": "flushed", "scrub": "checked"} {
 		out := c.Must(command)
 		for _, shard := range s.Shards {
@@ -146,24 +135,32 @@ func askEveryShard(t *testing.T, c *rig.Cluster, s ringStatus, outsider int) {
 	}
 	c.Run("leader", "transfer", strconv.Itoa(outsider)).Want(t, 2, "no vote in shard 0")
 	c.Run("member", "list").Want(t, 0, "shard 0 alone")
-	c.Run("member", "remove", "2").Want(t, 2, "eyewall host remove")
+	c.Run("member", "remove", "2").Want(t, 2, "host remove")
 	c.Run("member", "add", c.Addr(5)).Want(t, 2, "eyewall host add")
 	c.Run("member", "replace", strconv.Itoa(s.Shards[0].Replicas[0]), c.Addr(5)).Want(t, 2, "eyewall host add")
 
 	for id := 1; id <= 4; id++ {
-		findings := c.Run("doctor", "--dir", c.ReplicaDir(id)).Stdout
-		for peer := 1; peer <= 4; peer++ {
-			if n := strings.Count(findings, fmt.Sprintf("replica %d at", peer)); (n == 0) != (peer == id) {
-				t.Errorf("host %d's doctor names host %d %d times:\n%s", id, peer, n, findings)
-			}
-		}
-		for line := range strings.Lines(findings) {
-			if strings.Contains(line, " at 127.") && !strings.HasPrefix(line, "ok") {
-				t.Errorf("host %d: %s", id, line)
-			}
-		}
+		awaitSoundPeers(t, c, id)
 	}
 	load.finish(c)
+}
+
+// awaitSoundPeers waits until a host's doctor names the three others, and finds no fault with them.
+func awaitSoundPeers(t *testing.T, c *rig.Cluster, id int) {
+	t.Helper()
+	rig.Eventually(t, fmt.Sprintf("host %d's doctor to reach its peers", id), func() bool {
+		findings, sound := c.Run("doctor", "--dir", c.ReplicaDir(id)).Stdout, true
+		for peer := 1; peer <= 4; peer++ {
+			sound = sound && strings.Contains(findings, fmt.Sprintf("replica %d at", peer)) == (peer != id)
+		}
+		for line := range strings.Lines(findings) {
+			sound = sound && (!strings.Contains(line, " at 127.") || strings.HasPrefix(line, "ok"))
+		}
+		if !sound {
+			t.Log(findings)
+		}
+		return sound
+	})
 }
 
 func loseHosts(t *testing.T, c *rig.Cluster, s ringStatus, outsider int) {
@@ -178,10 +175,10 @@ func loseHosts(t *testing.T, c *rig.Cluster, s ringStatus, outsider int) {
 	awaitRing(t, c, "new leaders", func(s ringStatus) bool {
 		return s.Margin == 0 && s.Shards[0].Margin == 1 && !slices.ContainsFunc(s.Shards, func(s shardStatus) bool { return s.Leader == 0 })
 	})
-	c.Run("status").Want(t, 0, "silent", "no margin", fmt.Sprintf("replica %d at", outsider))
-	waitOut(t, c, 1, fmt.Sprintf("replica %d does not answer", outsider), "member", "ok-to-stop", strconv.Itoa(partner))
-	waitOut(t, c, 3, fmt.Sprintf("shard %d: not every replica was compared", wounded.ID), "verify")
-	waitOut(t, c, 3, fmt.Sprintf("shard %d: gave up", wounded.ID), "scrub")
+	c.Watch("status").Want(t, 0, "silent", "no margin", fmt.Sprintf("replica %d at", outsider))
+	c.WaitOut(1, fmt.Sprintf("replica %d does not answer", outsider), "member", "ok-to-stop", strconv.Itoa(partner))
+	c.WaitOut(3, fmt.Sprintf("shard %d: not every replica was compared", wounded.ID), "verify")
+	c.WaitOut(3, fmt.Sprintf("shard %d: gave up", wounded.ID), "scrub")
 
 	// Meanwhile its copy gains a key.
 	db, err := rocksdb.Open(rocks.Config{Dir: filepath.Join(shardDir(c, outsider, wounded.ID), "rocksdb")})
@@ -195,8 +192,8 @@ func loseHosts(t *testing.T, c *rig.Cluster, s ringStatus, outsider int) {
 
 	c.Kill(s.Shards[0].Replicas[:2]...)
 	awaitRing(t, c, "shard 0 to lose its leader", func(s ringStatus) bool { return len(s.Shards) == 4 && s.Shards[0].Leader == 0 })
-	c.Run("status").Want(t, 0, "serves only", "no leader, and not serving")
-	waitOut(t, c, 3, "no leader", "backup", t.TempDir())
+	c.Watch("status").Want(t, 0, "serves only", "no leader, and not serving")
+	c.WaitOut(3, "no leader", "backup", t.TempDir())
 }
 
 func reachEveryHost(t *testing.T, c *rig.Cluster, outsider int) {

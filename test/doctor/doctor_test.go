@@ -25,21 +25,19 @@ func TestMTU(t *testing.T) {
 		Members: members,
 		Prefix:  func(id int) []string { return lan.Prefix(max(id-1, 0)) },
 	})
-	examine := func() rig.Result { return c.Run("doctor", "--dir", c.ReplicaDir(1)) }
-	rig.Eventually(t, "the peer's host to answer", func() bool {
-		return strings.Contains(examine().Want(t, 0), "1500 bytes reach the host of replica 2")
-	})
+	examine := c.Watch("doctor", "--dir", c.ReplicaDir(1))
+	examine.Want(t, 0, "1500 bytes reach the host of replica 2")
 	lan.IP(0, "link set control mtu 1400")
-	examine().Want(t, 1, "carries 1400 bytes, but the cluster sends 1500", "ip link set DEVICE mtu 1500", "2 checks failed")
+	examine.Want(t, 1, "carries 1400 bytes, but the cluster sends 1500", "ip link set DEVICE mtu 1500", "2 checks failed")
 	lan.IP(0, "link set control down")
-	examine().Want(t, 1, "cannot reach replica 2")
+	examine.Want(t, 1, "cannot reach replica 2")
 }
 
 func TestFolders(t *testing.T) {
 	c := rig.Start(t, rig.Options{Durability: "disk"})
 	dir := c.ReplicaDir(1)
 	var findings []doctor.Finding
-	if err := json.Unmarshal([]byte(c.Must("doctor", "--dir", dir, "--json")), &findings); err != nil {
+	if err := json.Unmarshal([]byte(c.Watch("doctor", "--dir", dir, "--json").Want(t, 0)), &findings); err != nil {
 		t.Fatal(err)
 	}
 	var checks []string
@@ -51,7 +49,7 @@ func TestFolders(t *testing.T) {
 	if got := strings.Join(checks, ", "); got != "cores, huge pages, NIC binding, DAX, direct I/O, socket buffers, ports, ports, ports, ports, addresses, MTU, MTU" {
 		t.Errorf("the checks are %s", got)
 	}
-	c.Run("doctor", "--dir", dir).Want(t, 0, "shared by 3 replicas", "not needed in disk mode", "1500 bytes reach replica 2 at 127.0.0.1, which answers")
+	c.Watch("doctor", "--dir", dir).Want(t, 0, "shared by 3 replicas", "not needed in disk mode", "1500 bytes reach replica 2 at 127.0.0.1, which answers")
 	c.Run("doctor", "--dir", filepath.Join(dir, "absent")).Want(t, 2, "not a folder")
 
 	// On mounts of the command's own: tmpfs is never DAX.

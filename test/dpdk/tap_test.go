@@ -52,8 +52,7 @@ func TestSelfTest(t *testing.T) {
 	selfTest := func(flags ...string) rig.Result {
 		return c.Run(append([]string{"doctor", "self-test", "--dir", c.ReplicaDir(1), "--peer", peer}, flags...)...)
 	}
-	hasty := append(tapArgs(1), "--timeout", "300ms")
-	selfTest(hasty...).Want(t, 1, "no answer from "+peer, "eyewall doctor echo --listen "+peer)
+	rig.Watch(func() rig.Result { return selfTest(append(tapArgs(1), "--timeout", "300ms")...) }).Want(t, 1, "no answer from "+peer, "eyewall doctor echo --listen "+peer)
 
 	echo := rig.Spawn(t, c.Command("doctor", "echo", "--listen", peer))
 	p := rig.Spawn(t, c.Command(append([]string{"doctor", "self-test", "--dir", c.ReplicaDir(1), "--peer", peer}, tapArgs(1)...)...))
@@ -64,7 +63,7 @@ func TestSelfTest(t *testing.T) {
 
 	// The kernel now cuts long answers into fragments, which DPDK's side drops.
 	c.lan.IP(0, "link set tap1 up", "route add "+router(1).Next().String()+" dev tap1 mtu lock 1400")
-	selfTest(append(tapArgs(1), "--timeout", "2s")...).Want(t, 1, "a datagram of 1419 bytes", "carry an MTU of 1500")
+	rig.Watch(func() rig.Result { return selfTest(append(tapArgs(1), "--timeout", "2s")...) }).Want(t, 1, "a datagram of 1419 bytes", "carry an MTU of 1500")
 	echo.Signal(syscall.SIGINT)
 	if out := echo.Wait().Want(t, 0); !strings.HasPrefix(out, "answered ") || strings.HasPrefix(out, "answered 0") {
 		t.Errorf("the echo printed %q", out)

@@ -35,8 +35,9 @@ func (c *cluster) startLedger() *ledger {
 			w.keys = append(w.keys, keyOn(i-1, fmt.Sprint("twin", i)))
 		}
 		w.stream = c.db.Stream(string(keyOn(i, "stream")))
+		ticks := time.Tick(rig.Pace)
 		w.stop = background(c.t, func(ctx context.Context) error {
-			time.Sleep(time.Millisecond) // leaves the cores to the replicas
+			<-ticks
 			return w.write(ctx, c.db)
 		})
 	}

@@ -7,10 +7,12 @@ import (
 	"log/slog"
 	"net"
 	"testing"
+	"time"
 
 	"github.com/eyewall-io/eyewall/client"
 	"github.com/eyewall-io/eyewall/internal/core/status"
 	"github.com/eyewall-io/eyewall/internal/server/monitor"
+	"github.com/eyewall-io/eyewall/internal/testkit/rig"
 )
 
 func TestPage(t *testing.T) {
@@ -29,7 +31,8 @@ func TestPage(t *testing.T) {
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
 	go func() {
-		for i := 0; ctx.Err() == nil; i++ {
+		for i, ticks := 0, time.Tick(rig.Pace); ctx.Err() == nil; i++ {
+			<-ticks
 			_ = writer.Put(ctx, fmt.Append(nil, i%100), nil) // a slow failover may time one out
 		}
 	}()

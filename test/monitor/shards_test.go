@@ -62,7 +62,7 @@ func TestShardsOnThePageAndInMetrics(t *testing.T) {
 	b.await(`document.querySelector("#arrows path") && document.querySelector("#arcs .learner") && /→ 4, .* copied/.test(text("#moves"))`)
 	b.await(fmt.Sprintf(`text("#shards").includes(%q) && !document.querySelector(".planted") && text("#hosts").includes("rack-b")`, markup))
 	b.screenshot("moving")
-	c.Run("status").Want(t, 0, "to 4")
+	c.Watch("status").Want(t, 0, "to 4")
 	awaitCode(t, url(c, 4, "/readyz"), http.StatusOK)
 	rig.Eventually(t, "the steward's metrics", func() bool {
 		metrics := scrape(t, c, c.WaitLeader())

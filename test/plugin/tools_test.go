@@ -59,7 +59,7 @@ func TestSyncedKeysSurviveKillingTheLeaderAndTheWriter(t *testing.T) {
 			c := startWith(t, rig.Options{Durability: durability})
 			uri, db := uri(c, "bench"), filepath.Join(t.TempDir(), "db")
 			writer := preloaded(t, "db_bench", uri, db, "--benchmarks=fillseq", "--sync=1", "--num=100000000",
-				"--stats_interval=1", "--value_size=1000", "--write_buffer_size=100000")
+				"--stats_interval=1", "--value_size=1000", "--write_buffer_size=100000", "--benchmark_write_rate_limit="+rig.Scale("500000", "0"))
 			for range rig.Scale(1, 20) {
 				awaitWrites(t, writer, 200)
 				leader := c.WaitLeader()

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
@@ -77,7 +78,8 @@ func flipUnderLoad(t *testing.T, mode string) {
 	for w := range workers {
 		load.Go(func() {
 			rng := rand.New(rand.NewPCG(seed, uint64(w)))
-			for ; !stop.Load(); ops.Add(1) {
+			for ticks := time.Tick(rig.Pace); !stop.Load(); ops.Add(1) {
+				<-ticks
 				if err := c.work(w*seededKeys/workers, (w+1)*seededKeys/workers, rng); err != nil {
 					t.Error(err)
 					stop.Store(true)
@@ -86,7 +88,8 @@ func flipUnderLoad(t *testing.T, mode string) {
 		})
 	}
 	load.Go(func() {
-		for n := uint64(0); !stop.Load(); n++ {
+		for n, ticks := uint64(0), time.Tick(rig.Pace); !stop.Load(); n++ {
+			<-ticks
 			if err := errors.Join(c.appendRecords(n, n+1, "s"), c.readRecords("s", n-min(n, 3), n+1)); err != nil {
 				t.Error(err)
 				stop.Store(true)

@@ -106,7 +106,7 @@ func (c cluster) appendMeanwhile() (finish func()) {
 	written := make(chan string, 1)
 	go func() {
 		var all strings.Builder
-		pace := time.NewTicker(5 * time.Millisecond)
+		pace := time.NewTicker(rig.Pace)
 		defer pace.Stop()
 		for i := 0; ctx.Err() == nil; i++ {
 			<-pace.C

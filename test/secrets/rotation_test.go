@@ -15,10 +15,12 @@ func (c cluster) wantRefused(flag string) {
 	c.t.Helper()
 	// A causal read is tried on every replica.
 	c.Run("get", "k", "--read=causal", "--timeout=700ms", flag).Want(c.t, 3, "no replica answers")
-	r := c.Run("status", flag)
-	for _, id := range []string{"1", "2", "3"} {
-		r.Want(c.t, 3, "replica "+id+": this key of", "retired")
-	}
+	// A replica may be late to answer, but none may ever accept.
+	rig.Watch(func() rig.Result {
+		r := c.Run("status", flag)
+		r.Want(c.t, 3)
+		return r
+	}).Want(c.t, 3, "replica 1: this key of", "replica 2: this key of", "replica 3: this key of", "retired")
 }
 
 func (c cluster) waitForKeyring(id int) {

@@ -56,7 +56,7 @@ func startLoad(t *testing.T, c *rig.Cluster) *load {
 	for i, prefix := range prefixes {
 		db := connect(t, c)
 		running.Go(func() {
-			pace := time.NewTicker(10 * time.Millisecond)
+			pace := time.NewTicker(rig.Pace)
 			defer pace.Stop()
 			for n := int64(1); !stopped.Load(); n++ {
 				if err := round(t.Context(), db, prefix, n); err != nil {

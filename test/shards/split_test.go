@@ -79,7 +79,7 @@ func TestAHostGetsAShardThatItCouldNotClone(t *testing.T) {
 			c.Must("shard", "split", "k")
 			l.advance()
 			if test.lose != nil {
-				waitLogged(t, c, 3, "split off", 1)
+				waitVotes(t, c, 3, 1) // with a clone or, if it was too slow for that, a copy
 				c.Kill(3)
 				test.lose(t, c)
 			}

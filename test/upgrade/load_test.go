@@ -15,9 +15,7 @@ import (
 
 const (
 	writers = 3
-	// pace keeps the load from starving the tests beside it.
-	pace   = 4 * time.Millisecond
-	stream = "numbers"
+	stream  = "numbers"
 )
 
 // load writes through this client and the release's, each in sessions that outlive
@@ -57,7 +55,7 @@ func startLoad(c *cluster) *load {
 
 // paced calls step until it fails or ctx ends.
 func paced(ctx context.Context, step func() bool) {
-	ticker := time.NewTicker(pace)
+	ticker := time.NewTicker(rig.Pace)
 	defer ticker.Stop()
 	for ctx.Err() == nil && step() {
 		<-ticker.C

@@ -159,7 +159,7 @@ func useOldPrograms(c *cluster, database string) {
 	c.Run("log", "list").Want(t, 0, "rocksdb/app/")
 
 	c.askOld("get", "early").Want(t, 0, "bird")
-	c.askOld("status").Want(t, 0, "is served by")
+	rig.Watch(func() rig.Result { return c.askOld("status") }).Want(t, 0, "is served by")
 	c.askOld("verify").Want(t, 0)
 }
 

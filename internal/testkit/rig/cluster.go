@@ -14,6 +14,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/config"
 )
@@ -245,7 +246,7 @@ func (c *Cluster) command(id int, args []string) *exec.Cmd {
 func (c *Cluster) Command(args ...string) *exec.Cmd { return c.command(0, args) }
 
 // waiting lists the commands that wait for a cluster.
-var waiting = strings.Fields("backup batch bench delete export flush get host import leader log member put scan scrub set shard status upgrade verify")
+var waiting = strings.Fields("backup batch bench delete export flush get host import key leader log member put rocksdb scan scrub set shard status upgrade verify")
 
 // withTimeout adds a --timeout where one is lacking, as the default is too short for
 // a starved machine. It is below Patience, so that the command can say why it gave up.
@@ -269,6 +270,22 @@ func (c *Cluster) RunInput(stdin io.Reader, args ...string) Result {
 	cmd := c.Command(withTimeout(args)...)
 	cmd.Stdin = stdin
 	return spawn(c.t, cmd).Wait()
+}
+
+// Watch is Run for a command whose answer is to be waited for.
+func (c *Cluster) Watch(args ...string) Watch { return func() Result { return c.Run(args...) } }
+
+// WaitOut runs a command that must fail with a code and a text once its timeout is over. That must also cover
+// its work, so it starts short and grows. The command may never succeed.
+func (c *Cluster) WaitOut(code int, text string, args ...string) {
+	c.t.Helper()
+	var r Result
+	for timeout := time.Second / 2; timeout < Patience/4; timeout *= 2 {
+		if r = c.Run(append(args, "--timeout", timeout.String())...); r.Code == 0 || r.is(code, []string{text}) {
+			break
+		}
+	}
+	r.Want(c.t, code, text)
 }
 
 // Must is Run for a command that has to succeed. It returns standard output.

@@ -112,14 +112,33 @@ func Run(t testing.TB, args ...string) Result {
 // Want fails the test unless the exit code is code and the output has each text. It returns standard output.
 func (r Result) Want(t testing.TB, code int, texts ...string) string {
 	t.Helper()
+	if !r.is(code, texts) {
+		t.Fatalf("exit code %d, want %d with %q\nstdout: %s\nstderr: %s", r.Code, code, texts, tail(r.Stdout), tail(r.Stderr))
+	}
+	return r.Stdout
+}
+
+func (r Result) is(code int, texts []string) bool {
 	ok := r.Code == code
 	for _, text := range texts {
 		ok = ok && (strings.Contains(r.Stderr, text) || strings.Contains(r.Stdout, text))
 	}
-	if !ok {
-		t.Fatalf("exit code %d, want %d with %q\nstdout: %s\nstderr: %s", r.Code, code, texts, tail(r.Stdout), tail(r.Stderr))
-	}
-	return r.Stdout
+	return ok
+}
+
+// Watch runs a command that only looks, such as status or doctor. One look proves little: it may fall in
+// an election, and it takes a replica that is stalled for two seconds to be down.
+type Watch func() Result
+
+// Want waits until Result.Want would pass.
+func (w Watch) Want(t testing.TB, code int, texts ...string) string {
+	t.Helper()
+	var last Result
+	poll(func() bool {
+		last = w()
+		return last.is(code, texts)
+	})
+	return last.Want(t, code, texts...)
 }
 
 func tail(s string) string { return s[max(0, len(s)-8<<10):] }

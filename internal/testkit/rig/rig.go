@@ -21,15 +21,23 @@ const Patience = 90 * time.Second
 // Eventually polls until done, and fails the test after Patience.
 func Eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
+	if !poll(done) {
+		t.Fatalf("gave up waiting for %s", what)
+	}
+}
+
+// poll reports whether done held within Patience.
+func poll(done func() bool) bool {
 	deadline, pause := time.Now().Add(Patience), 2*time.Millisecond
 	for began := time.Now(); !done(); began = time.Now() {
 		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting for %s", what)
+			return false
 		}
 		// A costly poll, such as one that runs a command, must leave the cores to what it waits for.
 		pause = min(max(2*pause, 8*time.Since(began)), 200*time.Millisecond)
 		time.Sleep(pause)
 	}
+	return true
 }
 
 // Scale returns short, or soak when EYEWALL_SOAK is set.
@@ -39,6 +47,10 @@ func Scale[T any](short, soak T) T {
 	}
 	return short
 }
+
+// Pace is the least time from one call of a background load to its next. Without it a load
+// takes all the CPU that it can get, for as long as its test waits for anything else.
+var Pace = Scale(25*time.Millisecond, time.Millisecond)
 
 // Binary returns the eyewall command: $EYEWALL_BIN, or else a build of this checkout.
 func Binary(t testing.TB) string {
