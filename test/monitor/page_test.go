@@ -25,6 +25,11 @@ func TestPage(t *testing.T) {
 	b.await(fmt.Sprintf(`text("#replicas").includes(%q) && document.querySelectorAll("#logs tr").length == 4`, c.Addr(2)))
 	b.await(`text("#cluster").endsWith("level 2") && text("#replicas td:last-child") == "2|2|2"`)
 
+	b.await(`document.querySelector("#chained").hidden`)
+	c.Must("set", "fan-out", "chain")
+	b.await(`!document.querySelector("#chained").hidden && /^Chain: \d → \d → \d$/.test(text("#chains"))`)
+	c.Must("set", "fan-out", "star")
+
 	writer, err := client.Open(t.Context(), client.Config{ClusterFile: c.File})
 	check(t, err)
 	defer writer.Close()
