@@ -1,7 +1,10 @@
 package cache_test
 
 import (
+	"errors"
 	"fmt"
+	"io"
+	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -9,6 +12,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
@@ -57,6 +61,50 @@ func TestReadsFollowWritesByEveryRoute(t *testing.T) {
 			t.Errorf("a pipeline got %v", replies)
 		}
 	}
+}
+
+// After a hit, a connection is read by another path until it meets something else.
+func TestWhateverFollowsAHitIsAnsweredInOrder(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, 1)
+	h, large := startCache(t, c), strings.Repeat("v", 50000)
+	check(t, h.MSet(t.Context(), "k", "v", "large", large).Err())
+	h.hold("large", large)
+	const get, value = "*2\r\n$3\r\nGET\r\n$1\r\nk\r\n", "$1\r\nv\r\n"
+	for name, next := range map[string][2]string{
+		"nothing":            {},
+		"a hit":              {get, value},
+		"many hits":          {strings.Repeat(get, 1000), strings.Repeat(value, 1000)},
+		"a miss":             {get + strings.Replace(get, "k", "m", 1) + get, value + "$-1\r\n" + value},
+		"a write":            {get + "SET k v\r\n" + get, value + "+OK\r\n" + value},
+		"half a command":     {get + get[:18], value},
+		"a bad length":       {strings.Replace(get, "$1", "$-1", 1), "-ERR Protocol error: invalid bulk length\r\n"},
+		"too much to buffer": {strings.Repeat("*2\r\n$3\r\nget\r\n$5\r\nlarge\r\n", 300), strings.Repeat("$50000\r\n"+large+"\r\n", 300)},
+	} {
+		h.hold("k", "v")
+		conn, err := net.Dial("tcp", h.Options().Addr)
+		check(t, err)
+		check(t, conn.SetDeadline(time.Now().Add(rig.Patience)))
+		for range 3 {
+			_, err = io.WriteString(conn, get)
+			check(t, err)
+			_, err = io.ReadFull(conn, make([]byte, len(value)))
+			check(t, err)
+		}
+		// It finds the end of the stream together with the last commands.
+		h.Signal(syscall.SIGSTOP)
+		_, err = io.WriteString(conn, next[0])
+		check(t, errors.Join(err, conn.(*net.TCPConn).CloseWrite()))
+		h.Signal(syscall.SIGCONT)
+		got, err := io.ReadAll(conn)
+		if check(t, errors.Join(err, conn.Close())); string(got) != next[1] {
+			t.Errorf("%s: got %d bytes, %.60q; want %d, %.60q", name, len(got), got, len(next[1]), next[1])
+		}
+	}
+	h.hold("k", "v")
+	h.expect("k", "v")
+	h.Signal(syscall.SIGTERM)
+	h.Process.Wait().Want(t, 0)
 }
 
 func TestAPausedOrDeadCacheHoldsUpWritesForALeaseOnly(t *testing.T) {

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/eyewall-io/eyewall/internal/sys/tcpraw"
 )
 
 const readBuffer = 16 << 10
@@ -35,6 +37,11 @@ type session struct {
 	lone sync.WaitGroup
 	// transaction is nil outside MULTI.
 	transaction *transaction
+
+	// hit says that the cache answered the last command. unread is what serveHits has taken from raw, and left.
+	hit    bool
+	raw    *tcpraw.Conn
+	unread []byte
 }
 
 func newSession(s *Server, conn net.Conn, id int64) *session {
@@ -62,6 +69,10 @@ func (c *session) serve() {
 		return
 	}
 	for !c.quit {
+		if c.hit {
+			c.serveHits()
+			c.hit = false
+		}
 		args, err := c.reader.next(c.trusted.Load())
 		if err == nil {
 			c.add(c.dispatch(args))
@@ -78,6 +89,10 @@ func (c *session) serve() {
 
 // Read first answers what has been read so far. A pipeline is thus batched as far as it has arrived.
 func (c *session) Read(p []byte) (int, error) {
+	if n := copy(p, c.unread); n > 0 {
+		c.unread = c.unread[n:]
+		return n, nil
+	}
 	if c.startLone() {
 		defer c.lone.Wait()
 	} else if err := c.flush(); err != nil {
