@@ -8,7 +8,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/testkit/bitrot"
@@ -78,8 +77,7 @@ func flipUnderLoad(t *testing.T, mode string) {
 	for w := range workers {
 		load.Go(func() {
 			rng := rand.New(rand.NewPCG(seed, uint64(w)))
-			for ticks := time.Tick(rig.Pace); !stop.Load(); ops.Add(1) {
-				<-ticks
+			for ; !stop.Load(); ops.Add(1) {
 				if err := c.work(w*seededKeys/workers, (w+1)*seededKeys/workers, rng); err != nil {
 					t.Error(err)
 					stop.Store(true)
@@ -88,8 +86,7 @@ func flipUnderLoad(t *testing.T, mode string) {
 		})
 	}
 	load.Go(func() {
-		for n, ticks := uint64(0), time.Tick(rig.Pace); !stop.Load(); n++ {
-			<-ticks
+		for n := uint64(0); !stop.Load(); n++ {
 			if err := errors.Join(c.appendRecords(n, n+1, "s"), c.readRecords("s", n-min(n, 3), n+1)); err != nil {
 				t.Error(err)
 				stop.Store(true)
