@@ -27,7 +27,7 @@ const (
 	coldReads, longestRun = 500_000, 30 * time.Second
 )
 
-// hitRate is that of the reads which ended at some time after the process was started.
+// hitRate is that of a window of reads, whose middle is at some time after the process was started.
 type hitRate struct {
 	at   time.Duration
 	rate float64
@@ -38,7 +38,7 @@ type hitRate struct {
 func warmRestart(l *lab) error {
 	l.note("%d connections read YCSB C's 100,000 keys of 1,000 bytes, with no pipeline. A cold cache serves %d reads, and is killed. "+
 		"It is then started again on its folder, once for each round. Times are from the start of the process, "+
-		"until %d reads in a row hit at 90%% of the cold run's last rate.", warmConnections, coldReads, windowReads)
+		"to the middle of the first %d reads in a row that hit at 90%% of the cold run's last rate.", warmConnections, coldReads, windowReads)
 	c := l.cluster(cluster{durability: disk})
 	if err := c.loadYCSB(); err != nil {
 		return err
@@ -94,6 +94,7 @@ func (c *cluster) watchCache(dir string, last func(hitRate) bool) (rates []hitRa
 		readers.Go(func() { failures <- readKeys(ctx, p, port, keys) })
 	}
 	var hits, reads int
+	opened := time.Since(began)
 	for len(rates) == 0 || !last(rates[len(rates)-1]) {
 		if len(failures) > 0 {
 			return nil, <-failures
@@ -106,8 +107,9 @@ func (c *cluster) watchCache(dir string, last func(hitRate) bool) (rates []hitRa
 			return nil, err
 		}
 		if n := h + misses - reads; n >= windowReads {
-			rates = append(rates, hitRate{time.Since(began), float64(h-hits) / float64(n), h + misses})
-			hits, reads = h, h+misses
+			closed := time.Since(began)
+			rates = append(rates, hitRate{(opened + closed) / 2, float64(h-hits) / float64(n), h + misses})
+			hits, reads, opened = h, h+misses, closed
 		}
 	}
 	return rates, nil

@@ -104,7 +104,7 @@ func TestWhateverFollowsAHitIsAnsweredInOrder(t *testing.T) {
 	h.hold("k", "v")
 	h.expect("k", "v")
 	h.Signal(syscall.SIGTERM)
-	h.Process.Wait().Want(t, 0)
+	h.Wait().Want(t, 0)
 }
 
 func TestAPausedOrDeadCacheHoldsUpWritesForALeaseOnly(t *testing.T) {
@@ -168,7 +168,7 @@ func TestARestartIsWarmAndServesNothingOld(t *testing.T) {
 			return stop == syscall.SIGTERM || !slices.ContainsFunc(keys, func(key string) bool { return !strings.Contains(string(saved), key) })
 		})
 		h.Signal(stop)
-		if ended := h.Process.Wait(); stop == syscall.SIGTERM {
+		if ended := h.Wait(); stop == syscall.SIGTERM {
 			ended.Want(t, 0)
 		}
 		changed := fmt.Sprint("changed in round ", round)

@@ -38,8 +38,11 @@ func Of(ops []byte) (f Footprint) {
 // add reports false if the footprint is every key. It stops at a malformed op, since execution then
 // refuses all of them.
 func (f *Footprint) add(ops []byte, prepared bool) (bounded bool) {
-	var op wire.Op
-	for ok := true; len(ops) > 0; {
+	var (
+		op wire.Op
+		ok bool
+	)
+	for len(ops) > 0 {
 		if ops, ok = op.Cut(ops); !ok {
 			break
 		}
