@@ -143,6 +143,7 @@ func (l *raftLog) tick() {
 	l.tickMending()
 	if l.Leads() {
 		l.tickFollowers()
+		l.tickWitness()
 		l.tickChain()
 	}
 	if invariant.Thorough() {

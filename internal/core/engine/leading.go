@@ -21,15 +21,19 @@ func (e *Engine) Leading() *shardmap.Leading {
 		l.Applied += e.applier.Executed(i)
 	}
 	for _, m := range l.Members.List {
-		heard := slices.ContainsFunc(e.groups, func(g *group) bool {
-			f, _ := follower(g.lastStatus(), m.ID)
-			return f.Silent <= silentTimeouts*e.cfg.ElectionTimeout
-		})
 		if e.keepsUp(m.ID) {
 			l.InStep = append(l.InStep, m.ID)
-		} else if !heard {
+		} else if e.silent(m.ID) {
 			l.Silent = append(l.Silent, m.ID)
 		}
 	}
 	return l
+}
+
+// silent reports whether a leader has long not heard a member on any log.
+func (e *Engine) silent(id uint16) bool {
+	return !slices.ContainsFunc(e.groups, func(g *group) bool {
+		f, _ := follower(g.lastStatus(), id)
+		return f.Silent <= silentTimeouts*e.cfg.ElectionTimeout
+	})
 }

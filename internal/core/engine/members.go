@@ -42,6 +42,7 @@ type memberChanges struct {
 	// learnerHeardAt is when a learner was last heard, or there was none to wait for.
 	// Only log 0's lane uses it.
 	learnerHeardAt time.Time
+	barrier        barrier
 }
 
 // ChangeMembers asks the leader for a change.
@@ -153,6 +154,9 @@ func (g *group) validateRemoval(members wire.Members, id uint16) (wire.Members, 
 	if err := next.CheckRoles(); err != nil {
 		return refuse("without replica %d, %v: replace it instead", id, err)
 	}
+	if err := g.checkStoresCover(members, id); err != nil {
+		return wire.Members{}, err
+	}
 	if id == g.engine.cfg.Self {
 		g.engine.handover.start(g.now)
 		return wire.Members{}, ErrNotNow
@@ -180,6 +184,11 @@ func (g *group) nextStep(members wire.Members) (next wire.Members, due bool) {
 			if !g.newcomerLost(m.ID) {
 				return next, false
 			}
+			next, err := g.validateRemoval(members, m.ID)
+			return next, err == nil
+		case members.Votes(m.Replaces) && !m.Stores() && e.storeSilent(members) && !e.silent(m.Replaces):
+			// The old replica may have entries that the silent store and the newcomer both lack. Waiting
+			// would keep that store from being replaced.
 			next, err := g.validateRemoval(members, m.ID)
 			return next, err == nil
 		case members.Votes(m.Replaces):

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"slices"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
@@ -64,4 +65,63 @@ func (e *Engine) storeBehind(members wire.Members) uint16 {
 		return list[i].ID
 	}
 	return 0
+}
+
+func (e *Engine) storeSilent(members wire.Members) bool {
+	return slices.ContainsFunc(members.Final().List, func(m wire.Member) bool { return m.Eligible() && e.silent(m.ID) })
+}
+
+// barrier is the commit indexes at a moment since which every witness has kept up, so that none has trimmed or
+// skipped past them unseen. Under load no follower is ever at the commit index, but it soon passes an earlier one.
+type barrier struct {
+	commits wire.Vector
+	version uint32
+	at      time.Time
+}
+
+// barrierLife outlasts the pause before a caller asks again.
+const barrierLife = 2 * time.Second
+
+// checkStoresCover refuses to let a live voter go while a witness's log may start after what the remaining
+// stores hold. The entries between would be on fewer disks than a quorum, though every voter acknowledged the later ones.
+func (g *group) checkStoresCover(members wire.Members, id uint16) error {
+	e, b, next := g.engine, &g.engine.changes.barrier, members.Without(id)
+	going, _ := members.Find(id)
+	// A newcomer that is taken back leaves the membership as it was, and a silent voter adds nothing by staying.
+	if going.Learner || members.Votes(going.Replaces) || next.Count(wire.Witness) == 0 || e.silent(id) {
+		return nil
+	}
+	if b.version != members.Version || g.now.Sub(b.at) > barrierLife {
+		*b = barrier{e.commits(), members.Version, g.now}
+	}
+	stores, inStep, covering := 0, 0, 0
+	for _, m := range next.List {
+		if !m.Eligible() {
+			continue
+		}
+		if stores++; !e.keepsUp(m.ID) {
+			continue
+		}
+		if inStep++; e.holds(m.ID, &b.commits) {
+			if covering++; m.Replaces == id {
+				return nil // one store for another
+			}
+		}
+	}
+	switch needed := min(next.Voters()/2+1, stores); {
+	case inStep < needed:
+		_, err := refuse("without replica %d only %d voters with a store would be up and in step, and a witness needs %d", id, inStep, needed)
+		return err
+	case covering < needed:
+		return ErrNotNow
+	}
+	return nil
+}
+
+// holds reports whether a member has acknowledged every log up to some indexes.
+func (e *Engine) holds(id uint16, through *wire.Vector) bool {
+	return id == e.cfg.Self || !slices.ContainsFunc(e.groups, func(g *group) bool {
+		f, _ := follower(g.lastStatus(), id)
+		return f.Match < through[g.index]
+	})
 }

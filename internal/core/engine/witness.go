@@ -87,8 +87,15 @@ func (e *Engine) FullWitness() uint16 { return uint16(e.fullWitness.Load()) }
 func (g *group) watchWitnesses() {
 	e, host := g.engine, uint16(0)
 	for _, f := range g.status.Followers { // only this lane writes the status
-		if m, _ := g.log.Members().Find(f.ID); f.Full && !m.Learner && f.Silent < e.cfg.ElectionTimeout {
+		m, _ := g.log.Members().Find(f.ID)
+		if m.Stores() || m.Learner || f.Silent >= e.cfg.ElectionTimeout {
+			continue
+		}
+		if f.Full {
 			host = m.HostID()
+		}
+		if !e.keepsUp(f.ID) {
+			e.changes.barrier = barrier{}
 		}
 	}
 	switch was := e.fullWitness.Swap(uint32(host)); {

@@ -67,7 +67,7 @@ func TestAnOpAboveTheLevelIsUnknown(t *testing.T) {
 
 func TestThePulseOfTheFirstReleaseHasNoLevel(t *testing.T) {
 	sent := (&Pulse{Term: 1, Members: someMembers, MaxLevel: Level2}).Append(nil)
-	const added = 1 + 8 // the level, and the term of what it holds
+	const added = 1 + 2*8 // the level, and what witnesses need
 	for want, body := range map[Level][]byte{Level2: sent, 0: sent[:len(sent)-added]} {
 		if got, err := ParsePulse(body); err != nil || got.MaxLevel != want {
 			t.Errorf("got level %d (%v), want %d", got.MaxLevel, err, want)

@@ -104,7 +104,7 @@ func ParseBundle(into []Bundled, body []byte) ([]Bundled, error) {
 // other what it remembers of it, so that a replica that has lost state finds out. A rejoining
 // replica also learns its peers' terms from pulses.
 //
-//	flags u8 | lanes u8 | nonce u64 | echo u64 | term u64 | held u64 | heard u64 | Members | max level u8 | held term u64
+//	flags u8 | lanes u8 | nonce u64 | echo u64 | term u64 | held u64 | heard u64 | Members | max level u8 | held term u64 | stored u64
 type Pulse struct {
 	// AskingTerms wants a pulse back. Rejoining says that the sender may have lost state, and does not vote yet.
 	AskingTerms, Rejoining bool
@@ -129,6 +129,8 @@ type Pulse struct {
 	// HeldTerm is the term at Held. It is 0 unless the sender can vouch for the log up to there: it needs no
 	// checkpoint, and Members has every change.
 	HeldTerm uint64
+	// Stored is an index that the sender has itself heard enough stores hold for a witness to trim.
+	Stored uint64
 }
 
 // Append encodes p.
@@ -137,7 +139,7 @@ func (p *Pulse) Append(dst []byte) []byte {
 	for _, x := range [...]uint64{p.Nonce, p.Echo, p.Term, p.Held, p.Heard} {
 		dst = le.AppendUint64(dst, x)
 	}
-	return le.AppendUint64(append(p.Members.Append(dst), byte(p.MaxLevel)), p.HeldTerm)
+	return le.AppendUint64(le.AppendUint64(append(p.Members.Append(dst), byte(p.MaxLevel)), p.HeldTerm), p.Stored)
 }
 
 // ParsePulse decodes a pulse.
@@ -153,7 +155,7 @@ func ParsePulse(body []byte) (Pulse, error) {
 		p.MaxLevel = Level(d.U8())
 	}
 	if d.Len() > 0 {
-		p.HeldTerm = d.U64()
+		p.HeldTerm, p.Stored = d.U64(), d.U64()
 	}
 	return p, d.Err()
 }

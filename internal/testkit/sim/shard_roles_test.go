@@ -149,3 +149,26 @@ func TestThePreferredLeaderWaitsForItsStore(t *testing.T) {
 	s.await("it to take over", s.b.serving)
 	s.finish()
 }
+
+func TestAShardWithAWitnessSplitsOnlyOnceItsLostStoreIsBackOrReplaced(t *testing.T) {
+	for name, mend := range map[string]func(f *fleet){
+		"back":     func(f *fleet) { f.replica(1).kill(); f.replica(2).start() },
+		"replaced": func(f *fleet) { f.addHostAs(wire.Voter) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			f, c := roleFleet(t, shape{witnesses: 1})
+			f.set("replace-after", "1s")
+			f.command(splitAt("b"))
+			f.rest()
+			f.replica(2).kill()
+			f.run(20 * f.timeout)
+			f.command(splitAt("m"))
+			f.never(30*f.timeout, "a child is born on one store", func() bool { return f.newest().Shard(2) != nil })
+			mend(f)
+			c.expect("z", "right")
+			f.replica(1).start()
+			f.eventually("the split", func() bool { return len(f.newest().InKeyOrder()) == 3 })
+			f.world.finish()
+		})
+	}
+}

@@ -235,3 +235,93 @@ func TestAPowerCutAtEachStepOfAChangeOfRole(t *testing.T) {
 		})
 	}
 }
+
+// b is heard and seems in step, but lacks an entry that the newcomer has skipped.
+func TestAWitnessIsRemovedOnlyOnceTheStoresHoldWhatItsSuccessorSkipped(t *testing.T) {
+	s := witnessScene(t, shape{})
+	for range 3 {
+		s.churn(0)
+	}
+	s.run(2 * s.timeout)
+	newcomer := s.joinAs(wire.Witness, s.a, s.c.id)
+	s.await("the learner", func() bool { return s.a.engine().Members().Changing() })
+	s.run(s.timeout)
+	s.net.cut(from(s.a.id), to(s.b.id))
+	s.net.cut(from(s.b.id), to(newcomer.id))
+	key := s.keyOn(0, "k")
+	s.write(put(key, "v")).wait()
+	s.flush(s.a)
+	newcomer.start()
+	s.never(20*s.timeout, "the old witness goes", func() bool { return s.c.exit != nil })
+	s.a.kill()
+	s.net.heal()
+	s.expect(key, "v")
+	s.finish()
+}
+
+func TestAStoreIsNotRemovedWhileTheWitnessHasTrimmedPastAnother(t *testing.T) {
+	s := witnessScene(t, shape{replicas: 5})
+	away := s.replica(4)
+	away.kill()
+	s.churn(0)
+	s.run(2 * s.timeout)
+	s.flush(s.c)
+	s.refuses("a witness needs 3", engine.Change{Remove: 3})
+	s.refuses("a witness needs 3", engine.Change{Recast: &wire.Recast{ID: 3, Role: wire.Reader}})
+	s.must(s.ask(engine.Change{Remove: away.id}))
+	s.finish()
+}
+
+func TestTwoWitnessesSkipOnTheWordOfAStoreThatHeardTheDeadOne(t *testing.T) {
+	s := witnessScene(t, shape{replicas: 5, witnesses: 2})
+	first, second := s.replica(4), s.replica(5)
+	first.kill()
+	second.kill()
+	s.churn(0)
+	s.flush(s.a)
+	s.flush(s.b)
+	s.replica(3).kill()
+	first.start()
+	second.start()
+	s.write(put(s.keyOn(0, "k"), "v")).wait()
+	s.finish()
+}
+
+func TestAWitnessThatIsStillJoiningKeepsNoneFromSkipping(t *testing.T) {
+	s := witnessScene(t, shape{})
+	s.c.kill()
+	s.churn(0)
+	s.flush(s.a)
+	newcomer := s.joinAs(wire.Witness, s.a, s.c.id)
+	s.await("the learner", func() bool { return s.a.engine().Members().Changing() })
+	// Now nobody is left who has heard b.
+	s.b.kill()
+	s.a.kill()
+	s.a.start()
+	s.c.start()
+	newcomer.start()
+	s.write(put(s.keyOn(0, "k"), "v")).wait()
+	s.finish()
+}
+
+func TestAWitnessThatHasSkippedHandsOverToOneThatHasNot(t *testing.T) {
+	s := witnessScene(t, shape{replicas: 5, witnesses: 2})
+	away, first, second := s.replica(3), s.replica(4), s.replica(5)
+	s.run(3 * s.timeout)
+	away.kill()
+	cut := s.net.cut(touching(second.id))
+	s.write(put("k", "v")).wait()
+	s.churn(0)
+	s.flush(s.a)
+	cut.lift()
+	s.await("the second to skip", func() bool { return s.reached[witnessSkipped] })
+	// The second gets an entry more than the first, and so must win the election.
+	first.kill()
+	s.write(put(s.keyOn(0, "last"), "")).wait()
+	s.a.kill()
+	s.b.kill()
+	first.start()
+	away.start()
+	s.expect("k", "v")
+	s.finish()
+}

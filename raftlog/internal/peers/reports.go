@@ -2,6 +2,7 @@ package peers
 
 import (
 	"slices"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -11,29 +12,37 @@ import (
 type report struct {
 	// Mark has term 0 unless the peer vouches for it.
 	consensus.Mark
+	stored                 uint64
 	noStore, full, lagging bool
 }
 
 func reportOf(pulse *wire.Pulse) report {
 	return report{
-		Mark:    consensus.Mark{Position: wire.Position{Index: pulse.Held, Term: pulse.HeldTerm}, Members: pulse.Members},
-		noStore: pulse.NoStore, full: pulse.Full, lagging: pulse.Lagging,
+		Mark:   consensus.Mark{Position: wire.Position{Index: pulse.Held, Term: pulse.HeldTerm}, Members: pulse.Members},
+		stored: pulse.Stored, noStore: pulse.NoStore, full: pulse.Full, lagging: pulse.Lagging,
 	}
 }
 
-// Stored returns an index that as many other voters with a store hold as make a quorum, or all of them if
-// they are fewer. Those entries are as safe without a witness as they would be in a cluster that had none.
-func (s *Set) Stored() uint64 {
+// current reports whether a peer is a voter with a store, and has said so under the present membership. One
+// that knew an older membership may have given up its store since.
+func (s *Set) current(p *Peer) bool {
+	return s.members.Eligible(p.ID) && !p.report.noStore && p.report.Members.Version >= s.members.Version
+}
+
+// Stored returns an index that as many voters with a store hold as make a quorum, or all of them if they are
+// fewer. Those entries are as safe without a witness as they would be in a cluster that had none. own is what
+// this replica's store counts for.
+func (s *Set) Stored(own uint64) uint64 {
 	held := make([]uint64, 0, wire.MaxMembers)
-	for _, p := range s.list {
-		if !s.members.Eligible(p.ID) {
-			continue
-		}
-		// A peer that knew an older membership may have given up its store since.
-		if r := &p.report; r.Term == 0 || r.noStore || r.Members.Version < s.members.Version {
+	for _, m := range s.members.List {
+		switch p := s.Get(m.ID); {
+		case !m.Eligible():
+		case m.ID == s.self:
+			held = append(held, own)
+		case s.current(p) && p.report.Term != 0:
+			held = append(held, p.report.Index)
+		default:
 			held = append(held, 0)
-		} else {
-			held = append(held, r.Index)
 		}
 	}
 	if len(held) == 0 {
@@ -41,6 +50,40 @@ func (s *Set) Stored() uint64 {
 	}
 	slices.Sort(held)
 	return held[max(len(held)-(s.members.Voters()/2+1), 0)]
+}
+
+// Relayed returns the highest Stored that a live voter with a store reports. It may have heard one that has
+// died since, or that this replica cannot hear.
+func (s *Set) Relayed(now time.Time) (stored uint64) {
+	for _, p := range s.list {
+		if s.current(p) && s.alive(now, p) {
+			stored = max(stored, p.report.stored)
+		}
+	}
+	return stored
+}
+
+// OtherWitness returns a witness in step that a leading witness should hand over to, or 0. It should if it has
+// skipped what every live store needs next: the other one may still have that.
+func (s *Set) OtherWitness(now time.Time) (other uint16) {
+	stuck := false
+	for _, p := range s.list {
+		switch {
+		case !p.votes || !s.alive(now, p):
+		case !s.members.Eligible(p.ID):
+			if p.keepsUp {
+				other = p.ID
+			}
+		case p.needsCheckpoint:
+			stuck = true
+		default:
+			return 0
+		}
+	}
+	if !stuck {
+		return 0
+	}
+	return other
 }
 
 // Offer returns the earliest entry from least on that a peer vouches for, or nil.

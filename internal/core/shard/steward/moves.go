@@ -42,8 +42,8 @@ func (r *round) move() {
 		}
 		shards = append(shards, placement.Shard{
 			ID: s.ID, Hosts: finalHosts(s.Members), Leader: r.leaders[s.ID].host,
-			// A child is cloned on its parent's hosts, so neither may move.
-			Busy: moving || s.Job.Kind == shardmap.Splitting || s.Job.Kind == shardmap.Forming,
+			// A child is cloned on its parent's hosts, so neither may move, unless the split waits for that.
+			Busy: moving || s.Job.Kind == shardmap.Splitting && (s.Job.With != 0 || !r.lacksStore(s)) || s.Job.Kind == shardmap.Forming,
 			// Clients' cluster files list shard 0's hosts. And a shard that is short of a replica may soon
 			// need the host that balance would give it.
 			Anchored: s.ID == 0 || s.Empty || s.Job.Kind == shardmap.Draining || slices.ContainsFunc(s.Members.List, r.isUnheard),

@@ -35,6 +35,9 @@ func (r *round) nameChild(parent *shardmap.Shard) error {
 	if l := r.leaders[parent.ID]; l.Members.Version != parent.Members.Version || parent.Members.Changing() {
 		return errors.New("waiting for its move to end")
 	}
+	if r.lacksStore(parent) {
+		return errors.New("waiting for its hosts with a store to answer, or be replaced")
+	}
 	members := wire.Members{Version: 1}
 	for _, h := range r.latest.Hosts {
 		if m, holds := parent.Members.OnHost(h.ID); holds {
@@ -50,6 +53,21 @@ func (r *round) nameChild(parent *shardmap.Shard) error {
 		m.Place(&child, members)
 		m.Shards = append(m.Shards, child)
 		m.Shard(parent.ID).Job.With = child.ID
+	})
+}
+
+// lacksStore reports whether a shard has a witness, and a voter with a store that does not answer. The witness keeps
+// what that voter lacks of the shard's log, but would have nothing of a child's data.
+func (r *round) lacksStore(s *shardmap.Shard) bool {
+	return s.Members.Count(wire.Witness) > 0 && slices.ContainsFunc(s.Members.List, func(m wire.Member) bool { return m.Eligible() && r.isUnheard(m) })
+}
+
+// replaceable reports whether a child's member was lost after the child was named, and a free host waits for the
+// split to end to take its place.
+func (r *round) replaceable(child *shardmap.Shard, m wire.Member) bool {
+	return r.isUnheard(m) && r.mustGo(m.HostID()) && slices.ContainsFunc(r.latest.Hosts, func(h shardmap.Host) bool {
+		_, holds := child.Members.OnHost(h.ID)
+		return !holds && h.Role == wire.Voter && !h.Leaving && r.reports[h.ID] != nil
 	})
 }
 
@@ -110,7 +128,7 @@ func (r *round) readyToClone(parent, child *shardmap.Shard) (bool, error) {
 }
 
 // enoughOf reports whether some of a child's members are enough to be born with. They must be a quorum, and
-// one of stores, since a witness is born with nothing. Only a store that is gone for good is not waited for.
+// one of stores, since a witness is born with nothing. Only a store that is about to be replaced is not waited for.
 func (r *round) enoughOf(child *shardmap.Shard, some map[uint16]bool) bool {
 	voters, stores, awaited := 0, 0, false
 	for _, m := range child.Members.List {
@@ -118,7 +136,7 @@ func (r *round) enoughOf(child *shardmap.Shard, some map[uint16]bool) bool {
 			if voters++; m.Stores() {
 				stores++
 			}
-		} else if m.Eligible() && !r.mustGo(m.HostID()) {
+		} else if m.Eligible() && !r.replaceable(child, m) {
 			awaited = true
 		}
 	}
@@ -151,7 +169,7 @@ func (r *round) stampLatecomers() error {
 func (r *round) awaitsClone(child *shardmap.Shard) bool {
 	return child.Members.Count(wire.Witness) > 0 && slices.ContainsFunc(child.Members.List, func(m wire.Member) bool {
 		report := r.reports[m.HostID()]
-		return m.Eligible() && !r.mustGo(m.HostID()) && (report == nil || slices.Contains(report.Cloning, child.ID))
+		return m.Eligible() && !r.replaceable(child, m) && (report == nil || slices.Contains(report.Cloning, child.ID))
 	})
 }
 

@@ -268,16 +268,16 @@ func TestCommandsThatAreRefused(t *testing.T) {
 	used := hostAt(9)
 	used.ID = 3
 	for want, c := range map[string]Command{
-		"1 to 256 bytes, not 0":   {Verb: Split},
-		"1 to 256 bytes, not 257": {Verb: Split, Key: make([]byte, 257)},
-		"inside shard 1":          {Verb: Merge, Key: []byte("n")},
-		"only 2 other hosts":      {Verb: RemoveHost, Host: hostAt(2)},
-		"there is no host 4":      {Verb: RemoveHost, Host: hostAt(4)},
-		"there is no host 5":      {Verb: SetZone, Host: hostAt(5)},
-		"a zone's name":           {Verb: AddHost, Host: zoned},
-		"host 2 has that address": {Verb: AddHost, Host: taken},
-		"never used twice":        {Verb: AddHost, Host: used},
-		"there is no command":     {Verb: "dance"},
+		"1 to 256 bytes, not 0":        {Verb: Split},
+		"1 to 256 bytes, not 257":      {Verb: Split, Key: make([]byte, 257)},
+		"inside shard 1":               {Verb: Merge, Key: []byte("n")},
+		"only 2 hosts could hold them": {Verb: RemoveHost, Host: hostAt(2)},
+		"there is no host 4":           {Verb: RemoveHost, Host: hostAt(4)},
+		"there is no host 5":           {Verb: SetZone, Host: hostAt(5)},
+		"a zone's name":                {Verb: AddHost, Host: zoned},
+		"host 2 has that address":      {Verb: AddHost, Host: taken},
+		"never used twice":             {Verb: AddHost, Host: used},
+		"there is no command":          {Verb: "dance"},
 	} {
 		before := w.shards[0].Applied()
 		if _, err := w.steward.Submit(c); !errors.Is(err, ErrRefused) || !strings.Contains(err.Error(), want) || w.shards[0].Applied() != before {
