@@ -83,6 +83,8 @@ type ReadOptions struct {
 	Wait time.Duration
 	// Caching keeps an OpGetToCache from sharing a query with other reads, where the leader would not look for it.
 	Caching bool
+	// Urgent sends the query alone, whatever the window. The submitter must bound such calls itself.
+	Urgent bool
 }
 
 // Results yields one result per op of a call.

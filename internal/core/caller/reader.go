@@ -69,6 +69,8 @@ func (q *query) buffer() []byte {
 type reader struct {
 	*shard
 	waiting []*query
+	// urgent says that one of them may not wait for room.
+	urgent bool
 	// open is each home log's newest waiting query, if more reads may join it.
 	open   [wire.MaxLogs]*query
 	active []*query
@@ -101,7 +103,8 @@ func (r *reader) working() bool { return len(r.waiting) > 0 || r.inFlight > 0 }
 
 func (r *reader) add(k *call, ops []byte, options ReadOptions) {
 	mask := max(k.mask, 1)
-	bulky := k.Bulky || options.Wait > 0 || r.cfg.Unpacked
+	bulky := k.Bulky || options.Wait > 0 || options.Urgent || r.cfg.Unpacked
+	r.urgent = r.urgent || options.Urgent
 	q := r.open[mask.Home()]
 	if q == nil || bulky || q.options != options || len(q.calls) == maxPacked ||
 		len(q.ops)+len(ops) > wire.MaxFragment(r.cfg.MTU)-queryOverhead {
@@ -130,8 +133,8 @@ func (r *reader) send() (next moment) {
 			r.due = min(r.due, q.deadline)
 		}
 	}
-	if r.inFlight < r.window.size {
-		r.waiting = slices.DeleteFunc(r.waiting, r.start)
+	if r.inFlight < r.window.size || r.urgent {
+		r.waiting, r.urgent = slices.DeleteFunc(r.waiting, r.start), false
 	}
 	if len(r.active) == 0 {
 		r.due = never
@@ -142,7 +145,7 @@ func (r *reader) send() (next moment) {
 // start sends a waiting query if there is room, and reports whether it has stopped waiting.
 func (r *reader) start(q *query) bool {
 	open := r.open[q.mask.Home()] == q
-	if r.inFlight >= r.window.size || open && r.gathering(q.mask.Home()) {
+	if r.inFlight >= r.window.size && !q.options.Urgent || open && r.gathering(q.mask.Home()) {
 		return false
 	}
 	if open {

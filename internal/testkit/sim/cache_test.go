@@ -180,6 +180,25 @@ func TestANewLeaderThatIsBehindLearnsOfLeasesFirst(t *testing.T) {
 	s.finish()
 }
 
+func TestANewLeaderThatWasBehindGrantsWithoutAWrite(t *testing.T) {
+	s := newScene(t, shape{})
+	key := s.keyOn(1, "k")
+	s.write(put(key, "old")).wait()
+	h := s.newCache(key)
+	s.b.hang(storeJobs)
+	s.write(increment(s.keyOn(0, "n"), 1)).wait()
+	s.leadFrom(s.b)
+	s.run(20 * ms)
+	s.b.hung = nil
+	s.run(2 * s.lease())
+	h.load(key)
+	k := s.write(put(s.keyOn(1, "uncached"), "v"))
+	if k.wait(); k.took() > 5*ms {
+		s.failf("a write took %v, long after the old leases had ended", k.took())
+	}
+	s.finish()
+}
+
 func TestALoneReplicaWaitsOutItsLeasesAfterAPowerCut(t *testing.T) {
 	s := newScene(t, shape{replicas: 1, timeout: 20 * ms})
 	s.write(put("k", "old")).wait()
@@ -414,6 +433,27 @@ func TestABatchOverShardsRevokesInEach(t *testing.T) {
 	deaf.lift()
 	s.run(s.lease())
 	h.outlast(k, "x", "old")
+	s.end()
+}
+
+func TestACacheObeysWhileItsMissesWaitForALock(t *testing.T) {
+	s := newShardScene(t, 1, shape{logs: 8}, "m")
+	live, other := s.newCache("b"), s.newClient(0)
+	other.write(put("c", "v")).wait()
+	// A dead cache holds up the batch in one shard, which keeps its key locked in the other.
+	dead := s.newCache("x").cutOff()
+	batch := s.write(put("a", "new"), put("x", "new"))
+	s.await("the first prepare", func() bool { return s.unsettled(0) > 0 })
+	for range 40 {
+		live.fetch("a")
+		s.run(ms / 2)
+	}
+	k := other.write(put("b", "new"))
+	if k.wait(); k.took() > 5*ms || batch.done {
+		s.failf("the write took %v, and the batch is done: %v", k.took(), batch.done)
+	}
+	dead.lift()
+	batch.wait()
 	s.end()
 }
 

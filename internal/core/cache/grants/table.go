@@ -61,6 +61,7 @@ func newTable(l *Leader) *table {
 	// Whoever gave a lease had executed the cut that says so, and every cut is in log 0.
 	t.barrier[0] = l.cfg.Replica.Commits()[0]
 	t.learn()
+	t.untended.Store(true) // it may have to learn later, with no write to prompt it
 	return t
 }
 

@@ -66,7 +66,9 @@ func (l *lease) poll() error {
 
 func (l *lease) ask(ask wire.Ask, wait time.Duration, done caller.Handler) error {
 	op := wire.RevocationsOp(l.subscription, l.obeyed, ask)
-	return l.holder.caller.ReadOp(&op, caller.Call{At: caller.AtShard(l.subscription.Shard()), Exempt: true, Done: done}, caller.ReadOptions{Wait: wait})
+	call := caller.Call{At: caller.AtShard(l.subscription.Shard()), Exempt: true, Done: done}
+	// Other clients' writes wait for this, so it must not queue behind the cache's own misses.
+	return l.holder.caller.ReadOp(&op, call, caller.ReadOptions{Wait: wait, Urgent: true})
 }
 
 // Complete takes the answer to a poll.
