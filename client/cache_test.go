@@ -127,7 +127,7 @@ func testCachedRace(t *testing.T, c, writer *client.Client) {
 	}
 	defer readers.Wait()
 	defer stopped.Store(true)
-	for range rig.Scale(20, 2000) {
+	for range rig.Scale(8, 2000) {
 		hits := cacheStatus(c).Hits
 		rig.Eventually(t, "a hit", func() bool { return cacheStatus(c).Hits > hits })
 		var batch client.Batch

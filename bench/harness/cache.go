@@ -59,7 +59,7 @@ func (c *cluster) loadYCSB() error {
 
 func cachedYCSB(l *lab) error {
 	const inFlight, load = 256, "--workload ycsb-c --loaded"
-	l.note("100,000 keys of 1,000 bytes, which all fit in the cache. Each run is a new process, and so first warms up for 3 s.")
+	l.note("100,000 keys of 1,000 bytes, which all fit in the cache. Each run fills it first, so that it measures the steady state.")
 	c := l.cluster(cluster{durability: disk})
 	if err := c.loadYCSB(); err != nil {
 		return err
@@ -69,5 +69,5 @@ func cachedYCSB(l *lab) error {
 	if err != nil {
 		return err
 	}
-	return l.duel(goal{ratio: 5}, "no cache", c.trial("cached", inFlight, load+" --cache 256MiB --warmup 3s"), uncached)
+	return l.duel(goal{ratio: 5}, "no cache", c.trial("cached", inFlight, load+" --cache 256MiB"), uncached)
 }

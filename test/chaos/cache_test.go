@@ -88,9 +88,13 @@ func (cs *caches) read(ctx context.Context, w *workload, which int) {
 	for ; ctx.Err() == nil; <-ticks.C {
 		g, _ := w.pick()
 		steps := [][]step{readAll, {{get, uint8(rand.N(groupKeys)), 0}}}[rand.N(2)]
-		// The second is likely to hit. A miss is given up soon, so that a cache which is cut off goes on being asked.
+		// The second is likely to hit. Most misses are given up soon, so that a cache which is cut off goes on being asked.
 		for range 2 {
-			ctx, cancel := context.WithTimeout(ctx, electionTimeout/4)
+			patience := electionTimeout / 4
+			if rand.N(8) == 0 {
+				patience = 10 * electionTimeout // for a starved machine
+			}
+			ctx, cancel := context.WithTimeout(ctx, patience)
 			k := &call{steps: steps, begin: time.Since(w.began)}
 			var (
 				results []client.Result

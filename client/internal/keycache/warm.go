@@ -51,13 +51,14 @@ func (c *Cache) lacking(keys iter.Seq[string]) iter.Seq[[]string] {
 	}
 }
 
-// insist fetches keys until nearly all have been granted. The rest are most likely being written.
+// insist fetches keys until all have been granted, or a few have been refused again. Those are most likely being written.
 func (c *Cache) insist(ctx context.Context, keys []string) (granted int, err error) {
 	for all, pause := len(keys), firstPause; ; pause *= 2 {
+		few := len(keys) <= all/64
 		if keys, err = c.fetchAll(ctx, keys); err != nil {
 			return 0, err
 		}
-		if len(keys) <= all/64 || pause > lastPause {
+		if len(keys) == 0 || few || pause > lastPause {
 			return all - len(keys), nil
 		}
 		select {

@@ -139,6 +139,9 @@ func Run(ctx context.Context, c *client.Client, cfg Config) (Result, error) {
 	if err := d.preload(ctx); err != nil {
 		return Result{}, fmt.Errorf("loading the keys: %w", err)
 	}
+	if err := d.fillCache(ctx); err != nil {
+		return Result{}, fmt.Errorf("filling the cache: %w", err)
+	}
 	before, err := inhouse.Extras(c).Counts(ctx, c.Reading(client.Linearizable))
 	if err != nil {
 		return Result{}, err

@@ -59,7 +59,7 @@ One of "read" is a record: it appends --keys of them, and then reads its streams
 	flags.DurationVar(&cfg.Timeline, "timeline", 0, "also count acknowledgements per `interval`, in the JSON")
 	unpacked := flags.Bool("unpacked", false, "send each operation in a datagram of its own")
 	local := flags.String("local-addr", "", "the `IP` to send from; DPDK needs one")
-	cache := flags.String("cache", "", "give the client a cache of this `size`")
+	cache := flags.String("cache", "", "give the client a cache of this `size`, and fill it before the run")
 	asJSON := flags.Bool("json", false, "print the result as JSON")
 	network := newDataplaneFlags(cmd)
 
