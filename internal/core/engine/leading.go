@@ -16,7 +16,8 @@ func (e *Engine) Leading() *shardmap.Leading {
 		return nil
 	}
 	l := &shardmap.Leading{Term: e.groups[0].lastStatus().Term, Members: e.Members()}
-	l.Settled = e.settled(l.Members.Version)
+	// Hosts drop replicas on the strength of this. A restart with the old membership could need their votes.
+	l.Settled = e.settled(l.Members.Version) && e.meta.savedMembers.Load() >= l.Members.Version
 	for i := range e.groups {
 		l.Applied += e.applier.Executed(i)
 	}

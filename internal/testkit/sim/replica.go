@@ -236,6 +236,7 @@ func (r *replica) pause(d time.Duration) {
 const (
 	drainJobs = "/flashlog."
 	storeJobs = "/apply."
+	metaJobs  = "/engine."
 	allJobs   = ""
 )
 

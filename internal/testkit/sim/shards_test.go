@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
+	"github.com/eyewall-io/eyewall/internal/core/engine"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 	"github.com/eyewall-io/eyewall/internal/storage/memstore"
 )
@@ -200,6 +201,32 @@ func TestALostHostIsReplacedAndDropsItsReplicasWhenItComesBack(t *testing.T) {
 }
 
 // The client's request to decide comes after a participant has given up on it, and before the home has.
+// The newcomer would restart with both voters in its membership, and wait for a vote from a replica that is gone.
+func TestALoneReplicaIsDroppedOnlyOnceItsHeirHasSavedTheMove(t *testing.T) {
+	s := newShardScene(t, 1, shape{replicas: 1}, "m")
+	s.write(put("x", "kept")).wait()
+	s.command(s.newHost())
+	heir := s.replicas[1]
+	led := func() *engine.Engine {
+		for shard := range uint16(2) {
+			if r := s.leaderOf(shard); r != nil && r.replica == heir {
+				return r.engineOf(shard)
+			}
+		}
+		return nil
+	}
+	s.await("the new host to lead", func() bool { return led() != nil })
+	heir.hang(metaJobs)
+	s.await("the old replica's removal", func() bool { return led().Members().Voters() == 1 })
+	s.run(5 * s.timeout)
+	for _, r := range s.machines() {
+		r.powerCut()
+		r.start()
+	}
+	s.expect("x", "kept")
+	s.end()
+}
+
 func TestAHomeThatHasBeenAskedRefusesALateDecision(t *testing.T) {
 	s := newShardScene(t, 1, shape{}, "m")
 	s.write(increment("a", 0), increment("x", 0)).wait()

@@ -36,7 +36,7 @@ type Replica struct {
 type Leading struct {
 	// Term is that of the shard's log 0. It tells a leader from one that has been deposed.
 	Term uint64 `json:"term"`
-	// Members is committed, and Settled says that every log has it.
+	// Members is committed, and Settled says that every log has it and the leader has saved it.
 	Members wire.Members `json:"membership"`
 	Settled bool         `json:"settled"`
 	// InStep has the ids of the members that are alive and keep up on every log, the leader's too.
