@@ -361,9 +361,12 @@ func TestPiecesThatANewLeaderHasYetToExecuteAreWaitedFor(t *testing.T) {
 	s.write(put(key, "old")).wait()
 	h := s.newCache(key)
 	s.run(s.timeout / 5)
-	// b stops at the increment, and has executed none of the pieces when the last comes.
+	// Before the pieces come more increments than one of b's jobs executes.
 	s.b.hang(storeJobs)
-	s.newClient(0).write(increment(s.keyOn(1, "n"), 1)).wait()
+	other := s.newClient(0)
+	for range 80 {
+		other.write(increment(s.keyOn(1, "n"), 1)).wait()
+	}
 	withheld := s.net.cut(from(s.port.node), lastPiece)
 	k := s.write(put(key, "new"), put(s.keyOn(1, "filler"), strings.Repeat("f", 5000)))
 	s.run(5 * ms)
@@ -372,9 +375,13 @@ func TestPiecesThatANewLeaderHasYetToExecuteAreWaitedFor(t *testing.T) {
 	withheld.lift()
 	sent := s.net.record(to(s.b.id), lastPiece)
 	s.await("the last piece", func() bool { return len(sent.kept) > 0 })
+	applier, commit := s.b.engine().Applier(), s.b.logStatus(0).Last
+	s.b.hung = nil
+	s.await("log 0 to execute", func() bool { return applier.Executed(0) >= commit })
+	s.b.hang(storeJobs)
 	s.run(5 * ms)
-	if s.b.hung = nil; !h.holds(key) || k.done {
-		t.Fatal("the lease should be running, and the write waiting")
+	if s.b.hung = nil; !h.holds(key) || k.done || applier.Executed(1) >= s.b.logStatus(1).Commit {
+		t.Fatal("the lease should be running, and the pieces waiting")
 	}
 	h.outlast(k, key, "old")
 	s.finish()
