@@ -3,6 +3,7 @@ package sim
 import (
 	"fmt"
 	"testing"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/shard/steward"
@@ -46,6 +47,22 @@ func (f *fleet) expectRoles(voters, witnesses, readers int) {
 			}
 		}
 	}
+}
+
+// A witness cannot join beside a store that is away, and that store cannot go before it has joined.
+func TestAFirstWitnessReplacesALostStore(t *testing.T) {
+	f, c := roleFleet(t, shape{})
+	f.command(splitAt("m"))
+	f.rest()
+	f.set("replace-after", "1s")
+	f.lose(f.replica(f.leaderOf(0).id%3 + 1))
+	f.run(2 * time.Second)
+	f.set("witnesses", "1")
+	f.addHostAs(wire.Witness)
+	f.expectRoles(2, 1, 0)
+	c.expect("a", "left")
+	c.expect("z", "right")
+	f.world.finish()
 }
 
 func TestShardsKeepToTheirHostsRoles(t *testing.T) {

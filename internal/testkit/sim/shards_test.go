@@ -359,6 +359,30 @@ func TestASplitEndsIfItsStewardIsLostJustAfterTheShed(t *testing.T) {
 	s.end()
 }
 
+// A request to move can be late, and arrive once the child has been given its parent's hosts.
+func TestASplitNamesANewChildIfItsParentHasMoved(t *testing.T) {
+	s := newShardScene(t, 1, shape{replicas: 1}, "m")
+	s.write(put("x", "1")).wait()
+	s.command(s.newHost())
+	s.rest()
+	parent := s.leading(1)
+	e, other := parent.engineOf(1), s.runs()[2-parent.id]
+	add := s.newest().Host(other.id).As(e.Members().Highest + 1)
+	add.Replaces = e.Members().List[0].ID
+	slow := s.net.cut(inShard(1), func(d *datagram) bool { return d.from.queue == clientQueue })
+	s.command(splitAt("t"))
+	s.await("a child", func() bool { return s.newest().Shard(2) != nil })
+	s.must(e.ChangeMembers(engine.Change{Add: &add, Done: func(_ uint32, err error) { s.must(err) }}))
+	s.await("the move to end", func() bool { return s.newest().Shard(1).Members.List[0].ID == add.ID })
+	slow.lift()
+	s.rest()
+	if s.newest().Shard(2) != nil || s.newest().Shard(3) == nil {
+		s.failf("the child that could not be born should have given way to another")
+	}
+	s.expect("x", "1")
+	s.end()
+}
+
 // The host that has left answers from its last map, which has a shard that the client knows to be merged away.
 func TestAClientThatKnowsOnlyAHostThatHasLeftFindsTheOthers(t *testing.T) {
 	s := newShardScene(t, 1, shape{replicas: 1}, "m")

@@ -16,6 +16,9 @@ func (r *round) advanceJobs() error {
 	}
 	for _, listed := range r.latest.Shards {
 		s := r.latest.Shard(listed.ID) // an earlier job may have stored a newer map
+		if s == nil {
+			continue
+		}
 		var err error
 		switch s.Job.Kind {
 		case shardmap.Splitting:

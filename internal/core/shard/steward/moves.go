@@ -162,7 +162,7 @@ func (r *round) callOff(s *shardmap.Shard, learner wire.Member) error {
 	}
 	silent := r.silence[h.ID] >= learnerRests*r.cfg.Timing.Rest && slices.Contains(l.Silent, learner.ID)
 	// A witness is not promoted while a store is away, and would keep that one from being replaced.
-	blocked := !learner.Stores() && slices.ContainsFunc(l.Members.Final().List, func(m wire.Member) bool { return m.Eligible() && r.mustGo(m.HostID()) })
+	blocked := !learner.Stores() && r.lostStore(l.Members.Final()) != 0
 	if !h.Leaving && !silent && !blocked && !r.stalled(s.ID, learner) {
 		return nil
 	}

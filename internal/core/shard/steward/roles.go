@@ -86,6 +86,9 @@ func (r *round) plan(shards []placement.Shard) (steps []step) {
 			continue
 		}
 		for _, m := range placement.Plan(hosts, r.narrow(shards, wire.MemberRole(role)), replicas) {
+			if m.From == 0 && wire.MemberRole(role) == wire.Witness {
+				m.From = r.lostStore(r.latest.Shard(m.Shard).Members) // a witness cannot join beside it
+			}
 			steps = append(steps, step{Move: m})
 		}
 	}
@@ -105,6 +108,16 @@ func (r *round) plan(shards []placement.Shard) (steps []step) {
 		taken[s.Shard] = true
 		return false
 	})
+}
+
+// lostStore returns the host of a voter with a store that is silent and must go, or 0.
+func (r *round) lostStore(members wire.Members) uint16 {
+	for _, m := range members.List {
+		if m.Eligible() && r.isUnheard(m) && r.mustGo(m.HostID()) {
+			return m.HostID()
+		}
+	}
+	return 0
 }
 
 // narrow leaves each shard with the hosts of one role.

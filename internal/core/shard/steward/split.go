@@ -78,6 +78,9 @@ func (r *round) yieldToChild(parent, child *shardmap.Shard) error {
 	}
 	generation := parent.Generation + 1
 	if state.Generation == parent.Generation {
+		if members := r.members(parent); !members.Changing() && !r.enoughOf(child, inheritors(members, child)) {
+			return r.forgetChild(parent, child)
+		}
 		if ready, err := r.readyToClone(parent, child); !ready {
 			return err
 		}
@@ -97,18 +100,39 @@ func (r *round) yieldToChild(parent, child *shardmap.Shard) error {
 	})
 }
 
+// inheritors returns the child's members whose hosts still have, in the parent, what they are to be born with.
+// A move that was asked for before the child was named can begin afterwards.
+func inheritors(parent wire.Members, child *shardmap.Shard) map[uint16]bool {
+	some := map[uint16]bool{}
+	for _, m := range child.Members.List {
+		source, holds := parent.OnHost(m.HostID())
+		some[m.ID] = holds && (source.Stores() || !m.Stores())
+	}
+	return some
+}
+
+// forgetChild has the split start again, with a new id: hosts with different maps must not clone one child with different members.
+func (r *round) forgetChild(parent, child *shardmap.Shard) error {
+	delete(r.waiting, child.ID)
+	return r.edit(func(m *shardmap.Map) {
+		m.Shard(parent.ID).Job.With = 0
+		m.Shards = slices.DeleteFunc(m.Shards, func(s shardmap.Shard) bool { return s.ID == child.ID })
+	})
+}
+
 // readyToClone reports whether a quorum of the child's hosts would clone it at once. The caller has
 // just seen that the parent has not yielded. So a host that lost its ledger before the last visit
 // never made the child, and may be trusted to again.
 func (r *round) readyToClone(parent, child *shardmap.Shard) (bool, error) {
 	stamps, ready, preparing := make(map[uint16]uint64), map[uint16]bool{}, false
+	inherits := inheritors(r.members(parent), child)
 	for _, member := range child.Members.List {
 		stamps[member.ID] = cmp.Or(r.latest.Host(member.HostID()).Incarnation, shardmap.Unheard)
 		if report := r.reports[member.HostID()]; report != nil && report.MapVersion >= r.visited && report.Replica(parent.ID) != nil {
 			if slices.Contains(report.Preparing, child.ID) {
 				preparing = true
 			} else {
-				ready[member.ID] = true
+				ready[member.ID] = inherits[member.ID]
 			}
 		}
 	}
