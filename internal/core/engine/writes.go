@@ -188,7 +188,7 @@ func (g *group) proposeAs(propose func([]nvm.Span) (uint64, bool), b *burst, ite
 	if arena.Alloc(buffer[:]) == 0 {
 		return false
 	}
-	preamble := wire.Preamble{Time: lane.now.UnixMilli(), Commit: g.engine.commits()}
+	preamble := wire.Preamble{Time: g.entryTime().UnixMilli(), Commit: g.engine.commits()}
 	head := preamble.Append(arena.Bytes(buffer[0])[:0])
 	if item != nil {
 		head = item(head)
