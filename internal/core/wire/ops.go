@@ -51,9 +51,9 @@ const (
 	// The steps of transaction ID. Times are hybrid times.
 
 	OpPrepare // Key is an Intent, and Value its ops for this shard. Number is its time here, Data their results
-	OpDecide  // commit it, at its home, and finish it there. Offset is the time of its earliest prepare, Value its other shards
-	OpFinish  // commit it if Flag; else abort it, if it was prepared by time Offset. Found, or Missing if it held nothing
-	OpInquire // at its home, of its prepare at time Offset. Found if it has committed, and Missing if that prepare never will
+	OpDecide  // commit it, at its home, and finish it there. Offset and Epoch are the times of its earliest and latest prepares, Value its other shards. Number is its time
+	OpFinish  // commit it at time Offset if Flag; else abort it, if it was prepared by then. Found, or Missing if it held nothing. Number is the time of an abort
+	OpInquire // at its home, of its prepare at time Offset. Found if it has committed, at time Number, and Missing if that prepare never will
 	OpForget  // its decision
 
 	// The steps of a Handoff, and the map of the cluster. A step that is out of date gets ConditionFailed.
@@ -75,6 +75,12 @@ const (
 
 	OpGetToCache  // as OpGet. The leader sets ID to a Subscription if it grants the key, and Number is ID
 	OpRevocations // of Subscription ID, having obeyed up to Offset; Count is an Ask. Found with Revocations, or Missing if it is over
+
+	// The change feed. Package feed/record has the formats.
+
+	OpFeed     // a read of one shard. Value is a Request, for about Bytes. Data is a Page
+	OpFeedHead // a read of the shard that has Key. Data is a Head
+	OpTick     // a cut that only moves the hybrid time on
 
 	codes
 )
@@ -164,7 +170,7 @@ var shapes = [codeBits + 1]struct {
 	OpCounts:      {inQuery | everyLog, "counts"},
 	OpSettings:    {inQuery | everyLog, "settings"},
 	OpPrepare:     {shardWrite | hasKey | hasValue | hasID, "prepare"},
-	OpDecide:      {shardWrite | hasValue | hasOffset | hasID, "decide"},
+	OpDecide:      {shardWrite | hasValue | hasEpoch | hasOffset | hasID, "decide"},
 	OpFinish:      {shardWrite | hasOffset | hasID, "finish"},
 	OpInquire:     {shardWrite | hasOffset | hasID, "inquire"},
 	OpForget:      {shardWrite | hasID, "forget"},
@@ -179,6 +185,9 @@ var shapes = [codeBits + 1]struct {
 	OpMap:         {shardQuery | hasEpoch, "map"},
 	OpGetToCache:  {inQuery | hasKey | hasID, "get to cache"},
 	OpRevocations: {inQuery | hasOffset | hasCount | hasID, "revocations"},
+	OpFeed:        {shardQuery | hasValue | hasBytes, "feed"},
+	OpFeedHead:    {inQuery | onRange, "feed head"},
+	OpTick:        {shardWrite, "tick"},
 }
 
 func (c Code) traits() traits { return shapes[c&codeBits].traits }

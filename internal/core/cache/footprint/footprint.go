@@ -66,7 +66,7 @@ func (f *Footprint) add(ops []byte, prepared bool) (bounded bool) {
 			// The shard does not serve these keys, so it has not granted them.
 		case wire.OpReplicate, wire.OpAbsent, wire.OpPresent, wire.OpEqual, wire.OpGet, wire.OpExists, wire.OpCommand,
 			wire.OpSnapshot, wire.OpRenew, wire.OpAppend, wire.OpFence, wire.OpTrim, wire.OpRetain, wire.OpDrop,
-			wire.OpInquire, wire.OpForget, wire.OpSetMap:
+			wire.OpInquire, wire.OpForget, wire.OpSetMap, wire.OpTick:
 		default:
 			return false // safe for an op that has been added since
 		}

@@ -11,6 +11,9 @@ type Cut struct {
 	Table directory.Table
 	// Snapshots has each shard's id for its own.
 	Snapshots map[uint16]uint64
+	// Time is a hybrid time such that the snapshots have every change up to it, and none after. It is 0 if
+	// some shard thawed before it had passed the others' times, as it may for a read-only client.
+	Time uint64
 }
 
 // planFreeze is NewPlan for an OpSnapshot, which every shard with some of a range runs.

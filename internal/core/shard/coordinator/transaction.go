@@ -200,7 +200,7 @@ func (x *Transaction) home() uint16 { return x.plan.Shares[len(x.parts)-1].Shard
 func (x *Transaction) decide() {
 	op := wire.Op{Code: wire.OpDecide, ID: x.id, Offset: math.MaxUint64}
 	for i, p := range x.parts {
-		if op.Offset = min(op.Offset, p.time); x.plan.Shares[i].Shard != x.home() {
+		if op.Offset, op.Epoch = min(op.Offset, p.time), max(op.Epoch, p.time); x.plan.Shares[i].Shard != x.home() {
 			op.Value = wire.AppendShards(op.Value, []uint16{x.plan.Shares[i].Shard})
 		}
 	}
@@ -213,7 +213,7 @@ func (x *Transaction) afterDecision(decision *Step) {
 		// The locks hold up whoever comes next until each shard has finished, so the caller need not wait.
 		x.phase, x.outcome = finishing, &Outcome{Results: x.plan.Results()}
 		for _, s := range x.plan.Shares[:len(x.parts)-1] {
-			x.awaited = append(x.awaited, x.send(s.Shard, wire.Op{Code: wire.OpFinish, ID: x.id, Flag: true}, true))
+			x.awaited = append(x.awaited, x.send(s.Shard, wire.Op{Code: wire.OpFinish, ID: x.id, Flag: true, Offset: decision.result.Number}, true))
 		}
 	case f.MayRun:
 		x.end(Outcome{Failure: f}) // only the home knows, and the settlers will ask it
@@ -240,12 +240,25 @@ func (x *Transaction) check() {
 	}
 }
 
+// frozenAt returns a hybrid time at which all the shards of a snapshot were frozen, or 0.
+func (x *Transaction) frozenAt(finishes []*Step) (at uint64) {
+	for _, p := range x.parts {
+		at = max(at, p.time)
+	}
+	if slices.ContainsFunc(finishes, func(s *Step) bool { return s.result.Number <= at }) {
+		return 0
+	}
+	return at
+}
+
 func (x *Transaction) afterCheck(finishes []*Step) {
 	switch {
 	case slices.ContainsFunc(finishes, func(s *Step) bool { return !s.gave(wire.Found) }):
 		x.startAgain(true)
 	case x.freeze != nil:
-		x.end(Outcome{Cut: x.plan.cut()})
+		cut := x.plan.cut()
+		cut.Time = x.frozenAt(finishes)
+		x.end(Outcome{Cut: cut})
 	default:
 		x.end(Outcome{Results: x.plan.Results()})
 	}
