@@ -3,6 +3,7 @@ package apply
 import (
 	"cmp"
 	"log/slog"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/apply/batching"
 	"github.com/eyewall-io/eyewall/internal/core/apply/reads"
@@ -58,6 +59,9 @@ type Config struct {
 	Limits  Limits
 	// MaxLevel is the highest level to execute, or 0 for wire.MaxLevel.
 	MaxLevel wire.Level
+
+	// Clock, which is optional, turns a time of the lanes into the one that a leader would give an entry.
+	Clock func(now time.Time) time.Time
 
 	Answer reply.Func
 	// Notify wakes the lanes: a job has answered, or made progress, or wants a Poll.

@@ -34,7 +34,7 @@ func (a *Applier) Poll(now time.Time) (next time.Time) {
 	}
 	again := a.runnable.Load() && a.executeOnLane()
 	if a.scheduler.Stale() || at >= a.due() {
-		a.carryOut(a.scheduler.Plan(at, now))
+		a.carryOut(a.scheduler.Plan(at, a.wall(now)))
 	}
 	switch due := a.due(); {
 	case again:
@@ -44,6 +44,13 @@ func (a *Applier) Poll(now time.Time) (next time.Time) {
 	default:
 		return now.Add(max(due-at, 0))
 	}
+}
+
+func (a *Applier) wall(now time.Time) time.Time {
+	if a.cfg.Clock == nil {
+		return now
+	}
+	return a.cfg.Clock(now)
 }
 
 func (a *Applier) due() timeline.Instant { return min(a.scheduler.Due(), a.snapshots.NextExpiry()) }

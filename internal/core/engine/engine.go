@@ -11,6 +11,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/address"
 	"github.com/eyewall-io/eyewall/internal/core/apply"
 	"github.com/eyewall-io/eyewall/internal/core/cache/grants"
+	"github.com/eyewall-io/eyewall/internal/core/clockguard"
 	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/core/seal"
 	"github.com/eyewall-io/eyewall/internal/core/status"
@@ -70,6 +71,8 @@ type Config struct {
 	StallTimeout time.Duration
 	// JoinTimeout is how long a learner may be silent before it is removed.
 	JoinTimeout time.Duration
+	// Wall is clockguard.Config's.
+	Wall func(now time.Time) time.Time
 }
 
 func (cfg *Config) keys() *seal.Source {
@@ -100,6 +103,7 @@ type Engine struct {
 	changes    memberChanges
 	cuts       cuts
 	grants     *grants.Leader
+	guard      *clockguard.Guard
 	trimmer    *trimmer
 	watchdog   *watchdog
 	announced  announcements

@@ -94,6 +94,7 @@ func (g *group) coordinate(ticked bool) {
 	g.campaign(ticked)
 	g.raiseStoreLevel()
 	if ticked {
+		g.readClocks()
 		g.makeCuts()
 		g.changeMembers()
 		g.preferLeader()

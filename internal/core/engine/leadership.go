@@ -75,6 +75,7 @@ func (l *leadership) confirm(log int, epoch uint64) bool {
 type confirmation struct{ epoch, ticket uint64 }
 
 // confirmLeadership starts this log's quorum round once all logs are gathered, and reports its end.
+// That waits for the voters' clocks too, or the first entries would carry a time that nobody has checked.
 func (g *group) confirmLeadership() {
 	e, c := g.engine, &g.confirmation
 	if epoch := e.leadership.gathered.Load(); epoch != c.epoch {
@@ -82,7 +83,7 @@ func (g *group) confirmLeadership() {
 			c.ticket = g.log.Confirm()
 		}
 	}
-	if c.ticket != 0 && g.log.Confirmed() >= c.ticket {
+	if c.ticket != 0 && g.log.Confirmed() >= c.ticket && g.hasTime() {
 		if c.ticket = 0; e.leadership.confirm(g.index, c.epoch) {
 			e.cfg.Logger.Info("serving as leader")
 			if e.storeBelowLevel() {

@@ -123,7 +123,7 @@ type opening struct {
 // other voter to rejoin, it fails with consensus.ErrCannotRejoin.
 func Open(cfg Config, now time.Time) (*Engine, error) {
 	cfg.MaxLevel = cfg.maxLevel()
-	o := &opening{Engine: &Engine{cfg: cfg}}
+	o := &opening{Engine: &Engine{cfg: cfg, guard: newGuard(&cfg, now)}}
 	err := o.recover()
 	if err == nil {
 		err = o.resetRings()
@@ -239,7 +239,9 @@ func (o *opening) openApplier() (err error) {
 	cfg := o.cfg.Apply
 	cfg.Logs, cfg.Runner, cfg.Logger = o.cfg.Logs, o.cfg.Runner, o.cfg.Logger
 	cfg.MaxLevel, cfg.Answer, cfg.Notify, cfg.Raising = o.cfg.MaxLevel, o.answer, o.wake, o.raiseFolder
-	cfg.Reshaped = o.reshaped
+	if cfg.Reshaped = o.reshaped; !o.salvaging {
+		cfg.Clock = o.guard.Time
+	}
 	if o.storeless, err = state.IsWitness(cfg.Store); o.storeless {
 		cfg.Machine = nil
 	}

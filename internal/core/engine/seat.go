@@ -125,6 +125,9 @@ func (l *seat) handle(p *dataplane.Packet, h *wire.Header, body []byte) error {
 	if h.Kind == wire.KindAskIndex || h.Kind == wire.KindIndex {
 		return g.onReadIndex(h, p.From, body)
 	}
+	if h.Kind == wire.KindAskClock || h.Kind == wire.KindClock {
+		return g.onClock(h, p.From, body)
+	}
 	if h.Kind == wire.KindPulse {
 		l.onPulse(h, p.Queue, body)
 	}

@@ -185,7 +185,7 @@ func (g *group) propose(b *burst, item func([]byte) []byte) bool {
 func (g *group) proposeAs(propose func([]nvm.Span) (uint64, bool), b *burst, item func([]byte) []byte) bool {
 	lane, arena := g.lane, g.engine.cfg.Hardware.arena
 	var buffer [1]nvm.Buffer
-	if arena.Alloc(buffer[:]) == 0 {
+	if !g.hasTime() || arena.Alloc(buffer[:]) == 0 {
 		return false
 	}
 	preamble := wire.Preamble{Time: g.entryTime().UnixMilli(), Commit: g.engine.commits()}

@@ -116,6 +116,8 @@ type Stats struct {
 	Unsettled int
 	// MapVersion is that of the map of shards, or 0 if the store holds none.
 	MapVersion uint64
+	// Clock is the latest of the logs' times, in Unix milliseconds.
+	Clock uint64
 }
 
 // Open loads the state from its store.
@@ -157,6 +159,7 @@ func (s *State) Stats() Stats {
 	for i := range s.logs {
 		stats.Sessions += len(s.logs[i].sessions.byID)
 		stats.Rewinds += s.logs[i].sessions.rewinds
+		stats.Clock = max(stats.Clock, s.progress.logs[i].clock)
 	}
 	return stats
 }

@@ -42,6 +42,9 @@ type Replica struct {
 	ArenaBuffers  int     `json:"arena_buffers"`
 	ArenaFree     int     `json:"arena_free_buffers"`
 
+	// ClockAheadSeconds is how far the host's clock is ahead of the time that the shard's voters agree on.
+	ClockAheadSeconds float64 `json:"clock_ahead_seconds,omitempty"`
+
 	Executed Executed `json:"executed"`
 	Counters Counters `json:"counters"`
 	Repairs  Repairs  `json:"repairs"`

@@ -44,6 +44,8 @@ type Config struct {
 	// Machine replaces RocksDB, if set.
 	Machine state.Machine
 	Logger  *slog.Logger
+	// Wall, unless nil, stands in for the wall clock, which a test must not set.
+	Wall func(now time.Time) time.Time
 }
 
 // Host is a running process's share of a cluster.

@@ -144,7 +144,7 @@ func (r *Replica) openEngine() (_ *run, err error) {
 	if next.rocks != nil {
 		context.AfterFunc(next.ctx, next.rocks.AbortCheckpoints)
 	}
-	cfg.Hardware, cfg.Runner, cfg.Logger = r.host.hardware, &next.jobs, r.log
+	cfg.Hardware, cfg.Runner, cfg.Logger, cfg.Wall = r.host.hardware, &next.jobs, r.log, r.host.cfg.Wall
 	cfg.JoinTimeout, cfg.Campaign, r.campaign = joinTimeout, r.campaign, false
 	cfg.StallTimeout = max(minStallTimeout, 2*r.host.cfg.ElectionTimeout)
 	if r.host.cfg.Machine == nil { // a Machine's flush pauses it and saves its whole state, which is too costly to do often

@@ -63,6 +63,7 @@ func (r *Replica) Status() status.Replica {
 		}
 		s.Network = r.host.network()
 		s.Problem = cmp.Or(s.Problem, describeDamage(open.rocks))
+		describeClock(&s, open.engine.ClockAhead())
 	}
 	if problem := r.host.locator.Problem(); problem != "" {
 		s.Problem = strings.TrimSuffix(problem+"; "+s.Problem, "; ")

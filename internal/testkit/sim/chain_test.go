@@ -546,7 +546,7 @@ func TestEveryShardFollowsTheFanOut(t *testing.T) {
 			})
 		}
 		leader := s.leading(1).id
-		sent := s.net.record(holding(value), from(leader))
+		sent := s.net.record(holding(value), from(leader), inShard(1))
 		s.write(put("z", value)).wait()
 		s.run(s.timeout / 10)
 		if want := map[string]int{"chain": 1, "star": 2}[value]; len(sent.kept) != want {

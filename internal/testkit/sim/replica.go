@@ -33,6 +33,8 @@ type replica struct {
 	// skew is how far its clock is ahead, and drift how much that gains for each unit of time.
 	skew  time.Duration
 	drift float64
+	// misset is how far its wall clock has been set ahead of that, which moves no timer.
+	misset time.Duration
 	// maxLevel, unless 0, makes its next process stand for an earlier release.
 	maxLevel wire.Level
 
@@ -82,6 +84,7 @@ func (r *replica) config() engine.Config {
 		Logger:          slog.New(slog.NewTextHandler(r, &slog.HandlerOptions{ReplaceAttr: dropTimeAndLevel})),
 		ElectionTimeout: w.timeout, StallTimeout: 3 * w.timeout, JoinTimeout: 15 * w.timeout,
 		FlashlogBytes: w.flashBytes, FileBytes: w.fileBytes, ReplayEntries: w.replayEntries,
+		Wall: func(now time.Time) time.Time { return now.Add(r.misset) },
 	}
 }
 
