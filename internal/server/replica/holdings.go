@@ -107,6 +107,9 @@ func placeHosts(m *shardmap.Map, book *address.Book) *shardmap.Map {
 }
 
 func (r *Replica) rows(_ context.Context, open *run, req RowsRequest) (state.Rows, error) {
+	if r.host.cfg.Machine != nil {
+		return state.Rows{}, control.Errorf(control.Refused, "a custom state machine's state is not in the feed, so it can only be backed up without --follow")
+	}
 	snapshot, err := pinCut(open, req.Snapshot)
 	if err != nil {
 		return state.Rows{}, err
