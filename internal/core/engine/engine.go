@@ -102,6 +102,7 @@ type Engine struct {
 	handover   *handover
 	changes    memberChanges
 	cuts       cuts
+	feed       leaderFeed
 	grants     *grants.Leader
 	guard      *clockguard.Guard
 	trimmer    *trimmer

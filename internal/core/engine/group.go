@@ -10,6 +10,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/consensus"
 	"github.com/eyewall-io/eyewall/internal/core/apply"
 	"github.com/eyewall-io/eyewall/internal/core/cache/grants"
+	"github.com/eyewall-io/eyewall/internal/core/feed/stamp"
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/core/meta"
 	"github.com/eyewall-io/eyewall/internal/core/readindex"
@@ -33,6 +34,7 @@ type group struct {
 	share      int
 	gaps       gapFilter
 	turnstile  *grants.Turnstile
+	stamper    *stamp.Stamper
 	proposals  proposals
 	proposedAt time.Time
 	reads      reads
@@ -96,6 +98,7 @@ func (g *group) coordinate(ticked bool) {
 	if ticked {
 		g.readClocks()
 		g.makeCuts()
+		g.copyFeedSetting()
 		g.changeMembers()
 		g.preferLeader()
 		g.watchWitnesses()

@@ -188,7 +188,8 @@ func (g *group) proposeAs(propose func([]nvm.Span) (uint64, bool), b *burst, ite
 	if !g.hasTime() || arena.Alloc(buffer[:]) == 0 {
 		return false
 	}
-	preamble := wire.Preamble{Time: g.entryTime().UnixMilli(), Commit: g.engine.commits()}
+	wall := g.entryTime()
+	preamble := wire.Preamble{Time: wall.UnixMilli(), Commit: g.engine.commits(), Hybrid: g.stampEntry(wall)}
 	head := preamble.Append(arena.Bytes(buffer[0])[:0])
 	if item != nil {
 		head = item(head)
@@ -200,7 +201,9 @@ func (g *group) proposeAs(propose func([]nvm.Span) (uint64, bool), b *burst, ite
 		arena.Release(buffer[0])
 		return false
 	}
-	g.proposedAt = lane.now
+	if g.proposedAt = lane.now; preamble.Hybrid != 0 {
+		g.stamper.Proposed(index)
+	}
 	if len(b.origins) > 0 {
 		g.proposals.add(proposal{index, g.log.Term(), b.origins, lane.now})
 	}

@@ -21,6 +21,9 @@ func CacheLeaseSetting(lease time.Duration) wire.Setting {
 
 // WithLogged is With for a setting from the log or the store, which may be a leader's own.
 func (v Values) WithLogged(s wire.Setting) (Values, Definition, error) {
+	if s.Name == feedChange.Name {
+		return v.withFeedChange(s.Value)
+	}
 	if s.Name != cacheLease.Name {
 		return v.With(s)
 	}

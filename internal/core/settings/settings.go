@@ -29,6 +29,8 @@ type Values struct {
 	splitSize    int64
 	replaceAfter time.Duration
 	cacheLease   time.Duration
+	feed         time.Duration
+	feedChanges  uint64
 
 	// Encryption is never set in the state machine: see InKeyring.
 	Encryption bool
@@ -80,7 +82,7 @@ var registry = []Definition{{
 		}
 		return strconv.Itoa(int(v.PreferredLeader))
 	},
-}, replicas, witnesses, splitSize, replaceAfter, fanOut}
+}, replicas, witnesses, splitSize, replaceAfter, fanOut, feed}
 
 // All returns the definitions.
 func All() []Definition { return slices.Clone(registry) }
@@ -112,10 +114,10 @@ func (v Values) With(s wire.Setting) (Values, Definition, error) {
 	return v, d, nil
 }
 
-// Parse returns the Values that List gave.
+// Parse returns the Values that List or Shared gave.
 func Parse(list []wire.Setting) (v Values, err error) {
 	for _, s := range list {
-		if v, _, err = v.With(s); err != nil {
+		if v, _, err = v.WithLogged(s); err != nil {
 			break
 		}
 	}

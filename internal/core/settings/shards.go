@@ -3,7 +3,6 @@ package settings
 import (
 	"cmp"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/bytesize"
@@ -116,6 +115,6 @@ var replaceAfter = Definition{
 		if v.replaceAfter == off {
 			return "off"
 		}
-		return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(v.ReplaceAfter().String())
+		return spell(v.ReplaceAfter())
 	},
 }

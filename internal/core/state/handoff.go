@@ -7,6 +7,8 @@ import (
 	"maps"
 	"slices"
 
+	feed "github.com/eyewall-io/eyewall/internal/core/feed/record"
+	"github.com/eyewall-io/eyewall/internal/core/settings"
 	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
@@ -50,6 +52,11 @@ func (s *State) yield(op *wire.Op) wire.Result {
 	}
 	h.Legacy = s.legacy(&h, next.Retired)
 	p.gates = gates{}
+	heir := feed.Neighbour{Shard: h.Heir, Generation: h.HeirGeneration + 1, Time: s.now(), Range: h.Range}
+	if h.Split() {
+		heir.Generation = h.Generation
+	}
+	s.noteHandoff(heir)
 	s.reshape(next)
 	for log := range s.logs {
 		maps.DeleteFunc(s.logs[log].retention.due, func(name string, _ uint64) bool { return h.Range.Has([]byte(name)) })
@@ -78,9 +85,9 @@ func afterYield(shard wire.Shard, h *wire.Handoff) (next wire.Shard, ok bool) {
 
 func (s *State) legacy(h *wire.Handoff, retires bool) wire.Legacy {
 	p := &s.progress
-	legacy := wire.Legacy{Time: s.now(), Epochs: p.highestEpoch(), Births: p.highestBirth(), HighBytes: p.highBytes}
+	legacy := wire.Legacy{Giver: p.shard.ID, Time: s.now(), Epochs: p.highestEpoch(), Births: p.highestBirth(), HighBytes: p.highBytes}
 	if h.Split() {
-		legacy.Settings = (&wire.Settings{Level: p.Level(), List: s.settings.List()}).Append(nil)
+		legacy.Settings = (&wire.Settings{Level: p.Level(), List: s.settings.Shared()}).Append(nil)
 	}
 	if retires {
 		legacy.Counts = p.Counts()
@@ -172,6 +179,7 @@ func (s *State) extend(op *wire.Op) (wire.Result, error) {
 	p.epochBase, p.birthBase, p.highBytes = max(p.epochBase, legacy.Epochs), max(p.birthBase, legacy.Births), max(p.highBytes, legacy.HighBytes)
 	p.logs[0].counts = p.logs[0].counts.Plus(legacy.Counts)
 	s.passTime(legacy.Time)
+	s.noteHandoff(feed.Neighbour{Shard: legacy.Giver, Generation: h.Generation, Time: legacy.Time, Range: h.Range})
 	next := p.shard
 	next.Generation, next.Range.To = max(next.Generation, h.Generation)+1, h.Range.To
 	s.reshape(next)
@@ -211,8 +219,9 @@ func Inherit(s store.Store, heir uint16) error {
 	if h == nil || !h.Split() || h.Heir != heir {
 		return ErrNoHandoff
 	}
-	settings, err := wire.ParseSettings(h.Legacy.Settings)
-	if err != nil {
+	inherited, err := wire.ParseSettings(h.Legacy.Settings)
+	values, unknown := settings.Parse(inherited.List)
+	if err != nil || unknown != nil {
 		return malformed("handoff")
 	}
 	// The giver has nothing above the heir's range, having shed all that it yielded before.
@@ -224,11 +233,12 @@ func Inherit(s store.Store, heir uint16) error {
 	var b store.Batch
 	deleteExtent(&b, kept, &lengths, old.highBytes)
 	deleteTags(&b, tagMembers, tagSession, tagPieces, tagSetting, tagPrepared, tagDecision, tagMap)
-	for _, setting := range settings.List {
+	for _, setting := range inherited.List {
 		b.Put(store.Meta, settingKey(setting.Name), []byte(setting.Value))
 	}
 	forgetMemberSettings(&b)
-	p := Progress{level: settings.Level, epochBase: h.Legacy.Epochs, highBytes: h.Legacy.HighBytes, sharding: sharding{
+	inheritFeed(&b, h, values.Feed() != 0)
+	p := Progress{level: inherited.Level, epochBase: h.Legacy.Epochs, highBytes: h.Legacy.HighBytes, sharding: sharding{
 		shard: wire.Shard{ID: heir, Generation: h.Generation, Range: h.Range}, times: wire.Vector{h.Legacy.Time}, birthBase: h.Legacy.Births,
 	}}
 	return p.flushWith(s, &b)

@@ -28,7 +28,7 @@ func ReadRows(r store.Reader, names wire.Range, cursor []byte, budget int) (Rows
 	if s := &p.shard; (s.Retired || !s.Range.Covers(names)) && (s.Handoff == nil || !s.Handoff.Range.Covers(names)) {
 		return Rows{}, fmt.Errorf("shard %d does not hold %v", s.ID, names)
 	}
-	runs := []store.Range{{Family: store.Keys, From: names.From, To: names.To}, {Family: store.Streams}}
+	runs := []store.Range{{Family: store.Keys, From: names.From, To: names.To}, {Family: store.Streams, From: []byte{tagPiece + 1}}}
 	if len(names.From) == 0 {
 		runs = append(runs, tagged(store.Meta, tagSetting, wire.Range{}))
 	}

@@ -17,6 +17,8 @@ func (s *State) writeBlind(op *wire.Op, counts *wire.Counts) {
 	case wire.OpReplicate:
 		counts.Replicates++
 		return
+	case wire.OpTick:
+		return
 	case wire.OpPut:
 		counts.Puts++
 		s.put(op.Key, op.Value)

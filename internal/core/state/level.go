@@ -51,6 +51,7 @@ func (s *State) Set(setting wire.Setting) error {
 	}
 	s.settings, s.changed = next, true
 	s.batch.Put(store.Meta, settingKey(setting.Name), []byte(setting.Value))
+	s.setFeed(setting.Name)
 	return nil
 }
 
@@ -84,8 +85,11 @@ func forgetMemberSettings(b *store.Batch) {
 }
 
 // settings answers OpSettings.
-func (v *View) settings() ([]byte, error) {
+func (v *View) settings(shared bool) ([]byte, error) {
 	values, err := readSettings(v.Store)
 	result := wire.Settings{Level: v.Progress.Level(), List: values.List()}
+	if shared {
+		result.List = values.Shared()
+	}
 	return result.Append(nil), err
 }

@@ -20,7 +20,9 @@ const (
 	tagMachine   = 'm' // part u32
 	tagSetting   = 'o' // name: its value, as text
 	tagPrepared  = 'x' // transaction u64: a locks.Transaction
-	tagDecision  = 'd' // transaction u64: its other shards
+	tagDecision  = 'd' // transaction u64: its time u64 | its other shards
+	tagFeed      = 'f' // alone
+	tagNeighbour = 'n' // shard u16: a record.Neighbour
 	tagMap       = 'g' // part u8
 	tagWitness   = 'w' // alone, and empty
 )
@@ -168,6 +170,9 @@ func Rebase(s store.Store) error {
 	var b store.Batch
 	deleteTags(&b, tagMembers, tagSession, tagPieces, tagMap)
 	forgetMemberSettings(&b)
+	if old.Level() >= wire.Level2 {
+		forgetFeed(&b)
+	}
 	return p.flushWith(s, &b)
 }
 

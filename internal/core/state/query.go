@@ -25,7 +25,8 @@ type View struct {
 }
 
 // Query runs checked ops and returns their results. It reports atEnd if they were a
-// single read of a stream that has no record at that offset yet, and so are worth parking.
+// single read of a stream that has no record at that offset yet, or of a feed that has nothing new,
+// and so are worth parking.
 func (v *View) Query(ops []byte) (data []byte, atEnd bool, err error) {
 	var (
 		op       wire.Op
@@ -37,6 +38,11 @@ func (v *View) Query(ops []byte) (data []byte, atEnd bool, err error) {
 			return v.readPage(&op)
 		}
 		var result wire.Result
+		if i == 0 && len(ops) == 0 && op.Code == wire.OpFeed {
+			result, atEnd, err = v.readFeed(&op)
+			results.Add(0, result)
+			return results.Bytes(), atEnd, err
+		}
 		if !overflow {
 			if result, err = v.answer(&op); err != nil {
 				return nil, false, err
@@ -65,7 +71,7 @@ func (v *View) answer(op *wire.Op) (result wire.Result, err error) {
 	case wire.OpReadStream, wire.OpStreamInfo:
 		return v.readStream(op)
 	case wire.OpSettings:
-		result.Data, err = v.settings()
+		result.Data, err = v.settings(op.Flag)
 	case wire.OpShard:
 		result.Data, err = v.shardState()
 	case wire.OpMeasure:
@@ -76,6 +82,11 @@ func (v *View) answer(op *wire.Op) (result wire.Result, err error) {
 		return v.shardMap(op)
 	case wire.OpGetToCache:
 		return v.getToCache(op)
+	case wire.OpFeed:
+		result, _, err = v.readFeed(op)
+	case wire.OpFeedHead:
+		head, _, err := v.feedHead()
+		return wire.Result{Data: head.Append(nil)}, err
 	case wire.OpRevocations:
 		return strayRevocations, nil
 	case wire.OpCounts:

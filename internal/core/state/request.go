@@ -12,7 +12,7 @@ import (
 
 const (
 	// blindOps never read, never fail and have no result, so a lane can run them.
-	blindOps wire.CodeSet = 1<<wire.OpReplicate | 1<<wire.OpPut | 1<<wire.OpDelete | 1<<wire.OpDeleteRange
+	blindOps wire.CodeSet = 1<<wire.OpReplicate | 1<<wire.OpPut | 1<<wire.OpDelete | 1<<wire.OpDeleteRange | 1<<wire.OpTick
 	// cachedOps read nothing but their stream's description, so a lane can run them if that is cached.
 	cachedOps wire.CodeSet = 1<<wire.OpAppend | 1<<wire.OpFence | 1<<wire.OpRetain | 1<<wire.OpDrop
 	// selfBounded ops have taken effect by the time that they return Data, and see to its size themselves.
@@ -38,7 +38,7 @@ func (s *State) Request(req *wire.Request, answer *wire.Answer, mayBlock bool) (
 	switch turn {
 	case turnRepeat, turnForgotten:
 		s.stats.Duplicates++
-		answer.Aux = s.now()
+		answer.Aux = s.toldTime()
 		return turn == turnRepeat, nil
 	case turnRefused:
 		if answer.Status == wire.StatusExpired {
@@ -52,13 +52,13 @@ func (s *State) Request(req *wire.Request, answer *wire.Answer, mayBlock bool) (
 			return false, err
 		}
 		if answer.Status == wire.StatusBusy {
-			// It met a lock. It keeps its seq, so that the session's later requests wait behind it.
+			// It met a lock, or came too early for the feed. It keeps its seq, so that the session's later requests wait behind it.
 			if session != nil {
 				sessions.touch(session)
 			}
 			return true, nil
 		}
-		answer.Aux = s.now()
+		answer.Aux = s.toldTime()
 	}
 	sessions.record(s.batch, session, req, s.entry.index, answer)
 	return true, nil
@@ -84,6 +84,10 @@ func (s *State) execute(session *session, req *wire.Request, answer *wire.Answer
 		answer.Status, answer.Data = wire.StatusInvalid, []byte(err.Error())
 		return nil //nolint:nilerr // the client's error, not the replica's
 	}
+	if s.unordered(sum.Codes) {
+		answer.Status = wire.StatusBusy
+		return nil
+	}
 	if s.marks = req.Marks; s.progress.sharded() {
 		if answer.Status, answer.Data = s.admit(req, ops, sum.Codes); answer.Status != wire.StatusDone {
 			return nil
@@ -103,7 +107,9 @@ func (s *State) execute(session *session, req *wire.Request, answer *wire.Answer
 	if err := s.run(ops); err != nil {
 		return err
 	}
+	s.capture()
 	s.finishStreams()
+	s.capture()
 	answer.Data = s.results.Bytes()
 	return nil
 }
@@ -136,6 +142,7 @@ func (s *State) run(ops []byte) error {
 		ops, _ = op.Cut(ops)
 		switch {
 		case !op.Chained:
+			s.capture()
 			// An op that fails has changed nothing, so only a chain needs a way back.
 			last = wire.OK
 			if s.streams.beginCommand(wire.StartsChained(ops)) {
@@ -228,8 +235,10 @@ func (s *State) step(op *wire.Op, counts *wire.Counts) (wire.Result, error) {
 	case wire.OpYield:
 		return s.yield(op), nil
 	case wire.OpShed:
+		defer s.skipCapture() // rows that change shards have not changed
 		return s.shed(op)
 	case wire.OpAbsorb:
+		defer s.skipCapture()
 		return s.absorb(op), nil
 	case wire.OpExtend:
 		return s.extend(op)

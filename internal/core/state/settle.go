@@ -28,10 +28,11 @@ func Settle(st store.Store, logs int, decided map[uint64]bool) (undecided int, e
 		result := wire.Result{}
 		if decided[x.ID] {
 			s.Begin(wire.AllLogs(logs))
-			if result, err = s.commit(x); err != nil {
+			if result, err = s.commit(x, s.now()); err != nil {
 				return 0, err
 			}
 			s.finishStreams()
+			s.closeRecord()
 			s.entry.logs = 0 // Finish would also trim by retention
 			if err := st.Write(s.Seal(new(store.Batch)).Batch); err != nil {
 				return 0, err

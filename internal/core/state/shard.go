@@ -16,7 +16,7 @@ type sharding struct {
 	shard wire.Shard
 	// times has each log's hybrid time, in Unix nanoseconds. It rises with every entry, keeps up with
 	// the leaders' clocks, and passes the time of every request's client. So a write has a later time
-	// than all that its writer had seen, in any shard.
+	// than all that its writer had seen, in any shard. While the feed is on, it runs before a split too.
 	times wire.Vector
 	// birthBase is above the births of the streams that came from other shards.
 	birthBase uint64
@@ -54,8 +54,14 @@ func (p *Progress) Shard() wire.Shard { return p.shard }
 // LocksVersion returns the Version of the table of locks that goes with the state.
 func (p *Progress) LocksVersion() uint64 { return p.locks }
 
-// Time returns a hybrid time that covers every write of the state.
-func (p *Progress) Time() uint64 { return slices.Max(p.times[:]) }
+// Time returns a hybrid time that covers every write of the state, or 0 until the cluster is split.
+// Only the feed has times before that, and a client that heard of one would take it for a split.
+func (p *Progress) Time() uint64 {
+	if !p.sharded() {
+		return 0
+	}
+	return slices.Max(p.times[:])
+}
 
 // Reached reports whether the state has every write to some logs up to a hybrid time.
 func (p *Progress) Reached(time uint64, logs wire.Mask) bool {
@@ -72,7 +78,7 @@ func (s *State) tick() {
 	var next uint64
 	for rest := s.entry.logs; rest != 0; rest &= rest - 1 {
 		millis := min(s.progress.logs[rest.Home()].clock, latestClock)
-		next = max(next, s.progress.times[rest.Home()]+1, millis*uint64(time.Millisecond))
+		next = max(next, s.progress.times[rest.Home()]+1, millis*uint64(time.Millisecond), min(s.logs[rest.Home()].stamp, latestTime))
 	}
 	s.raiseTime(next)
 }
@@ -87,6 +93,24 @@ func (s *State) passTime(t uint64) { s.raiseTime(min(t, latestTime) + 1) }
 
 // now returns the hybrid time of the current entry.
 func (s *State) now() uint64 { return s.progress.times[s.entry.log] }
+
+// toldTime is now, for an answer. See Progress.Time.
+func (s *State) toldTime() uint64 {
+	if !s.progress.sharded() {
+		return 0
+	}
+	return s.now()
+}
+
+// EntryTime returns the hybrid time of the entry that is being executed, or was last.
+func (s *State) EntryTime() uint64 { return s.now() }
+
+// LatestTime returns the latest of the logs' hybrid times.
+func (s *State) LatestTime() uint64 { return slices.Max(s.progress.times[:]) }
+
+// readersSay is how many milliseconds ahead of the clock a client that writes nothing may take the time,
+// and only while the feed is on. Its watch needs idle shards to catch up with the others.
+const readersSay = 500
 
 // misrouted says why a request is not for this shard as it now is, if it is not.
 func (s *State) misrouted(req *wire.Request) (wire.Status, []byte) {
@@ -111,8 +135,10 @@ const shardSteps wire.CodeSet = 1<<(wire.OpSetMap+1) - 1<<wire.OpPrepare
 
 // admit says whether checked ops may run in a shard: they must be in its range, and meet no lock.
 func (s *State) admit(req *wire.Request, ops []byte, codes wire.CodeSet) (wire.Status, []byte) {
-	if req.Marks&wire.ReadOnly == 0 { // whoever writes nothing has no say in the time
+	if req.Marks&wire.ReadOnly == 0 {
 		s.passTime(req.After)
+	} else if s.feed.on {
+		s.passTime(min(req.After, min(s.clock()+readersSay, latestClock)*uint64(time.Millisecond)))
 	}
 	var op wire.Op
 	for len(ops) > 0 {

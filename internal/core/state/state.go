@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 
+	feed "github.com/eyewall-io/eyewall/internal/core/feed/record"
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/core/settings"
 	"github.com/eyewall-io/eyewall/internal/core/shard/locks"
@@ -67,8 +68,11 @@ type State struct {
 
 	locks locks.Table
 	// decisions has the committed transactions whose home this is, until they are forgotten.
-	decisions  map[uint64]bool
+	// Each has the time at which it takes effect.
+	decisions  map[uint64]uint64
 	mapVersion uint64
+	feed       feedState
+	neighbours map[uint16]feed.Neighbour
 
 	batch    *store.Batch
 	overlay  overlay
@@ -91,6 +95,8 @@ type State struct {
 type logState struct {
 	// entryTime is the leader's time in the entry that the log last advanced to.
 	entryTime uint64
+	// stamp is the hybrid time in that entry, or 0.
+	stamp     uint64
 	sessions  sessionTable
 	members   wire.Members
 	retention retention
@@ -116,6 +122,7 @@ type Stats struct {
 	Unsettled int
 	// MapVersion is that of the map of shards, or 0 if the store holds none.
 	MapVersion uint64
+	Feed       FeedStats
 	// Clock is the latest of the logs' times, in Unix milliseconds.
 	Clock uint64
 }
@@ -140,7 +147,7 @@ func Open(cfg Config) (*State, error) {
 			return nil, err
 		}
 	}
-	for _, load := range []func() error{s.loadMembers, s.loadSettings, s.loadRetention, s.loadTransactions, s.loadMapVersion, s.restoreMachine} {
+	for _, load := range []func() error{s.loadMembers, s.loadSettings, s.loadRetention, s.loadTransactions, s.loadMapVersion, s.loadFeed, s.loadNeighbours, s.restoreMachine} {
 		if err := load(); err != nil {
 			return nil, err
 		}
@@ -154,7 +161,7 @@ func (s *State) Progress() *Progress { return &s.progress }
 // Stats returns the counters.
 func (s *State) Stats() Stats {
 	stats := s.stats
-	stats.MapVersion = s.mapVersion
+	stats.MapVersion, stats.Feed = s.mapVersion, s.feed.stats(len(s.logs))
 	stats.Unsettled = len(s.locks.All()) + len(s.decisions)
 	for i := range s.logs {
 		stats.Sessions += len(s.logs[i].sessions.byID)
@@ -172,7 +179,7 @@ func (s *State) Advance(log int, to wire.Position, preamble *wire.Preamble) {
 	for i := range s.logs {
 		p.CausalPast[i] = max(p.CausalPast[i], preamble.Commit[i])
 	}
-	s.logs[log].entryTime = uint64(max(preamble.Time, 0))
+	s.logs[log].entryTime, s.logs[log].stamp = uint64(max(preamble.Time, 0)), preamble.Hybrid
 	p.logs[log].moveClock(s.logs[log].entryTime)
 	s.advanced = true
 }
@@ -183,8 +190,11 @@ func (s *State) Begin(logs wire.Mask) {
 	invariant.Assert(len(s.leases) == 0 && !s.reshaped, "a batch with a lease or a handoff is sealed before the next entry")
 	home := logs.Home()
 	s.entry = entry{log: home, index: s.progress.Applied[home], logs: logs, serial: s.entry.serial + 1}
-	if s.progress.sharded() {
+	if s.progress.sharded() || s.feed.on {
 		s.tick()
+	}
+	if s.feed.on {
+		s.beginFeed()
 	}
 }
 
@@ -200,6 +210,9 @@ func (s *State) Finish(mayBlock bool) error {
 		if err := s.retentionPass(log); err != nil {
 			return err
 		}
+	}
+	if s.feed.on {
+		s.finishFeed()
 	}
 	s.entry.logs = 0
 	return nil
@@ -258,6 +271,7 @@ func (s *State) Seal(empty *store.Batch) Sealed {
 		s.logs[i].sessions.save(s.batch)
 	}
 	streams := s.saveStreams()
+	s.saveFeed()
 	s.value = s.progress.append(s.value[:0])
 	s.batch.Put(store.Meta, progressKey, s.value)
 

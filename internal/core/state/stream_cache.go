@@ -175,6 +175,7 @@ func (s *State) finishStreams() {
 		}
 		s.updateDue(st)
 	}
+	s.describeStreams(c.touched)
 	clear(c.touched)
 	c.touched, c.newRetentions, c.indexes = c.touched[:0], [wire.MaxLogs]int{}, chunkIndexes{}
 	if c.forgetUndo(); cap(c.undo) > spares {
@@ -186,18 +187,22 @@ func (s *State) finishStreams() {
 // ChangedStreams names the streams that the open batch has changed. Until Seal, the list only grows.
 func (s *State) ChangedStreams() [][]byte { return s.streams.dirtyNames }
 
+func (s *State) saveDescription(st *stream) {
+	s.key = descriptionKey(s.key[:0], st.name)
+	if st.exists {
+		s.value = st.append(s.value[:0])
+		s.batch.Put(store.Streams, s.key, s.value)
+	} else {
+		s.batch.Delete(store.Streams, s.key)
+	}
+}
+
 // saveStreams writes the descriptions that the batch has changed, and returns their names.
 func (s *State) saveStreams() (names [][]byte) {
 	const keptChunks = 256
 	c := &s.streams
 	for _, st := range c.dirty {
-		s.key = descriptionKey(s.key[:0], st.name)
-		if st.exists {
-			s.value = st.append(s.value[:0])
-			s.batch.Put(store.Streams, s.key, s.value)
-		} else {
-			s.batch.Delete(store.Streams, s.key)
-		}
+		s.saveDescription(st)
 		st.dirty, st.stored, st.unwritten = false, st.Next, st.unwritten[:0]
 		if cap(st.unwritten) > keptChunks {
 			st.unwritten = nil

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -208,8 +209,8 @@ func (s *State) saveNamedStreams(ops []byte) (saved []savedStream, err error) {
 // runNested runs ops from inside another, and returns their results.
 func (s *State) runNested(ops []byte) ([]byte, error) {
 	outer := s.results
-	defer func() { s.results = outer }()
-	s.results = wire.ResultWriter{}
+	defer func() { s.results, s.feed.nested = outer, false }()
+	s.results, s.feed.nested = wire.ResultWriter{}, true
 	err := s.run(ops)
 	return s.results.Bytes(), err
 }
@@ -220,12 +221,15 @@ func (s *State) decide(op *wire.Op) (wire.Result, error) {
 	if x == nil || !x.Writes || x.Home != s.progress.shard.ID || op.Offset <= s.progress.abortedThrough {
 		return outOfDate, nil
 	}
-	s.decisions[op.ID] = true
+	// It has one time in all its shards, after all its prepares.
+	s.passTime(max(op.Epoch, x.Time))
+	at := cmp.Or(s.decisions[op.ID], s.now())
+	s.decisions[op.ID] = at
 	s.progress.decisions = uint64(len(s.decisions))
-	s.batch.Put(store.Meta, transactionKey(tagDecision, op.ID), op.Value)
+	s.batch.Put(store.Meta, transactionKey(tagDecision, op.ID), append(be.AppendUint64(nil, at), op.Value...))
 	// If its own part meets damage it stays prepared, and is finished later as any other is.
-	_, err := s.commit(x)
-	return wire.Result{}, err
+	_, err := s.commit(x, at)
+	return wire.Result{Number: at}, err
 }
 
 // finish ends a transaction's part here. Found tells one that only read that its locks held until now.
@@ -237,14 +241,20 @@ func (s *State) finish(op *wire.Op) (wire.Result, error) {
 		return wire.Result{Outcome: wire.Missing}, nil
 	case x.Writes && s.marks&wire.ReadOnly != 0:
 		return refusal(wire.ErrReadOnly.Error()), nil
-	case op.Flag || s.decisions[x.ID]:
-		return s.commit(x)
+	case s.decisions[x.ID] != 0:
+		return s.commit(x, s.decisions[x.ID])
+	case op.Flag:
+		return s.commit(x, op.Offset)
 	}
 	s.release(x)
-	return lookupResult(nil, !x.Lapsed(s.now())), nil
+	result := lookupResult(nil, !x.Lapsed(s.now()))
+	result.Number = s.now()
+	return result, nil
 }
 
-func (s *State) commit(x *locks.Transaction) (wire.Result, error) {
+// commit applies a transaction's part. In the feed that is at the time of its decision, which may have
+// passed here: its prepare has held the resolved time back.
+func (s *State) commit(x *locks.Transaction, at uint64) (wire.Result, error) {
 	data, err := s.runNested(x.Effects)
 	if err != nil {
 		return wire.Result{}, err
@@ -255,6 +265,13 @@ func (s *State) commit(x *locks.Transaction) (wire.Result, error) {
 		if result := results.Next(); result.Outcome.Failed() {
 			return result, nil // no replica can read a stream's description; all of it has been taken back
 		}
+	}
+	if x.Writes {
+		at = max(min(at, latestTime), x.Time+1)
+		if s.finishStreams(); s.feed.on {
+			s.captureAt(at, max(x.ID, 1))
+		}
+		s.passTime(max(at, s.now()))
 	}
 	s.release(x)
 	return wire.Result{Outcome: wire.Found}, nil
@@ -276,8 +293,8 @@ func (s *State) inquire(op *wire.Op) wire.Result {
 	switch {
 	case !s.progress.sharded():
 		return refusal("the cluster has only one shard")
-	case s.decisions[op.ID]:
-		return wire.Result{Outcome: wire.Found}
+	case s.decisions[op.ID] != 0:
+		return wire.Result{Outcome: wire.Found, Number: s.decisions[op.ID]}
 	}
 	s.progress.abortedThrough = max(s.progress.abortedThrough, op.Offset)
 	s.passTime(op.Offset)
@@ -289,7 +306,7 @@ func (s *State) forget(op *wire.Op) wire.Result {
 	if s.locks.Find(op.ID) != nil {
 		return locked // its own part still needs it
 	}
-	if s.decisions[op.ID] {
+	if s.decisions[op.ID] != 0 {
 		delete(s.decisions, op.ID)
 		s.progress.decisions = uint64(len(s.decisions))
 		s.batch.Delete(store.Meta, transactionKey(tagDecision, op.ID))
@@ -301,7 +318,7 @@ func (s *State) forget(op *wire.Op) wire.Result {
 func (s *State) Locks() locks.Table { return s.locks }
 
 func (s *State) loadTransactions() error {
-	s.decisions = map[uint64]bool{}
+	s.decisions = map[uint64]uint64{}
 	err := scanMeta(s.cfg.Store, []byte{tagPrepared}, "prepared transaction", func(_, value []byte) bool {
 		x, err := locks.Parse(value)
 		s.locks = s.locks.With(x)
@@ -311,7 +328,7 @@ func (s *State) loadTransactions() error {
 		return err
 	}
 	err = scanDecisions(s.cfg.Store, func(d wire.Decision) bool {
-		s.decisions[d.ID] = true
+		s.decisions[d.ID] = d.Time
 		return true
 	})
 	if err == nil && uint64(len(s.decisions)) != s.progress.decisions {
@@ -323,6 +340,7 @@ func (s *State) loadTransactions() error {
 func scanDecisions(r store.Reader, visit func(wire.Decision) bool) error {
 	return r.Scan(store.Meta, []byte{tagDecision}, []byte{tagDecision + 1}, func(key, value []byte) bool {
 		const keySize = 1 + 8
-		return len(key) == keySize && visit(wire.Decision{ID: be.Uint64(key[1:]), Participants: wire.ParseShards(value)})
+		return len(key) == keySize && len(value) >= 8 &&
+			visit(wire.Decision{ID: be.Uint64(key[1:]), Time: be.Uint64(value), Participants: wire.ParseShards(value[8:])})
 	})
 }

@@ -98,24 +98,33 @@ func ParseRequest(fields []byte) (Request, error) {
 
 // Preamble is what the leader knew when it made an entry.
 //
-//	time u64 | commit Vector
+//	time u64 | commit Vector | hybrid time u64, unless it is 0
 type Preamble struct {
 	// Time is in Unix milliseconds. It is the only clock that execution may read, or replicas would diverge.
 	Time int64
 	// Commit is the leader's commit index in every log. It covers all that the entry's writers can
 	// have read, which causal reads rely on.
 	Commit Vector
+	// Hybrid is the least hybrid time for the entry. Only a leader whose feed is on gives one: see package feed/stamp.
+	Hybrid uint64
 }
 
 // Append encodes p as an item.
 func (p *Preamble) Append(dst []byte) []byte {
-	return endItem(p.Commit.Append(le.AppendUint64(beginItem(dst, ItemPreamble), uint64(p.Time))), len(dst))
+	item := p.Commit.Append(le.AppendUint64(beginItem(dst, ItemPreamble), uint64(p.Time)))
+	if p.Hybrid != 0 {
+		item = le.AppendUint64(item, p.Hybrid)
+	}
+	return endItem(item, len(dst))
 }
 
 // ParsePreamble decodes the fields of a preamble item.
 func ParsePreamble(fields []byte) (Preamble, error) {
 	d := NewDecoder(fields)
 	p := Preamble{Time: int64(d.U64()), Commit: d.Vector()}
+	if d.Len() >= 8 {
+		p.Hybrid = d.U64()
+	}
 	return p, d.Err()
 }
 

@@ -46,7 +46,7 @@ const (
 
 	// From Level2 on.
 
-	OpSettings // a read. Data is a Settings
+	OpSettings // a read. Data is a Settings, with what only other shards need if Flag
 
 	// The steps of transaction ID. Times are hybrid times.
 

@@ -87,8 +87,9 @@ func (h *Handoff) Split() bool { return len(h.Members.List) > 0 }
 
 // Legacy is what the heir must know of the range's past, beside its data.
 //
-//	time | epochs | births | high bytes (all varints) | Counts | Settings with a varint length
+//	giver u16 | time | epochs | births | high bytes (all varints) | Counts | Settings with a varint length
 type Legacy struct {
+	Giver uint16
 	// The heir's hybrid times, writers' epochs and streams' births are all above these.
 	Time, Epochs, Births uint64
 	// HighBytes is at least the longest run of 0xFF that starts a key.
@@ -103,14 +104,14 @@ type Legacy struct {
 func (h *Handoff) Append(dst []byte) []byte {
 	dst = le.AppendUint32(le.AppendUint32(le.AppendUint16(dst, h.Heir), h.Generation), h.HeirGeneration)
 	l := &h.Legacy
-	dst = AppendVarints(h.Members.Append(h.Range.Append(dst)), l.Time, l.Epochs, l.Births, l.HighBytes)
+	dst = AppendVarints(le.AppendUint16(h.Members.Append(h.Range.Append(dst)), l.Giver), l.Time, l.Epochs, l.Births, l.HighBytes)
 	return AppendBytes(l.Counts.Append(dst), l.Settings)
 }
 
 // Handoff reads a Handoff, which shares no memory with the input.
 func (d *Decoder) Handoff() Handoff {
 	h := Handoff{Heir: d.U16(), Generation: d.U32(), HeirGeneration: d.U32(), Range: d.Range(), Members: d.Members()}
-	h.Legacy = Legacy{Time: d.Varint(), Epochs: d.Varint(), Births: d.Varint(), HighBytes: d.Varint(), Counts: d.Counts(), Settings: cloned(d.Bytes())}
+	h.Legacy = Legacy{Giver: d.U16(), Time: d.Varint(), Epochs: d.Varint(), Births: d.Varint(), HighBytes: d.Varint(), Counts: d.Counts(), Settings: cloned(d.Bytes())}
 	if h.Range.Empty() || max(len(h.Range.From), len(h.Range.To)) > MaxBoundary || h.Legacy.HighBytes > MaxKey {
 		d.Fail()
 	}
@@ -126,7 +127,7 @@ func ParseHandoff(p []byte) (Handoff, error) {
 
 // ShardState is the result of OpShard. If the lists are long, it has only their starts.
 //
-//	Shard | count varint | Prepared... | count varint | { id u64 | shards with a varint length }...
+//	Shard | count varint | Prepared... | count varint | { id u64 | time u64 | shards with a varint length }...
 type ShardState struct {
 	Shard
 	Prepared  []Prepared
@@ -141,7 +142,7 @@ func (s *ShardState) Append(dst []byte) []byte {
 	}
 	dst = binary.AppendUvarint(dst, uint64(len(s.Decisions)))
 	for _, decision := range s.Decisions {
-		dst = AppendBytes(le.AppendUint64(dst, decision.ID), AppendShards(nil, decision.Participants))
+		dst = AppendBytes(le.AppendUint64(le.AppendUint64(dst, decision.ID), decision.Time), AppendShards(nil, decision.Participants))
 	}
 	return dst
 }
@@ -154,7 +155,7 @@ func ParseShardState(data []byte) (ShardState, error) {
 		s.Prepared = append(s.Prepared, d.Prepared())
 	}
 	for n := d.Varint(); n > 0 && d.Err() == nil; n-- {
-		s.Decisions = append(s.Decisions, Decision{ID: d.U64(), Participants: ParseShards(d.Bytes())})
+		s.Decisions = append(s.Decisions, Decision{ID: d.U64(), Time: d.U64(), Participants: ParseShards(d.Bytes())})
 	}
 	return s, d.Err()
 }

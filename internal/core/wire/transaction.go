@@ -75,7 +75,8 @@ func (d *Decoder) Prepared() Prepared {
 
 // Decision says that a transaction has committed. Its home keeps that until every participant has finished.
 type Decision struct {
-	ID           uint64
+	// Time is the hybrid time at which it takes effect in every shard.
+	ID, Time     uint64
 	Participants []uint16
 }
 

@@ -6,7 +6,7 @@
 // goes on from the same item. No item runs twice, and no batch is sealed in the middle
 // of an entry: a restart would find the entry marked as applied, and skip the rest.
 //
-// One thread at a time may use an Executor, but any may call Level and Settings.
+// One thread at a time may use an Executor, but any may call Level, Settings, Feeds and Time.
 package execute
 
 import (
@@ -38,6 +38,8 @@ type Executor struct {
 	answer   wire.Answer
 	// rules is a copy of the state's, for other threads to read.
 	rules atomic.Pointer[rules]
+	// time is the latest hybrid time so far.
+	time atomic.Uint64
 }
 
 type rules struct {
@@ -49,6 +51,7 @@ type rules struct {
 func New(s *state.State, queues *order.Queues, answer reply.Func) *Executor {
 	x := &Executor{state: s, queues: queues, logs: len(s.Progress().Positions()), reply: answer}
 	x.publishRules()
+	x.time.Store(s.LatestTime())
 	return x
 }
 
@@ -95,6 +98,7 @@ func (x *Executor) Finish(mayBlock bool) error {
 	if err := x.state.Finish(mayBlock); err != nil {
 		return err
 	}
+	x.publishTime()
 	x.queues.Pop()
 	return nil
 }
@@ -130,6 +134,7 @@ func (x *Executor) item(h *order.Head, kind wire.ItemKind, fields []byte, mayBlo
 }
 
 func (x *Executor) sendAnswer(to reply.Origin) {
+	x.publishTime()
 	answer := x.answer
 	answer.Data = nil
 	if len(x.answer.Data) > 0 {
@@ -162,6 +167,19 @@ func (x *Executor) changeRules(kind wire.ItemKind, fields []byte) error {
 
 func (x *Executor) publishRules() { x.rules.Store(&rules{x.state.Level(), x.state.Settings()}) }
 
+// publishTime must come before anyone can hear of the current entry.
+func (x *Executor) publishTime() {
+	if t := x.state.EntryTime(); t > x.time.Load() {
+		x.time.Store(t)
+	}
+}
+
+// Time returns a hybrid time that covers all that has been executed or answered.
+func (x *Executor) Time() uint64 { return x.time.Load() }
+
+// Feeds reports whether the feed is on.
+func (x *Executor) Feeds() bool { return x.rules.Load().settings.Feed() != 0 }
+
 // Level returns the level that execution has reached.
 func (x *Executor) Level() wire.Level { return x.rules.Load().level }
 
@@ -193,7 +211,7 @@ type Status struct {
 	// Streams names those that the open batch has changed, in the order of their first changes.
 	Streams [][]byte
 	Applied wire.Vector
-	// RetentionDue has each log's state.RetentionDue.
+	// RetentionDue has each log's state.RetentionDue or FeedDue, whichever is first.
 	RetentionDue wire.Vector
 	Stats        Stats
 }
@@ -211,7 +229,7 @@ func (x *Executor) Report(to *Status) {
 	progress := x.state.Progress()
 	to.Blocked, to.Backlog, to.Streams, to.Applied = x.InStep(), x.state.Backlog(), x.state.ChangedStreams(), progress.Applied
 	for log := range x.logs {
-		to.RetentionDue[log] = x.state.RetentionDue(log)
+		to.RetentionDue[log] = min(x.state.RetentionDue(log), x.state.FeedDue(log))
 	}
 	to.Stats = Stats{Stats: x.state.Stats(), Counts: progress.Counts(), GangsAborted: x.queues.Aborted()}
 }

@@ -95,9 +95,9 @@ func Parse(request *Request, logs int) (*Read, error) {
 	}
 	// Parked reads are bounded by their number alone, so only a small query may be parked.
 	var first wire.Op
-	if _, ok := first.Cut(r.ops); ok && first.Code == wire.OpReadStream && len(r.Query) <= 2*wire.MaxStreamName {
+	if _, ok := first.Cut(r.ops); ok && (first.Code == wire.OpReadStream || first.Code == wire.OpFeed) && len(r.Query) <= 2*wire.MaxStreamName {
 		r.wait = time.Duration(min(query.Wait, uint64(longestPark.Milliseconds()))) * time.Millisecond
-		r.bucket = bucketOf(first.Key)
+		r.bucket = bucketOf(first.Key) // the feed is the stream with no name
 	}
 	return r, nil
 }

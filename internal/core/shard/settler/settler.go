@@ -120,11 +120,11 @@ func (s *Settler) finish(shard uint16, p wire.Prepared) error {
 	op := wire.Op{Code: wire.OpFinish, ID: p.ID, Offset: p.Time}
 	// A home is deleted only once every participant has finished all that it committed.
 	if p.Writes && !s.isDeleted(p.Home) {
-		switch outcome, err := s.write(p.Home, wire.Op{Code: wire.OpInquire, ID: p.ID, Offset: p.Time}); {
+		switch result, err := s.write(p.Home, wire.Op{Code: wire.OpInquire, ID: p.ID, Offset: p.Time}); {
 		case err != nil:
 			return err
-		case outcome == wire.Found:
-			op = wire.Op{Code: wire.OpFinish, ID: p.ID, Flag: true}
+		case result.Outcome == wire.Found:
+			op = wire.Op{Code: wire.OpFinish, ID: p.ID, Flag: true, Offset: result.Number}
 		}
 	}
 	_, err := s.write(shard, op)
@@ -138,7 +138,7 @@ func (s *Settler) forget(home uint16, d wire.Decision) (err error) {
 		if s.isDeleted(shard) {
 			continue
 		}
-		if _, failed := s.write(shard, wire.Op{Code: wire.OpFinish, ID: d.ID, Flag: true}); failed != nil {
+		if _, failed := s.write(shard, wire.Op{Code: wire.OpFinish, ID: d.ID, Flag: true, Offset: d.Time}); failed != nil {
 			err = failed
 		}
 	}
@@ -165,17 +165,17 @@ func (s *Settler) isDeleted(shard uint16) bool {
 	return err == nil && shard > m.HighestShard
 }
 
-func (s *Settler) write(shard uint16, op wire.Op) (wire.Outcome, error) {
+func (s *Settler) write(shard uint16, op wire.Op) (wire.Result, error) {
 	if err := s.down[shard]; err != nil {
-		return 0, err
+		return wire.Result{}, err
 	}
 	result, err := s.cfg.Calls.Write(shard, op)
 	switch {
 	case err != nil:
 		s.down[shard] = fmt.Errorf("%s in shard %d: %w", op.Code, shard, err)
-		return 0, s.down[shard]
+		return wire.Result{}, s.down[shard]
 	case result.Outcome.Failed():
-		return 0, fmt.Errorf("%s in shard %d: %s", op.Code, shard, result.Outcome)
+		return wire.Result{}, fmt.Errorf("%s in shard %d: %s", op.Code, shard, result.Outcome)
 	}
-	return result.Outcome, nil
+	return result, nil
 }

@@ -93,6 +93,9 @@ func (r *round) bury(s *shardmap.Shard) error {
 	if !state.Retired || state.Handoff != nil || len(state.Prepared)+len(state.Decisions) > 0 {
 		return errors.New("waiting for the transactions that it decided to finish")
 	}
+	if holds, err := r.keeper.holdsFeed(s.ID); holds || err != nil {
+		return err
+	}
 	delete(r.waiting, s.ID)
 	delete(r.cursors, s.ID)
 	delete(r.handedOver, s.ID)

@@ -3,8 +3,10 @@ package steward
 import (
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 
+	"github.com/eyewall-io/eyewall/internal/core/feed/record"
 	"github.com/eyewall-io/eyewall/internal/core/settings"
 	"github.com/eyewall-io/eyewall/internal/core/shard/shardmap"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -55,7 +57,7 @@ func (k keeper) write(m *shardmap.Map) (stored, error) {
 }
 
 func (k keeper) settings() (settings.Values, error) {
-	result, err := k.query(0, wire.Op{Code: wire.OpSettings})
+	result, err := k.query(0, wire.Op{Code: wire.OpSettings, Flag: true})
 	if err != nil {
 		return settings.Values{}, err
 	}
@@ -73,6 +75,17 @@ func (k keeper) shard(id uint16) (wire.ShardState, error) {
 		return wire.ShardState{}, err
 	}
 	return wire.ParseShardState(result.Data)
+}
+
+// holdsFeed reports whether a shard keeps something that a reader of the feed may ask for.
+func (k keeper) holdsFeed(id uint16) (bool, error) {
+	nothing := record.Request{From: record.After(math.MaxUint64 - 1)}
+	result, err := k.query(id, wire.Op{Code: wire.OpFeed, Value: nothing.Append(nil)})
+	if err != nil {
+		return false, err
+	}
+	page, err := record.ParsePage(result.Data)
+	return page.Holds(), err
 }
 
 // query runs a read that must succeed.

@@ -151,7 +151,7 @@ func (r *round) waited(shard uint16, rests int) bool {
 // record brings the map up to date with the settings and the hosts' reports.
 func (r *round) record() error {
 	m, changed := r.latest.Clone(), false
-	if list := r.settings.List(); !slices.Equal(m.Settings, list) {
+	if list := r.settings.Shared(); !slices.Equal(m.Settings, list) {
 		m.Settings, changed = list, true
 	}
 	for i := range m.Hosts {
