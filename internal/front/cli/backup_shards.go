@@ -43,11 +43,19 @@ func (o *operator) fetchBackup(ctx context.Context, folder *backup.Folder, m *ba
 	if err != nil || !split {
 		return fetched, err
 	}
+	f, err := o.fetchSnapshot(ctx, conn, conn.Snapshot, folder.Incoming().Dir, m, log)
+	return control.Fetched{Files: m.Files, Received: f.received}, err
+}
+
+// fetchSnapshot makes dir a store with the rows of a snapshot, and notes its files and any shards in m.
+func (o *operator) fetchSnapshot(ctx context.Context, conn *client.Client, take func(context.Context) (*client.Snapshot, error),
+	dir string, m *backup.Manifest, log io.Writer,
+) (f shardsFetch, err error) {
 	for attempt := 1; ; attempt++ {
-		f := shardsFetch{op: o, progress: fetchProgress(log)}
-		fetched.Files, err = f.run(ctx, conn, folder, m)
+		f = shardsFetch{op: o, take: take, progress: fetchProgress(log)}
+		m.Files, err = f.run(ctx, conn, dir, m)
 		if control.CodeOf(err) != control.NotFound || attempt == cutAttempts {
-			return control.Fetched{Files: fetched.Files, Received: f.received}, err
+			return f, err
 		}
 		fmt.Fprintf(log, "%v; starting again\n", err)
 	}
@@ -67,31 +75,44 @@ func (o *operator) hasSplit(ctx context.Context, conn *client.Client) (bool, err
 	return first.Generation != 0, err
 }
 
-// shardsFetch is one attempt at a backup of all shards.
+// shardsFetch is one attempt at a backup of all shards, of which there may be only one.
 type shardsFetch struct {
-	op       *operator
+	op   *operator
+	take func(context.Context) (*client.Snapshot, error)
+	// census is nil if the cluster has no map, and survey then says which replicas are up.
 	census   *census.Census
+	survey   survey
 	received int64
 	progress func(received int64)
-	// source is the host that gave the last rows.
+	// source is the host that gave the last rows, and epochs the highest in any.
 	source uint16
+	epochs uint64
 }
 
-func (f *shardsFetch) run(ctx context.Context, conn *client.Client, folder *backup.Folder, m *backup.Manifest) ([]control.File, error) {
-	snapshot, failure := conn.Snapshot(ctx)
-	if failure == nil {
-		defer snapshot.Close()
+// locate finds out where the shards are. needMap says that there is known to be more than shard 0.
+func (f *shardsFetch) locate(ctx context.Context, needMap bool) (err error) {
+	if !needMap {
+		if f.survey, f.census, err = f.op.census(ctx); err == nil {
+			return nil
+		}
 	}
-	var err error
-	switch f.census, err = f.op.ringCensus(ctx); {
-	case failure != nil && err == nil && len(f.census.Leaderless()) > 0:
-		return nil, fmt.Errorf("a backup needs every shard, and no host leads %s: %w", nameAll("shard", f.census.Leaderless()), failure)
-	case failure != nil:
-		return nil, fmt.Errorf("making a cut: %w", failure)
-	case err != nil:
+	f.census, err = f.op.ringCensus(ctx)
+	return err
+}
+
+func (f *shardsFetch) run(ctx context.Context, conn *client.Client, dir string, m *backup.Manifest) ([]control.File, error) {
+	snapshot, err := f.take(ctx)
+	if err != nil {
+		if f.locate(ctx, false) == nil && f.census != nil && len(f.census.Leaderless()) > 0 {
+			return nil, fmt.Errorf("a backup needs every shard, and no host leads %s: %w", nameAll("shard", f.census.Leaderless()), err)
+		}
+		return nil, fmt.Errorf("making a cut: %w", err)
+	}
+	defer snapshot.Close()
+	parts := inhouse.Extras(conn).SnapshotParts(snapshot)
+	if err := f.locate(ctx, len(parts) > 1); err != nil {
 		return nil, err
 	}
-	parts := inhouse.Extras(conn).SnapshotParts(snapshot)
 	var next []byte
 	m.Boundaries = nil
 	for i, part := range parts {
@@ -102,7 +123,7 @@ func (f *shardsFetch) run(ctx context.Context, conn *client.Client, folder *back
 			m.Boundaries = append(m.Boundaries, f.census.Map.Boundary(part.Range.From))
 		}
 	}
-	return backup.Join(folder.Incoming().Dir, func(add func(*state.Rows) error) error {
+	return backup.Join(dir, func(add func(*state.Rows) error) error {
 		for _, part := range parts {
 			if err := f.fetchPart(ctx, part, add); err != nil {
 				return fmt.Errorf("shard %d: %w", part.Shard, err)
@@ -119,7 +140,7 @@ func (f *shardsFetch) fetchPart(ctx context.Context, part inhouse.SnapshotPart, 
 		if err == nil {
 			err = add(&rows)
 		}
-		f.received += int64(len(rows.Pairs))
+		f.received, f.epochs = f.received+int64(len(rows.Pairs)), max(f.epochs, rows.Epochs)
 		f.progress(f.received)
 		if request.Cursor = rows.Resume; err != nil || len(rows.Resume) == 0 {
 			return err
@@ -153,14 +174,14 @@ func (f *shardsFetch) fetchRows(ctx context.Context, shard uint16, request repli
 		switch {
 		case lost != nil && (late || !mayCome):
 			return rows, lost
-		case f.census.Map.Deleted(shard):
+		case f.census != nil && f.census.Map.Deleted(shard):
 			return rows, control.Errorf(control.NotFound, "it has been merged away")
 		case late:
 			return rows, withExit(exitUnavailable, errors.Join(fmt.Errorf("gave up after %v", f.op.timeout), failures))
 		case !wait.For(ctx, retryPause):
 			return rows, errInterrupted
 		}
-		if f.census, err = f.op.ringCensus(ctx); err != nil {
+		if err := f.locate(ctx, f.census != nil); err != nil {
 			return rows, err
 		}
 	}
@@ -168,15 +189,20 @@ func (f *shardsFetch) fetchRows(ctx context.Context, shard uint16, request repli
 
 // sources returns the hosts that have a shard and answered the census. The last to serve comes first.
 func (f *shardsFetch) sources(shard uint16) (hosts []wire.Member) {
-	s := f.census.Shard(shard)
-	if s == nil {
-		return nil
-	}
-	for _, m := range s.Live.Members.WithStores() {
+	add := func(m wire.Member, answered bool) {
 		if m.ID == f.source {
 			hosts = slices.Insert(hosts, 0, m)
-		} else if s.Live.Reports[m.ID] != nil {
+		} else if answered {
 			hosts = append(hosts, m)
+		}
+	}
+	if f.census == nil {
+		for _, r := range f.survey {
+			add(r.member, r.err == nil && r.member.Stores() && !r.member.Joining())
+		}
+	} else if s := f.census.Shard(shard); s != nil {
+		for _, m := range s.Live.Members.WithStores() {
+			add(m, s.Live.Reports[m.ID] != nil)
 		}
 	}
 	return hosts

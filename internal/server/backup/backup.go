@@ -1,15 +1,19 @@
-// Package backup keeps a cluster's checkpoint in a folder:
+// Package backup keeps a cluster's checkpoint in a folder, and may keep its later changes beside it:
 //
 //	rocksdb/              a RocksDB that stock tools can read
 //	rocksdb/backup.json   its files and their checksums
 //	incoming/             the next backup, until it is whole
 //	previous/             the last backup, while the next takes its place
+//	history/ERA/          the changes after a base, as package history keeps them
+//	history/ERA/base/     that base, once a later era has taken rocksdb/
 //
 // At every instant rocksdb/, or else previous/, is a whole backup, so an interrupted backup never
-// costs the last one. A Folder is locked against other processes, and is for one goroutine.
+// costs the last one. A base's manifest names its history, so replacing the base is the one step by which
+// an era begins or is pruned. A Folder is locked against other processes, and is for one goroutine.
 package backup
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -17,18 +21,17 @@ import (
 	"path/filepath"
 	"slices"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/server/control"
 	"github.com/eyewall-io/eyewall/internal/sys/durable"
-	"github.com/eyewall-io/eyewall/internal/sys/oshost"
 )
 
 const (
 	currentDir  = "rocksdb"
 	incomingDir = "incoming"
 	previousDir = "previous"
+	historyDir  = "history"
+	retiredDir  = "base"
 )
 
 // ErrUnsuitable marks a folder that cannot serve as asked.
@@ -36,26 +39,11 @@ var ErrUnsuitable = errors.New("not a usable backup folder")
 
 // Folder is a backup folder, locked against other processes.
 type Folder struct {
-	dir  string
-	lock *os.File
+	dir   string
+	locks []*os.File
 	// Manifest describes the whole backup in the folder. It is zero if there is none yet.
 	Manifest Manifest
 }
-
-func lock(dir string, how int) (*Folder, error) {
-	f, err := os.Open(dir)
-	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrUnsuitable, err)
-	}
-	// Other errors mean a file system without locks, which is no reason to go without a backup.
-	if err := unix.Flock(int(f.Fd()), how|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
-		return nil, errors.Join(fmt.Errorf("%s: %w: it is %w", dir, ErrUnsuitable, oshost.ErrLocked), f.Close())
-	}
-	return &Folder{dir: dir, lock: f}, nil
-}
-
-// Close unlocks the folder.
-func (f *Folder) Close() error { return f.lock.Close() }
 
 // Store returns the folder that holds the whole backup's files.
 func (f *Folder) Store() string {
@@ -65,30 +53,38 @@ func (f *Folder) Store() string {
 	return filepath.Join(f.dir, currentDir)
 }
 
-// Open opens a backup to restore it, and checks every byte.
-func Open(dir string) (*Folder, error) {
-	f, err := lock(dir, unix.LOCK_SH)
-	if err != nil {
-		return nil, err
+// Open opens a backup to restore it, and checks every byte. One that has a history is checked as it is
+// used, by Moment's Build.
+func Open(ctx context.Context, dir string) (*Folder, error) {
+	f := &Folder{dir: dir}
+	// A follower holds this lock only for instants, whereas a plain backup holds it throughout.
+	err := f.lock(ctx, reading, durable.Exists(filepath.Join(dir, historyDir)))
+	if err == nil {
+		err = f.load()
 	}
-	if err := f.verify(); err != nil {
+	if err == nil && f.Manifest.History == nil {
+		err = verify(ctx, f.Store(), f.Manifest.Files)
+	}
+	if err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
 	return f, nil
 }
 
-func (f *Folder) verify() (err error) {
+func (f *Folder) load() (err error) {
 	f.Manifest, err = readManifest(f.Store())
 	switch {
 	case errors.Is(err, fs.ErrNotExist) && durable.Exists(filepath.Join(f.dir, incomingDir)):
 		return fmt.Errorf("%s: %w: the backup was interrupted; run it again", f.dir, ErrUnsuitable)
 	case errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("%s: %w: it has no %s/%s", f.dir, ErrUnsuitable, currentDir, manifestFile)
-	case err != nil:
-		return err
 	}
-	for _, want := range f.Manifest.Files {
-		path := filepath.Join(f.Store(), want.Name)
+	return err
+}
+
+func verify(ctx context.Context, dir string, files []control.File) error {
+	for _, want := range files {
+		path := filepath.Join(dir, want.Name)
 		switch got, err := control.Describe(path); {
 		case errors.Is(err, fs.ErrNotExist):
 			return fmt.Errorf("%s is missing: %w", path, host.ErrDamaged)
@@ -98,6 +94,8 @@ func (f *Folder) verify() (err error) {
 			return fmt.Errorf("%s has %d bytes, not %d: %w", path, got.Size, want.Size, host.ErrDamaged)
 		case got != want:
 			return fmt.Errorf("%s fails its checksum: %w", path, host.ErrDamaged)
+		case ctx.Err() != nil:
+			return ctx.Err()
 		}
 	}
 	return nil
@@ -146,41 +144,67 @@ func copyFiles(from, dir string, files []control.File) error {
 	return errors.Join(durable.SyncDir(dir), durable.SyncDir(filepath.Dir(dir)))
 }
 
+// ErrFollowed is what Prepare returns for a backup with a history, which only a Follower may change.
+var ErrFollowed = errors.New("it has a history of changes")
+
 // Prepare opens a folder to take a cluster's backup. It must be new, empty, or
 // hold an earlier backup of that cluster.
-func Prepare(dir, cluster string) (*Folder, error) {
-	if err := durable.MkdirAll(dir, 0o700); err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrUnsuitable, err)
-	}
-	f, err := lock(dir, unix.LOCK_EX)
-	if err != nil {
+func Prepare(ctx context.Context, dir, cluster string) (*Folder, error) {
+	if err := mark(dir); err != nil {
 		return nil, err
 	}
-	if err := f.claim(cluster); err != nil {
+	f := &Folder{dir: dir}
+	// The first look needs no lock, and keeps this from meeting those of restores from a history.
+	if f.claim(cluster) == nil && f.Manifest.History != nil {
+		return nil, ErrFollowed
+	}
+	err := f.lock(ctx, building, false)
+	if err == nil {
+		err = f.lock(ctx, replacing, false)
+	}
+	if err == nil {
+		err = f.claim(cluster)
+	}
+	if err == nil && f.Manifest.History != nil {
+		err = ErrFollowed
+	}
+	if err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
 	return f, nil
 }
 
-// markerFile says that incoming/ and previous/ are ours to overwrite.
+// markerFile says that incoming/, previous/ and history/ are ours to overwrite.
 const markerFile = "EYEWALL-BACKUP"
 
-func (f *Folder) claim(cluster string) error {
-	marker := filepath.Join(f.dir, markerFile)
-	if !durable.Exists(marker) {
-		entries, err := os.ReadDir(f.dir)
-		if err != nil {
-			return err
-		}
-		if i := slices.IndexFunc(entries, func(e fs.DirEntry) bool { return e.Name() != "lost+found" }); i >= 0 {
-			return fmt.Errorf("%s: %w: it holds other files, such as %q; choose a new folder", f.dir, ErrUnsuitable, entries[i].Name())
-		}
-		return durable.Create(marker, []byte("A backup of an Eyewall cluster. See \"eyewall restore --help\".\n"), 0o600)
+// mark makes a new or empty folder a backup's.
+func mark(dir string) error {
+	if err := durable.MkdirAll(dir, 0o700); err != nil {
+		return fmt.Errorf("%w: %w", ErrUnsuitable, err)
 	}
-	if !durable.Exists(f.Store()) {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return fmt.Errorf("%w: %w", ErrUnsuitable, err)
+	}
+	marker := filepath.Join(dir, markerFile)
+	if durable.Exists(marker) {
 		return nil
 	}
-	var err error
+	if i := slices.IndexFunc(entries, func(e fs.DirEntry) bool { return e.Name() != "lost+found" }); i >= 0 {
+		return fmt.Errorf("%s: %w: it holds other files, such as %q; choose a new folder", dir, ErrUnsuitable, entries[i].Name())
+	}
+	err = durable.Create(marker, []byte("A backup of an Eyewall cluster. See \"eyewall restore --help\".\n"), 0o600)
+	if errors.Is(err, fs.ErrExist) {
+		return nil // the locks decide which of the two goes on
+	}
+	return err
+}
+
+// claim reads the manifest, if there is one, and checks that it is a cluster's.
+func (f *Folder) claim(cluster string) (err error) {
+	if f.Manifest = (Manifest{}); !durable.Exists(f.Store()) {
+		return nil
+	}
 	if f.Manifest, err = readManifest(f.Store()); err != nil {
 		return fmt.Errorf("%w: %w; choose a new folder", ErrUnsuitable, err)
 	}
@@ -195,7 +219,7 @@ func (f *Folder) Incoming() control.Fetch {
 	return control.Fetch{Dir: filepath.Join(f.dir, incomingDir), Reuse: f.Store()}
 }
 
-// Commit makes the fetched files the backup, and deletes the one before.
+// Commit makes the fetched files the backup, in place of the one before.
 func (f *Folder) Commit(m Manifest) error {
 	for _, step := range f.commitSteps(m) {
 		if err := errors.Join(step(), durable.SyncDir(f.dir)); err != nil {
@@ -209,10 +233,9 @@ func (f *Folder) Commit(m Manifest) error {
 // commitSteps uses plain renames, because network file systems cannot exchange folders.
 func (f *Folder) commitSteps(m Manifest) []func() error {
 	incoming, current, previous := filepath.Join(f.dir, incomingDir), filepath.Join(f.dir, currentDir), filepath.Join(f.dir, previousDir)
-	dropPrevious := func() error { return os.RemoveAll(previous) }
 	steps := []func() error{func() error { return m.write(incoming) }}
 	if durable.Exists(current) {
-		steps = append(steps, dropPrevious, func() error { return os.Rename(current, previous) })
+		steps = append(steps, f.retirePrevious, func() error { return os.Rename(current, previous) })
 	}
-	return append(steps, func() error { return os.Rename(incoming, current) }, dropPrevious)
+	return append(steps, func() error { return os.Rename(incoming, current) }, f.retirePrevious)
 }

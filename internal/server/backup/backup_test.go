@@ -23,7 +23,7 @@ func check(t testing.TB, err error) {
 // take backs up one file of text, and stops after the given number of the commit's steps.
 func take(t testing.TB, dir, text string, steps int) (finished bool) {
 	t.Helper()
-	f, err := Prepare(dir, "c1")
+	f, err := Prepare(t.Context(), dir, "c1")
 	check(t, err)
 	defer f.Close()
 	path := filepath.Join(f.Incoming().Dir, "1.sst")
@@ -42,7 +42,7 @@ const allSteps = 99
 
 func restored(t *testing.T, dir string) string {
 	t.Helper()
-	f, err := Open(dir)
+	f, err := Open(t.Context(), dir)
 	check(t, err)
 	defer f.Close()
 	out := filepath.Join(t.TempDir(), "rocksdb")
@@ -92,13 +92,13 @@ func TestDamagedAndPartialBackupsAreRefused(t *testing.T) {
 		dir := t.TempDir()
 		take(t, dir, "data", allSteps)
 		check(t, c.harm(filepath.Join(dir, currentDir)))
-		if _, err := Open(dir); !errors.Is(err, c.want) {
+		if _, err := Open(t.Context(), dir); !errors.Is(err, c.want) {
 			t.Errorf("%s: %v", name, err)
 		}
 	}
 	dir := t.TempDir()
 	take(t, dir, "data", 1)
-	if _, err := Open(dir); err == nil || !strings.Contains(err.Error(), "interrupted") {
+	if _, err := Open(t.Context(), dir); err == nil || !strings.Contains(err.Error(), "interrupted") {
 		t.Errorf("a first backup that never finished: %v", err)
 	}
 }
@@ -106,18 +106,18 @@ func TestDamagedAndPartialBackupsAreRefused(t *testing.T) {
 func TestPrepareOverwritesOnlyThisClustersBackup(t *testing.T) {
 	dir := t.TempDir()
 	check(t, os.Mkdir(filepath.Join(dir, incomingDir), 0o700))
-	if _, err := Prepare(dir, "c1"); !errors.Is(err, ErrUnsuitable) {
+	if _, err := Prepare(t.Context(), dir, "c1"); !errors.Is(err, ErrUnsuitable) {
 		t.Errorf("somebody's files: %v", err)
 	}
 	dir = t.TempDir()
 	take(t, dir, "data", allSteps)
-	if _, err := Prepare(dir, "c2"); !errors.Is(err, ErrUnsuitable) {
+	if _, err := Prepare(t.Context(), dir, "c2"); !errors.Is(err, ErrUnsuitable) {
 		t.Errorf("another cluster's backup: %v", err)
 	}
-	f, err := Open(dir)
+	f, err := Open(t.Context(), dir)
 	check(t, err)
 	defer f.Close()
-	if _, err := Prepare(dir, "c1"); err == nil || !strings.Contains(err.Error(), "in use") {
+	if _, err := Prepare(t.Context(), dir, "c1"); err == nil || !strings.Contains(err.Error(), "in use") {
 		t.Errorf("during a restore: %v", err)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/eyewall-io/eyewall/internal/core/state"
+	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/rocks"
 	"github.com/eyewall-io/eyewall/internal/server/control"
 	"github.com/eyewall-io/eyewall/internal/sys/durable"
@@ -18,28 +19,35 @@ const joinMemory = 128 << 20
 
 // Join makes dir a closed RocksDB with the rows that fill adds, in place of whatever it held.
 func Join(dir string, fill func(add func(*state.Rows) error) error) ([]control.File, error) {
-	cfg := rocks.Config{Dir: dir, MemoryBudget: joinMemory}
 	if err := os.RemoveAll(dir); err != nil {
 		return nil, err
 	}
-	if err := rocksdb.Create(cfg); err != nil {
+	if err := rocksdb.Create(rocks.Config{Dir: dir, MemoryBudget: joinMemory}); err != nil {
 		return nil, err
 	}
-	db, err := rocksdb.Open(cfg)
+	err := change(dir, func(s store.Store) error {
+		joiner := state.NewJoiner(s)
+		if err := fill(joiner.Add); err != nil {
+			return err
+		}
+		return joiner.Finish()
+	})
 	if err != nil {
 		return nil, err
 	}
-	joiner := state.NewJoiner(db)
-	if err = fill(joiner.Add); err == nil {
-		err = joiner.Finish()
-	}
-	if err := errors.Join(err, db.Close()); err != nil {
-		return nil, err
-	}
-	if err := settleFiles(dir); err != nil {
-		return nil, err
-	}
 	return describeStore(dir)
+}
+
+// change opens a RocksDB for use, and leaves it closed and durable.
+func change(dir string, use func(store.Store) error) error {
+	db, err := rocksdb.Open(rocks.Config{Dir: dir, MemoryBudget: joinMemory})
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(use(db), db.Close()); err != nil {
+		return err
+	}
+	return settleFiles(dir)
 }
 
 // settleFiles removes what a stock tool would rewrite on opening the store, and syncs the rest.

@@ -18,7 +18,7 @@ import (
 const (
 	manifestFile    = "backup.json"
 	manifestVersion = 1
-	// extendedVersion is that of one with Encrypt or Boundaries, which the first release must not ignore.
+	// extendedVersion is that of one with Encrypt, Boundaries or History, which the first release must not ignore.
 	extendedVersion = 2
 	maxManifest     = 64 << 20
 )
@@ -35,8 +35,21 @@ type Manifest struct {
 	Files   []control.File `json:"files"`
 	// Boundaries is where the shards after the first began. The files hold the data of all.
 	Boundaries []shardmap.Boundary `json:"boundaries,omitempty"`
+	// History, if set, makes this the base of a history, and so not all that the folder holds.
+	History *Continuation `json:"history,omitempty"`
 	// Sum is the CRC32C of the manifest as compact JSON, with a Sum of 0.
 	Sum uint32 `json:"crc32c"`
+}
+
+// Continuation says which history goes on from a base.
+type Continuation struct {
+	// Era names the history's folder. It rises with each base that is fetched from the cluster.
+	Era int `json:"era"`
+	// Origin is as in the history's head.
+	Origin uint64 `json:"origin"`
+	// From is the hybrid time of the base. The later changes begin in Segment.
+	From    uint64 `json:"from"`
+	Segment uint64 `json:"segment"`
 }
 
 // Size returns the bytes in the backup's files.
@@ -54,7 +67,7 @@ func (m Manifest) sum() (uint32, error) {
 }
 
 func (m Manifest) write(dir string) (err error) {
-	if m.Version = manifestVersion; m.Encrypt || len(m.Boundaries) > 0 {
+	if m.Version = manifestVersion; m.Encrypt || len(m.Boundaries) > 0 || m.History != nil {
 		m.Version = extendedVersion
 	}
 	if m.Sum, err = m.sum(); err != nil {
