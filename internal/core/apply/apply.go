@@ -15,6 +15,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/apply/reply"
 	"github.com/eyewall-io/eyewall/internal/core/apply/schedule"
 	"github.com/eyewall-io/eyewall/internal/core/apply/timeline"
+	"github.com/eyewall-io/eyewall/internal/core/expiry"
 	"github.com/eyewall-io/eyewall/internal/core/settings"
 	"github.com/eyewall-io/eyewall/internal/core/state"
 	"github.com/eyewall-io/eyewall/internal/core/store"
@@ -105,7 +106,7 @@ func Open(cfg Config) (*Applier, error) {
 	a.writer = batching.NewWriter(cfg.Store, stored, cfg.Limits.batch(), cfg.Raising)
 	a.scheduler = schedule.New(stored, cfg.Limits.batch(), cfg.Limits.reads())
 	a.snapshots = leases.NewSnapshots(cfg.Store, stored.Applied[0], cfg.Limits.Snapshots)
-	a.server = reads.Server{Store: cfg.Store, Logs: cfg.Logs, Snapshots: a.snapshots, Logger: cfg.Logger}
+	a.server = reads.Server{Store: cfg.Store, Logs: cfg.Logs, Snapshots: a.snapshots, Logger: cfg.Logger, CacheLife: cfg.CacheLife}
 	a.server.Locks.Publish(s.Locks())
 	a.shard.Store(new(stored.Shard()))
 	if cfg.Machine != nil {
@@ -143,6 +144,9 @@ func (a *Applier) Progress() uint64 { return a.progress.Load() + a.journal.Reads
 // WantsTick reports whether a log has records to expire. Its clock moves only with its
 // entries, so the leader should propose an empty one.
 func (a *Applier) WantsTick(log int) bool { return a.scheduler.WantsTick(log) }
+
+// SweepNeed says when the leader should log a sweep.
+func (a *Applier) SweepNeed() expiry.Need { return a.scheduler.SweepNeed() }
 
 // Stats returns the counters.
 func (a *Applier) Stats() Stats { return a.scheduler.Stats() }

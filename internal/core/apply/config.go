@@ -62,6 +62,8 @@ type Config struct {
 
 	// Clock, which is optional, turns a time of the lanes into the one that a leader would give an entry.
 	Clock func(now time.Time) time.Time
+	// CacheLife, which is optional, bounds how long a cache may serve a key that has a deadline. Jobs call it.
+	CacheLife func() time.Duration
 
 	Answer reply.Func
 	// Notify wakes the lanes: a job has answered, or made progress, or wants a Poll.

@@ -145,7 +145,8 @@ func (g *Guard) Answered(from uint16, answer wire.ClockReading, now time.Time) {
 }
 
 // Review settles the agreed time. logged is the latest time in the logs, which is all that a replica that
-// has just started has for choosing between two clocks. With too few clocks, the time runs on as it was.
+// has just started has for choosing between two clocks, or zero if that is yet to be known. With too few
+// clocks, the time runs on as it was.
 func (g *Guard) Review(now time.Time, members wire.Members, logged time.Time) {
 	at, own := now.Sub(g.start), g.ownOrigin(now)
 	if distance(own, g.own) > uint64(tolerance) {
@@ -164,10 +165,13 @@ func (g *Guard) Review(now time.Time, members wire.Members, logged time.Time) {
 	agreed := g.agreed.Load()
 	switch {
 	case len(clocks) > members.Voters()/2:
-		if !g.Known() {
+		if !g.Known() && !logged.IsZero() {
 			agreed = logged.UnixNano() - int64(at)
 		}
-		middle := median(clocks, agreed)
+		middle, tied := median(clocks, agreed)
+		if tied && !g.Known() && logged.IsZero() {
+			return
+		}
 		if agreed = middle.origin; distance(own, agreed) <= uint64(tolerance)+uint64(middle.error) {
 			agreed = own
 		}
@@ -177,14 +181,14 @@ func (g *Guard) Review(now time.Time, members wire.Members, logged time.Time) {
 	g.publish(at, agreed)
 }
 
-// median picks, of two middle clocks, the one nearer to the time so far.
-func median(clocks []reading, sofar int64) reading {
+// median picks, of two middle clocks, the one nearer to the time so far. tied says that one of the two is wrong.
+func median(clocks []reading, sofar int64) (middle reading, tied bool) {
 	slices.SortStableFunc(clocks, func(a, b reading) int { return cmp.Compare(a.origin, b.origin) })
 	lower, upper := clocks[(len(clocks)-1)/2], clocks[len(clocks)/2]
-	if distance(upper.origin, sofar) < distance(lower.origin, sofar) {
-		return upper
+	if middle = lower; distance(upper.origin, sofar) < distance(lower.origin, sofar) {
+		middle = upper
 	}
-	return lower
+	return middle, distance(lower.origin, upper.origin) >= uint64(Wrong)
 }
 
 func (g *Guard) publish(at time.Duration, agreed int64) {

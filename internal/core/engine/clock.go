@@ -50,7 +50,10 @@ func (g *group) reviewClocks() {
 	known, was := e.guard.Known(), e.guard.Ahead().Abs() >= clockguard.Wrong
 	var logged time.Time
 	if !known {
-		logged = time.UnixMilli(int64(e.applier.Stats().Clock))
+		// An empty store has no time until the log has been replayed.
+		if clock := e.applier.Stats().Clock; clock != 0 || g.log.Established() && e.executed(0) >= g.log.Commit() {
+			logged = time.UnixMilli(int64(clock))
+		}
 	}
 	if e.guard.Review(g.lane.now, g.log.Members(), logged); !known && e.guard.Known() {
 		e.wake() // the other lanes may be waiting to serve

@@ -102,6 +102,7 @@ type Engine struct {
 	handover   *handover
 	changes    memberChanges
 	cuts       cuts
+	sweeps     sweeps
 	feed       leaderFeed
 	grants     *grants.Leader
 	guard      *clockguard.Guard

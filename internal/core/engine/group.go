@@ -95,6 +95,7 @@ func (g *group) coordinate(ticked bool) {
 	e.handover.poll(g.now, e.Serving(), e.stalls.Load() > 0 || e.IsWitness())
 	g.campaign(ticked)
 	g.raiseStoreLevel()
+	g.sweep()
 	if ticked {
 		g.readClocks()
 		g.makeCuts()

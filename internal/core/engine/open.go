@@ -240,7 +240,7 @@ func (o *opening) openApplier() (err error) {
 	cfg.Logs, cfg.Runner, cfg.Logger = o.cfg.Logs, o.cfg.Runner, o.cfg.Logger
 	cfg.MaxLevel, cfg.Answer, cfg.Notify, cfg.Raising = o.cfg.MaxLevel, o.answer, o.wake, o.raiseFolder
 	if cfg.Reshaped = o.reshaped; !o.salvaging {
-		cfg.Clock = o.guard.Time
+		cfg.Clock, cfg.CacheLife = o.guard.Time, o.cacheLife
 	}
 	if o.storeless, err = state.IsWitness(cfg.Store); o.storeless {
 		cfg.Machine = nil

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"slices"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/apply"
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
@@ -26,6 +27,9 @@ type reads struct {
 type waitingRead struct {
 	apply.Read
 	epoch, ticket uint64
+	// grantedAt is when a cache's read came. A key's life in the cache counts from before that, so the read
+	// waits for a later round: this one's clock may have been read before it was sent.
+	grantedAt time.Time
 }
 
 // queryAssembler joins the queries that are larger than a datagram. When it is
@@ -107,14 +111,16 @@ func (g *group) onRead(from apply.Origin, body []byte) error {
 	case len(g.reads.waiting) >= maxReads || g.reads.bytes >= maxReadBytes:
 		g.refuseRead(&read)
 	default:
+		var grantedAt time.Time
 		if wire.FirstCode(q.Ops) == wire.OpGetToCache {
+			grantedAt = g.lane.now
 			q.Ops = g.turnstile.Grant(epoch, &from, q.Ops, g.lane.now)
 			read.Query = q.Append(nil)
 		}
 		// The read is void once the epoch ends. The store may then hold a later leader's entries
 		// on one log, and still lack earlier ones on another.
 		read.After, read.Valid = e.commits(), func() bool { return e.leadership.serving.Load() == epoch }
-		g.reads.waiting = append(g.reads.waiting, waitingRead{Read: read, epoch: epoch})
+		g.reads.waiting = append(g.reads.waiting, waitingRead{Read: read, epoch: epoch, grantedAt: grantedAt})
 		g.reads.bytes += len(read.Query)
 	}
 	return nil
@@ -150,6 +156,10 @@ func (g *group) serveReads() {
 	for ; done < len(waiting); done++ {
 		r := &waiting[done]
 		if r.epoch == epoch && r.ticket > confirmed {
+			break
+		}
+		if r.grantedAt.Equal(g.lane.now) {
+			g.lane.dueBy(g.lane.now)
 			break
 		}
 		if r.epoch == epoch {

@@ -189,7 +189,7 @@ func (g *group) proposeAs(propose func([]nvm.Span) (uint64, bool), b *burst, ite
 		return false
 	}
 	wall := g.entryTime()
-	preamble := wire.Preamble{Time: wall.UnixMilli(), Commit: g.engine.commits(), Hybrid: g.stampEntry(wall)}
+	preamble := wire.Preamble{Time: wall.UnixMilli(), Commit: g.engine.commits(), Hybrid: g.stampEntry(wall), HoldsExpiry: g.holdsExpiry()}
 	head := preamble.Append(arena.Bytes(buffer[0])[:0])
 	if item != nil {
 		head = item(head)

@@ -4,7 +4,6 @@ import (
 	"bytes"
 
 	"github.com/eyewall-io/eyewall/internal/core/cache/footprint"
-	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
@@ -19,9 +18,9 @@ func (s *State) Standing(log int, id uint64) footprint.Standing {
 
 // getToCache is a get that passes on the subscription, if any, which the leader has written into the op.
 func (v *View) getToCache(op *wire.Op) (wire.Result, error) {
-	value, found, err := get(v.Store, store.Keys, op.Key)
+	value, found, deadline, err := v.getKey(op.Key, op.ID != 0)
 	result := lookupResult(value, found)
-	result.Number = op.ID
+	result.Number = uint64(v.grantUntil(wire.Grant(op.ID), deadline))
 	return result, err
 }
 

@@ -3,6 +3,7 @@ package state
 import (
 	"bytes"
 
+	"github.com/eyewall-io/eyewall/internal/core/expiry"
 	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
@@ -45,7 +46,7 @@ func chunkBound(length int, bound []byte) []byte {
 
 // extent returns, in the store's order, where everything is kept about a range of keys and streams.
 func extent(r wire.Range, lengths *nameLengths) []store.Range {
-	runs := []store.Range{{Family: store.Keys, From: r.From, To: r.To}, tagged(store.Streams, tagDescription, r)}
+	runs := []store.Range{{Family: store.Keys, From: r.From, To: r.To}, expiry.Deadlines(r), tagged(store.Streams, tagDescription, r)}
 	for n := 1; n <= wire.MaxStreamName; n++ {
 		if !lengths.has(n) {
 			continue
@@ -88,6 +89,8 @@ func nameInRow(row []byte) (name []byte, ok bool) {
 	switch f, key := store.Family(row[0]), row[1:]; {
 	case f == store.Keys:
 		return key, len(key) <= wire.MaxKey
+	case f == expiry.Family && isDeadline(key):
+		return key[1:], len(key) <= 1+wire.MaxKey
 	case len(key) < 2:
 	case f == store.Streams && key[0] == tagDescription, f == store.Meta && key[0] == tagRetention:
 		return key[1:], true

@@ -62,7 +62,7 @@ func (s *State) captureAt(time, transaction uint64) {
 // carried reports whether a change outside the Keys family is of users' data, and not bookkeeping.
 func carried(c *store.Change) bool {
 	if c.Family == store.Streams {
-		return c.Key[0] != tagPiece
+		return c.Key[0] != tagPiece && !isQueued(c.Key)
 	}
 	switch c.Key[0] {
 	case tagProgress, tagMembers, tagSession, tagPieces, tagMachine, tagSetting, tagPrepared, tagDecision, tagMap, tagFeed, tagNeighbour:

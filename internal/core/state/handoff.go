@@ -86,7 +86,7 @@ func afterYield(shard wire.Shard, h *wire.Handoff) (next wire.Shard, ok bool) {
 func (s *State) legacy(h *wire.Handoff, retires bool) wire.Legacy {
 	p := &s.progress
 	legacy := wire.Legacy{Giver: p.shard.ID, Time: s.now(), Epochs: p.highestEpoch(), Births: p.highestBirth(), HighBytes: p.highBytes}
-	if h.Split() {
+	if legacy.Expiry = p.expiry.latest(); h.Split() {
 		legacy.Settings = (&wire.Settings{Level: p.Level(), List: s.settings.Shared()}).Append(nil)
 	}
 	if retires {
@@ -153,7 +153,8 @@ func (s *State) absorb(op *wire.Op) wire.Result {
 			s.batch.Truncate(start)
 			return refusal("a row is malformed, or outside the handoff's range")
 		}
-		s.batch.Put(store.Family(row[0]), row[1:], value)
+		family := store.Family(row[0])
+		s.batch.Put(family, row[1:], arriving(family, row[1:], value, h.Legacy.Expiry))
 	}
 	s.reshape(s.progress.shard)
 	return wire.Result{}
@@ -179,6 +180,10 @@ func (s *State) extend(op *wire.Op) (wire.Result, error) {
 	p.epochBase, p.birthBase, p.highBytes = max(p.epochBase, legacy.Epochs), max(p.birthBase, legacy.Births), max(p.highBytes, legacy.HighBytes)
 	p.logs[0].counts = p.logs[0].counts.Plus(legacy.Counts)
 	s.passTime(legacy.Time)
+	if legacy.Expiry != 0 {
+		p.expiry.adopt(h.Range, len(s.logs), s.entry.expiry)
+		s.anyDeadlines = true
+	}
 	s.noteHandoff(feed.Neighbour{Shard: legacy.Giver, Generation: h.Generation, Time: legacy.Time, Range: h.Range})
 	next := p.shard
 	next.Generation, next.Range.To = max(next.Generation, h.Generation)+1, h.Range.To
@@ -241,5 +246,9 @@ func Inherit(s store.Store, heir uint16) error {
 	p := Progress{level: inherited.Level, epochBase: h.Legacy.Epochs, highBytes: h.Legacy.HighBytes, sharding: sharding{
 		shard: wire.Shard{ID: heir, Generation: h.Generation, Range: h.Range}, times: wire.Vector{h.Legacy.Time}, birthBase: h.Legacy.Births,
 	}}
+	// The giver's queue has gone on changing, and is not in the order of keys.
+	if dropQueue(&b); h.Legacy.Expiry != 0 {
+		p.expiry.adopt(h.Range, 1, h.Legacy.Expiry)
+	}
 	return p.flushWith(s, &b)
 }

@@ -13,9 +13,10 @@ type Rows struct {
 	// Pairs is as in a wire.Page. Resume is where the next part begins, or empty after the last.
 	Pairs  []byte `json:"pairs"`
 	Resume []byte `json:"resume"`
-	// Epochs and HighBytes are as in a wire.Legacy.
+	// Epochs, HighBytes and Expiry are as in a wire.Legacy.
 	Epochs    uint64 `json:"epochs"`
 	HighBytes uint64 `json:"high_bytes"`
+	Expiry    uint64 `json:"expiry"`
 }
 
 // ReadRows reads about budget bytes of a range's keys and streams, from an earlier part's Resume. A
@@ -34,7 +35,10 @@ func ReadRows(r store.Reader, names wire.Range, cursor []byte, budget int) (Rows
 	}
 	runs = append(runs, tagged(store.Meta, tagRetention, names))
 
-	rows := Rows{Epochs: p.highestEpoch(), HighBytes: p.highBytes}
+	rows := Rows{Epochs: p.highestEpoch(), HighBytes: p.highBytes, Expiry: p.expiry.latest()}
+	if h := p.shard.Handoff; h != nil {
+		rows.Expiry = max(rows.Expiry, h.Legacy.Expiry)
+	}
 	var row []byte
 	var damage error
 	for _, run := range runs {
@@ -51,7 +55,9 @@ func ReadRows(r store.Reader, names wire.Range, cursor []byte, budget int) (Rows
 			budget -= len(row) + len(value) + rowFraming
 			// Chunks are not in the order of their streams' names, so others' are passed over one by one.
 			if run.Family == store.Streams {
-				if name, ok := nameInRow(row); !ok {
+				if name, ok := nameInRow(row); isQueued(key) {
+					return true // the queue is built anew
+				} else if !ok {
 					damage = malformed("key of a stream")
 					return false
 				} else if !names.Has(name) {
@@ -77,6 +83,7 @@ type Joiner struct {
 	store    store.Store
 	batch    store.Batch
 	progress Progress
+	expiry   uint64
 }
 
 // NewJoiner returns a Joiner that writes to s.
@@ -96,7 +103,7 @@ func (j *Joiner) Add(rows *Rows) error {
 	}
 	p := &j.progress
 	p.epochBase, p.highBytes = max(p.epochBase, rows.Epochs), max(p.highBytes, rows.HighBytes)
-	if j.batch.Len() == 0 {
+	if j.expiry = max(j.expiry, rows.Expiry); j.batch.Len() == 0 {
 		return nil
 	}
 	return j.store.Write(&j.batch)
@@ -106,6 +113,9 @@ func (j *Joiner) Add(rows *Rows) error {
 func (j *Joiner) Finish() error {
 	j.batch.Reset()
 	forgetMemberSettings(&j.batch)
+	if err := j.progress.startExpiryAnew(j.store, &j.batch, j.expiry); err != nil {
+		return err
+	}
 	return j.progress.flushWith(j.store, &j.batch)
 }
 

@@ -22,8 +22,16 @@ func (s *State) writeBlind(op *wire.Op, counts *wire.Counts) {
 	case wire.OpPut:
 		counts.Puts++
 		s.put(op.Key, op.Value)
+		s.clearDeadline(op.Key)
+	case wire.OpPutExpiring:
+		counts.Puts++
+		s.put(op.Key, op.Value)
+		s.setDeadline(op.Key, s.deadlineIn(op))
+	case wire.OpSetDeadline:
+		s.setDeadline(op.Key, op.Offset)
 	case wire.OpDelete:
 		s.batch.Delete(store.Keys, op.Key)
+		s.clearDeadline(op.Key)
 	case wire.OpDeleteRange:
 		end := op.Value
 		if len(end) == 0 {
@@ -34,6 +42,7 @@ func (s *State) writeBlind(op *wire.Op, counts *wire.Counts) {
 		}
 		if bytes.Compare(op.Key, end) < 0 {
 			s.batch.DeleteRange(store.Keys, op.Key, end)
+			s.clearDeadlines(op.Range())
 		}
 	default:
 		invariant.Failf("%v is in blindOps, and has no case in writeBlind", op.Code)
@@ -72,12 +81,28 @@ func (s *State) stepKey(op *wire.Op) (wire.Result, error) {
 	if err != nil {
 		return wire.Result{}, err
 	}
+	var deadline uint64
+	if found {
+		var expired bool
+		if deadline, expired, err = s.judge(op); err != nil {
+			return wire.Result{}, err
+		} else if expired {
+			value, found = nil, false
+		}
+	}
 	var holds bool
 	switch op.Code {
 	case wire.OpGet, wire.OpExists:
 		return lookupResult(value, found), nil
 	case wire.OpIncrement:
-		return s.increment(op, value, found), nil
+		return s.increment(op, value, found, deadline), nil
+	case wire.OpTTL:
+		return timeToLive(found, deadline, s.present()), nil
+	case wire.OpExpire:
+		if found {
+			s.setDeadline(op.Key, s.deadlineIn(op))
+		}
+		return lookupResult(nil, found), nil
 	case wire.OpAbsent:
 		holds = !found
 	case wire.OpPresent:
@@ -125,7 +150,7 @@ func lookupResult(value []byte, found bool) wire.Result {
 	return wire.Result{Outcome: wire.Found, Data: value}
 }
 
-func (s *State) increment(op *wire.Op, value []byte, found bool) wire.Result {
+func (s *State) increment(op *wire.Op, value []byte, found bool, deadline uint64) wire.Result {
 	var (
 		text [longestInteger]byte
 		old  int64
@@ -142,5 +167,6 @@ func (s *State) increment(op *wire.Op, value []byte, found bool) wire.Result {
 		return wire.Result{Outcome: wire.Overflow}
 	}
 	s.put(op.Key, strconv.AppendInt(text[:0], sum, 10))
+	s.keepDeadline(op.Key, deadline)
 	return wire.Result{Number: uint64(sum)}
 }

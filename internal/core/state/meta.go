@@ -23,6 +23,7 @@ const (
 	tagDecision  = 'd' // transaction u64: its time u64 | its other shards
 	tagFeed      = 'f' // alone
 	tagNeighbour = 'n' // shard u16: a record.Neighbour
+	tagExpiry    = 'e' // alone
 	tagMap       = 'g' // part u8
 	tagWitness   = 'w' // alone, and empty
 )
@@ -58,6 +59,7 @@ type Progress struct {
 	// highBytes is at least the longest run of 0xFF that starts a key. A longer run is
 	// above every key, and so can end a range deletion that has no upper bound.
 	highBytes uint64
+	expiry    expiring
 	sharding
 }
 
@@ -135,7 +137,11 @@ func readProgress(r store.Reader) (Progress, error) {
 	case err != nil:
 		return Progress{}, fmt.Errorf("reading the applied positions: %w", err)
 	}
-	return parseProgress(value)
+	p, err := parseProgress(value)
+	if err == nil && p.level >= wire.Level2 {
+		err = p.expiry.load(r)
+	}
+	return p, err
 }
 
 // ReadProgress returns the progress that a store holds.
@@ -150,6 +156,7 @@ func ReadProgress(r store.Reader, logs int) (Progress, error) {
 	if p.count = logs; p.rebased {
 		for log := range logs {
 			p.Applied[log], p.Terms[log], p.CausalPast[log], p.times[log] = 1, 1, 1, p.times[0]
+			p.expiry.logs[log] = p.expiry.logs[0]
 		}
 	}
 	return p, err
@@ -173,6 +180,9 @@ func Rebase(s store.Store) error {
 	if old.Level() >= wire.Level2 {
 		forgetFeed(&b)
 	}
+	if err := p.startExpiryAnew(s, &b, old.expiry.latest()); err != nil {
+		return err
+	}
 	return p.flushWith(s, &b)
 }
 
@@ -184,6 +194,7 @@ func deleteTags(b *store.Batch, tags ...byte) {
 
 // flushWith makes a batch durable, with p as the store's progress.
 func (p *Progress) flushWith(s store.Store, b *store.Batch) error {
+	p.expiry.save(b, max(p.count, 1), p.Level() >= wire.Level2)
 	b.Put(store.Meta, progressKey, p.append(nil))
 	if err := s.Write(b); err != nil {
 		return err

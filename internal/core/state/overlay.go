@@ -13,9 +13,10 @@ const keptChanges = 1 << 16
 // hashSeed is random, so that no client can choose keys that collide.
 var hashSeed = maphash.MakeSeed()
 
-// overlay finds a key's latest change in the open batch. It indexes the batch
+// overlay finds the latest change to a key of one family in the open batch. It indexes the batch
 // only when asked, so blind writes pay nothing for it.
 type overlay struct {
+	family store.Family
 	// changes indexes the batch from its start up to next.
 	changes []indexed
 	next    store.Mark
@@ -37,7 +38,7 @@ type overlay struct {
 
 type indexed struct {
 	at store.Mark
-	// For a put or delete of a user's key: its hash, and the previous change with that hash.
+	// For a put or delete in the family: its key's hash, and the previous change with that hash.
 	point    bool
 	hash     uint64
 	previous int
@@ -45,10 +46,10 @@ type indexed struct {
 
 func (o *overlay) reset() {
 	if cap(o.changes) > keptChanges {
-		*o = overlay{work: o.work}
+		*o = overlay{family: o.family, work: o.work}
 	}
 	clear(o.newest)
-	*o = overlay{changes: o.changes[:0], newest: o.newest, ranges: o.ranges[:0], work: o.work}
+	*o = overlay{family: o.family, changes: o.changes[:0], newest: o.newest, ranges: o.ranges[:0], work: o.work}
 }
 
 // catchUp indexes the changes that the batch has gained since the last call.
@@ -59,7 +60,7 @@ func (o *overlay) catchUp(b *store.Batch) {
 	for c, next, ok := b.Next(o.next); ok; c, next, ok = b.Next(next) {
 		change, number := indexed{at: o.next}, len(o.changes)+1
 		switch {
-		case c.Family != store.Keys:
+		case c.Family != o.family:
 		case c.Kind == store.DeleteRange:
 			o.ranges = append(o.ranges, number)
 		default:

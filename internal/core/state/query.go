@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"math"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/core/shard/locks"
@@ -22,6 +23,10 @@ type View struct {
 	Locks locks.Table
 	// Ask is Machine.Query, or nil if there is no Machine to ask.
 	Ask func(query []byte) []byte
+	// Now is the Unix millisecond at which the query came, or 0 at a snapshot. A key whose deadline is
+	// before it is not shown. CacheLife bounds how long a cache may serve a key that has a deadline.
+	Now       uint64
+	CacheLife time.Duration
 }
 
 // Query runs checked ops and returns their results. It reports atEnd if they were a
@@ -59,13 +64,16 @@ func (v *View) Query(ops []byte) (data []byte, atEnd bool, err error) {
 func (v *View) answer(op *wire.Op) (result wire.Result, err error) {
 	switch op.Code {
 	case wire.OpGet, wire.OpExists:
-		value, found, err := get(v.Store, store.Keys, op.Key)
+		value, found, _, err := v.getKey(op.Key, false)
 		if op.Code == wire.OpExists {
 			value = nil
 		}
 		return lookupResult(value, found), err
-	case wire.OpScan:
-		return v.scan(op, v.scanKeys)
+	case wire.OpTTL:
+		_, found, deadline, err := v.getKey(op.Key, true)
+		return timeToLive(found, deadline, v.present()), err
+	case wire.OpScan, wire.OpDump:
+		return v.scan(op, v.scanLive)
 	case wire.OpListStreams:
 		return v.scan(op, v.listStreams)
 	case wire.OpReadStream, wire.OpStreamInfo:

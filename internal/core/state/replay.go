@@ -185,4 +185,13 @@ func (r *Replayer) write() error {
 }
 
 // Finish makes the store whole and durable.
-func (r *Replayer) Finish() error { return r.progress.flushWith(r.store, &r.batch) }
+func (r *Replayer) Finish() error {
+	p := &r.progress
+	if err := r.write(); err != nil {
+		return err
+	}
+	if err := p.startExpiryAnew(r.store, &r.batch, p.expiry.latest()); err != nil {
+		return err
+	}
+	return p.flushWith(r.store, &r.batch)
+}

@@ -12,7 +12,8 @@ import (
 
 const (
 	// blindOps never read, never fail and have no result, so a lane can run them.
-	blindOps wire.CodeSet = 1<<wire.OpReplicate | 1<<wire.OpPut | 1<<wire.OpDelete | 1<<wire.OpDeleteRange | 1<<wire.OpTick
+	blindOps wire.CodeSet = 1<<wire.OpReplicate | 1<<wire.OpPut | 1<<wire.OpDelete | 1<<wire.OpDeleteRange | 1<<wire.OpTick |
+		1<<wire.OpPutExpiring | 1<<wire.OpSetDeadline
 	// cachedOps read nothing but their stream's description, so a lane can run them if that is cached.
 	cachedOps wire.CodeSet = 1<<wire.OpAppend | 1<<wire.OpFence | 1<<wire.OpRetain | 1<<wire.OpDrop
 	// selfBounded ops have taken effect by the time that they return Data, and see to its size themselves.
@@ -196,13 +197,14 @@ type savepoint struct {
 }
 
 func (s *State) savepoint(counts *wire.Counts) savepoint {
-	s.overlay.savepoint = s.batch.Len()
+	s.overlay.savepoint, s.deadlines.savepoint = s.batch.Len(), s.batch.Len()
 	return savepoint{s.batch.Mark(), *counts, s.progress.highBytes}
 }
 
 func (s *State) goBack(to savepoint, counts *wire.Counts) {
 	s.batch.Truncate(to.batch)
 	s.overlay.truncate(s.batch)
+	s.deadlines.truncate(s.batch)
 	*counts, s.progress.highBytes = to.counts, to.highBytes
 }
 

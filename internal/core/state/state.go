@@ -3,7 +3,9 @@ package state
 import (
 	"cmp"
 	"errors"
+	"time"
 
+	"github.com/eyewall-io/eyewall/internal/core/expiry"
 	feed "github.com/eyewall-io/eyewall/internal/core/feed/record"
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/core/settings"
@@ -23,8 +25,10 @@ type Limits struct {
 	SessionResultBytes int
 	// RetainedStreams is how many streams of a log may have a retention.
 	RetainedStreams int
-	CachedStreams   int
-	JournalBytes    int
+	// SweepKeys is how many expired keys a sweep deletes, beside one for each deadline set since the last.
+	SweepKeys     int
+	CachedStreams int
+	JournalBytes  int
 }
 
 func (l Limits) withDefaults() Limits {
@@ -34,6 +38,7 @@ func (l Limits) withDefaults() Limits {
 		PieceBytes:         cmp.Or(l.PieceBytes, 32<<20),
 		SessionResultBytes: cmp.Or(l.SessionResultBytes, 2<<20),
 		RetainedStreams:    cmp.Or(l.RetainedStreams, 16<<10),
+		SweepKeys:          cmp.Or(l.SweepKeys, 1<<10),
 		CachedStreams:      cmp.Or(l.CachedStreams, 4<<10),
 		JournalBytes:       cmp.Or(l.JournalBytes, 32<<20),
 	}
@@ -71,16 +76,20 @@ type State struct {
 	// Each has the time at which it takes effect.
 	decisions  map[uint64]uint64
 	mapVersion uint64
-	feed       feedState
-	neighbours map[uint16]feed.Neighbour
+	// anyDeadlines says that some log's keys may have deadlines, and expiryStored that the store's Progress says so.
+	anyDeadlines, expiryStored bool
+	feed                       feedState
+	neighbours                 map[uint16]feed.Neighbour
 
-	batch    *store.Batch
-	overlay  overlay
-	prefixes prefixCache
-	advanced bool // progress has changed since the last Seal
-	changed  bool // and so have keys or streams
-	reshaped bool // and a handoff has taken a step
-	leases   []Lease
+	batch   *store.Batch
+	overlay overlay
+	// deadlines is the overlay of expiry.Family.
+	deadlines overlay
+	prefixes  prefixCache
+	advanced  bool // progress has changed since the last Seal
+	changed   bool // and so have keys or streams
+	reshaped  bool // and a handoff has taken a step
+	leases    []Lease
 
 	entry   entry
 	marks   wire.Marks // of the current request
@@ -96,7 +105,9 @@ type logState struct {
 	// entryTime is the leader's time in the entry that the log last advanced to.
 	entryTime uint64
 	// stamp is the hybrid time in that entry, or 0.
-	stamp     uint64
+	stamp uint64
+	// held says that the entry's time makes no key expire.
+	held      bool
 	sessions  sessionTable
 	members   wire.Members
 	retention retention
@@ -112,12 +123,16 @@ type entry struct {
 	serial uint64
 	// reads counts those made so far, which gives each its ordinal in the Journal.
 	reads int
+	// expiry is its logs' expiry time. Deadlines before judge have passed: that is the same, but in an amendment.
+	expiry, judge uint64
 }
 
 // Stats counts what has happened since Open, but for the ints, which say how many there are.
 type Stats struct {
 	Duplicates, Expired, Rewinds, Recalls uint64
 	Sessions                              int
+	// Swept counts the expired keys that have been deleted.
+	Swept uint64
 	// Unsettled counts prepared transactions and decisions.
 	Unsettled int
 	// MapVersion is that of the map of shards, or 0 if the store holds none.
@@ -138,6 +153,9 @@ func Open(cfg Config) (*State, error) {
 		return nil, err
 	}
 	s := &State{cfg: cfg, progress: progress, logs: make([]logState, cfg.Logs), batch: new(store.Batch)}
+	s.deadlines.family = expiry.Family
+	s.anyDeadlines = progress.expiry.latest() != 0
+	s.expiryStored = s.anyDeadlines
 	s.journal.limit = cfg.Limits.JournalBytes
 	s.streams.byName = map[string]*stream{}
 	for log := range s.logs {
@@ -163,6 +181,7 @@ func (s *State) Stats() Stats {
 	stats := s.stats
 	stats.MapVersion, stats.Feed = s.mapVersion, s.feed.stats(len(s.logs))
 	stats.Unsettled = len(s.locks.All()) + len(s.decisions)
+	stats.Clock = s.progress.Time() / uint64(time.Millisecond) // all that a shard has just after its split
 	for i := range s.logs {
 		stats.Sessions += len(s.logs[i].sessions.byID)
 		stats.Rewinds += s.logs[i].sessions.rewinds
@@ -180,6 +199,7 @@ func (s *State) Advance(log int, to wire.Position, preamble *wire.Preamble) {
 		p.CausalPast[i] = max(p.CausalPast[i], preamble.Commit[i])
 	}
 	s.logs[log].entryTime, s.logs[log].stamp = uint64(max(preamble.Time, 0)), preamble.Hybrid
+	s.logs[log].held = preamble.HoldsExpiry
 	p.logs[log].moveClock(s.logs[log].entryTime)
 	s.advanced = true
 }
@@ -190,6 +210,7 @@ func (s *State) Begin(logs wire.Mask) {
 	invariant.Assert(len(s.leases) == 0 && !s.reshaped, "a batch with a lease or a handoff is sealed before the next entry")
 	home := logs.Home()
 	s.entry = entry{log: home, index: s.progress.Applied[home], logs: logs, serial: s.entry.serial + 1}
+	s.beginExpiry()
 	if s.progress.sharded() || s.feed.on {
 		s.tick()
 	}
@@ -272,12 +293,14 @@ func (s *State) Seal(empty *store.Batch) Sealed {
 	}
 	streams := s.saveStreams()
 	s.saveFeed()
+	s.expiryStored = s.progress.expiry.save(s.batch, len(s.logs), s.expiryStored)
 	s.value = s.progress.append(s.value[:0])
 	s.batch.Put(store.Meta, progressKey, s.value)
 
 	sealed := Sealed{Batch: s.batch, Progress: s.progress, Leases: s.leases, Locks: s.locks, Streams: streams}
 	s.batch, s.leases, s.advanced, s.changed, s.reshaped = empty, nil, false, false, false
 	s.overlay.reset()
+	s.deadlines.reset()
 	s.prefixes = prefixCache{}
 	return sealed
 }

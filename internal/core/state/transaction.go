@@ -15,7 +15,8 @@ import (
 const (
 	// preparable is the ops that a batch can hold.
 	preparable wire.CodeSet = 1<<wire.OpPut | 1<<wire.OpDelete | 1<<wire.OpDeleteRange | 1<<wire.OpIncrement |
-		1<<wire.OpAbsent | 1<<wire.OpPresent | 1<<wire.OpEqual | 1<<wire.OpGet | 1<<wire.OpExists | 1<<wire.OpAppend
+		1<<wire.OpAbsent | 1<<wire.OpPresent | 1<<wire.OpEqual | 1<<wire.OpGet | 1<<wire.OpExists | 1<<wire.OpAppend |
+		1<<wire.OpPutExpiring | 1<<wire.OpExpire | 1<<wire.OpTTL
 	// maxPrepareResults has room for results that are full, and for a TooLarge from every op after that.
 	maxPrepareResults = wire.MaxResults + 3*wire.MaxOps
 	// maxDecisions is where a home stops taking transactions, until some are forgotten.
@@ -73,6 +74,7 @@ func (s *State) prepare(op *wire.Op, counts *wire.Counts) (wire.Result, error) {
 	}
 	x := locks.Transaction{
 		Prepared: wire.Prepared{ID: op.ID, Time: s.now(), Writes: intent.Writes, Home: intent.Home, Patience: intent.Patience},
+		Clock:    s.entry.expiry,
 		Ranges:   ranges,
 	}
 	switch earlier := s.locks.Find(op.ID); {
@@ -82,10 +84,15 @@ func (s *State) prepare(op *wire.Op, counts *wire.Counts) (wire.Result, error) {
 		if earlier.Writes != x.Writes || slices.ContainsFunc(ranges, func(r wire.Range) bool { return !earlier.Covers(r) }) {
 			return refusal("an amendment names what its transaction has not locked"), nil
 		}
-		x.Prepared, x.Ranges = earlier.Prepared, earlier.Ranges
+		// Its keys are as they were, and so are their deadlines.
+		x.Prepared, x.Clock, x.Ranges, s.entry.judge = earlier.Prepared, earlier.Clock, earlier.Ranges, earlier.Clock
+		defer func() { s.entry.judge = s.entry.expiry }()
 	default:
 		if refused := s.tryLock(&x, freezes); refused.Outcome.Failed() {
 			return refused, nil
+		}
+		if free, err := s.unpinned(&x); !free || err != nil {
+			return locked, err
 		}
 	}
 
@@ -158,12 +165,17 @@ func (s *State) rehearse(ops []byte, counts *wire.Counts) (results, effects []by
 	if results, err = s.runNested(ops); err != nil {
 		return nil, nil, err
 	}
+	var previous wire.Op
 	add := func(op wire.Op) {
 		op.Chained = len(effects) > 0
-		effects = op.Append(effects)
+		effects, previous = op.Append(effects), op
 	}
 	for c, next, ok := s.batch.Next(before.batch); ok; c, next, ok = s.batch.Next(next) {
-		add(wire.Op{Code: codeOfChange(c.Kind), Key: c.Key, Value: c.Value})
+		if c.Family == store.Keys {
+			add(wire.Op{Code: codeOfChange(c.Kind), Key: c.Key, Value: c.Value})
+		} else if op, needed := deadlineEffect(c, &previous); needed {
+			add(op)
+		}
 	}
 	for _, saved := range streams {
 		st := saved.stream

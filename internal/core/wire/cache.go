@@ -19,12 +19,12 @@ func CacheBucket(key []byte) uint32 { return uint32(xxhash.Sum64(key) % CacheBuc
 
 // Subscription names one leader's record of one cache, and is never 0. Its grants end with it.
 //
-//	random, 48 bits | shard u16
+//	zero, 8 bits | random, 40 bits | shard u16
 type Subscription uint64
 
 // NewSubscription returns a subscription in a shard.
 func NewSubscription(shard uint16) Subscription {
-	return Subscription((Random()|1)<<16 | uint64(shard))
+	return Grant((Random()|1)<<16 | uint64(shard)).Subscription()
 }
 
 // Shard returns the shard whose leader gave the subscription.

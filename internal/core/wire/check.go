@@ -32,6 +32,8 @@ func (op *Op) Check() error {
 		return fmt.Errorf("a key of %d bytes is over the limit of 16 KiB", len(op.Key))
 	case len(op.Value) > MaxValue:
 		return fmt.Errorf("a value of %d bytes is over the limit of 4 MiB", len(op.Value))
+	case op.Code == OpPutExpiring || op.Code == OpExpire:
+		return op.checkLife()
 	}
 	return nil
 }

@@ -6,7 +6,7 @@ package wire
 //
 // A new leader's first entry is empty. Every other starts with a Preamble, and
 // then has a Stamp if it is part of a gang, and then requests, or one
-// membership, level or setting.
+// membership, level, setting or sweep.
 
 // ItemKind says what an item holds.
 type ItemKind uint8
@@ -19,6 +19,7 @@ const (
 	ItemMembers
 	ItemLevel
 	ItemSetting
+	ItemSweep
 )
 
 const itemHeader = 3
@@ -98,7 +99,7 @@ func ParseRequest(fields []byte) (Request, error) {
 
 // Preamble is what the leader knew when it made an entry.
 //
-//	time u64 | commit Vector | hybrid time u64, unless it is 0
+//	time u64 | commit Vector | hybrid time u64 | holds expiry u8    without the last fields that are 0
 type Preamble struct {
 	// Time is in Unix milliseconds. It is the only clock that execution may read, or replicas would diverge.
 	Time int64
@@ -107,13 +108,18 @@ type Preamble struct {
 	Commit Vector
 	// Hybrid is the least hybrid time for the entry. Only a leader whose feed is on gives one: see package feed/stamp.
 	Hybrid uint64
+	// HoldsExpiry says that Time must not make any key expire, since a cache may be serving it.
+	HoldsExpiry bool
 }
 
 // Append encodes p as an item.
 func (p *Preamble) Append(dst []byte) []byte {
 	item := p.Commit.Append(le.AppendUint64(beginItem(dst, ItemPreamble), uint64(p.Time)))
-	if p.Hybrid != 0 {
+	if p.Hybrid != 0 || p.HoldsExpiry {
 		item = le.AppendUint64(item, p.Hybrid)
+	}
+	if p.HoldsExpiry {
+		item = append(item, 1)
 	}
 	return endItem(item, len(dst))
 }
@@ -124,6 +130,7 @@ func ParsePreamble(fields []byte) (Preamble, error) {
 	p := Preamble{Time: int64(d.U64()), Commit: d.Vector()}
 	if d.Len() >= 8 {
 		p.Hybrid = d.U64()
+		p.HoldsExpiry = d.Len() > 0 && d.U8()&1 != 0
 	}
 	return p, d.Err()
 }

@@ -12,7 +12,7 @@ func TestNumbersKeepTheirMeaning(t *testing.T) {
 		OpCommand, OpSnapshot, OpRenew, OpAppend, OpFence, OpTrim, OpRetain, OpDrop,
 		OpGet, OpExists, OpScan, OpReadStream, OpStreamInfo, OpListStreams, OpQuery, OpCounts, OpSettings,
 		OpPrepare, OpDecide, OpFinish, OpInquire, OpForget, OpYield, OpShed, OpAbsorb, OpExtend, OpSetMap, OpShard, OpMeasure, OpExport, OpMap,
-		OpGetToCache, OpRevocations, OpFeed, OpFeedHead, OpTick)
+		OpGetToCache, OpRevocations, OpFeed, OpFeedHead, OpTick, OpPutExpiring, OpExpire, OpTTL, OpDump, OpSetDeadline)
 	inOrder(t, 0, OK, Found, Missing, ConditionFailed, NotInteger, Overflow, Fenced, WrongOffset, NoStream, Trimmed, TooLarge, Damaged, Refused, Locked, Moved)
 	inOrder(t, 0, StatusDone, StatusBusy, StatusGap, StatusRewind, StatusExpired, StatusRetry,
 		StatusElsewhere, StatusParked, StatusNoSnapshot, StatusInvalid, StatusDamaged, StatusMoved, StatusLocked, StatusBehind)

@@ -73,7 +73,7 @@ const (
 
 	// Reads of a cache. Each comes first in its query.
 
-	OpGetToCache  // as OpGet. The leader sets ID to a Subscription if it grants the key, and Number is ID
+	OpGetToCache  // as OpGet. The leader sets ID to a Subscription if it grants the key, and Number is a Grant
 	OpRevocations // of Subscription ID, having obeyed up to Offset; Count is an Ask. Found with Revocations, or Missing if it is over
 
 	// The change feed. Package feed/record has the formats.
@@ -81,6 +81,14 @@ const (
 	OpFeed     // a read of one shard. Value is a Request, for about Bytes. Data is a Page
 	OpFeedHead // a read of the shard that has Key. Data is a Head
 	OpTick     // a cut that only moves the hybrid time on
+
+	// Expiry. A deadline is Millis from now if that is set, else at the Unix millisecond Offset, and none if both are 0.
+
+	OpPutExpiring // as OpPut, with a deadline
+	OpExpire      // gives Key a deadline. Found or Missing
+	OpTTL         // Key, in writes and queries. Found or Missing. Number is the milliseconds left, or 0 with no deadline
+	OpDump        // as OpScan, but each value follows a varint: its deadline, or 0
+	OpSetDeadline // OpExpire with no question, which only a transaction's effects can hold
 
 	codes
 )
@@ -188,6 +196,11 @@ var shapes = [codeBits + 1]struct {
 	OpFeed:        {shardQuery | hasValue | hasBytes, "feed"},
 	OpFeedHead:    {inQuery | onRange, "feed head"},
 	OpTick:        {shardWrite, "tick"},
+	OpPutExpiring: {inWrite | hasKey | hasValue | hasOffset | hasMillis, "put with a time to live"},
+	OpExpire:      {inWrite | hasKey | hasOffset | hasMillis, "expire"},
+	OpTTL:         {inWrite | inQuery | hasKey, "time to live"},
+	OpDump:        {inQuery | onRange | hasCount | hasBytes, "dump"},
+	OpSetDeadline: {hasKey | hasOffset, "set deadline"},
 }
 
 func (c Code) traits() traits { return shapes[c&codeBits].traits }

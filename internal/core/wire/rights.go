@@ -28,7 +28,7 @@ var (
 
 const (
 	// harmlessOps change no data, though they go through the log.
-	harmlessOps CodeSet = 1<<OpSnapshot | 1<<OpRenew | 1<<OpGet | 1<<OpExists | 1<<OpAbsent | 1<<OpPresent | 1<<OpEqual | 1<<OpTick
+	harmlessOps CodeSet = 1<<OpSnapshot | 1<<OpRenew | 1<<OpGet | 1<<OpExists | 1<<OpTTL | 1<<OpAbsent | 1<<OpPresent | 1<<OpEqual | 1<<OpTick
 	// readingSteps are the steps of a transaction that only reads. The state machine checks that it does.
 	readingSteps CodeSet = 1<<OpPrepare | 1<<OpFinish
 	// hostOps are refused without FromHost.

@@ -87,13 +87,15 @@ func (h *Handoff) Split() bool { return len(h.Members.List) > 0 }
 
 // Legacy is what the heir must know of the range's past, beside its data.
 //
-//	giver u16 | time | epochs | births | high bytes (all varints) | Counts | Settings with a varint length
+//	giver u16 | time | epochs | births | high bytes | expiry (all varints) | Counts | Settings with a varint length
 type Legacy struct {
 	Giver uint16
 	// The heir's hybrid times, writers' epochs and streams' births are all above these.
 	Time, Epochs, Births uint64
 	// HighBytes is at least the longest run of 0xFF that starts a key.
 	HighBytes uint64
+	// Expiry is the time before which deadlines had passed in the giver, or 0 if it had none.
+	Expiry uint64
 	// Counts is the giver's if it retires, so that the cluster's sum stays.
 	Counts Counts
 	// Settings is an encoded Settings, in a split.
@@ -104,14 +106,17 @@ type Legacy struct {
 func (h *Handoff) Append(dst []byte) []byte {
 	dst = le.AppendUint32(le.AppendUint32(le.AppendUint16(dst, h.Heir), h.Generation), h.HeirGeneration)
 	l := &h.Legacy
-	dst = AppendVarints(le.AppendUint16(h.Members.Append(h.Range.Append(dst)), l.Giver), l.Time, l.Epochs, l.Births, l.HighBytes)
+	dst = AppendVarints(le.AppendUint16(h.Members.Append(h.Range.Append(dst)), l.Giver), l.Time, l.Epochs, l.Births, l.HighBytes, l.Expiry)
 	return AppendBytes(l.Counts.Append(dst), l.Settings)
 }
 
 // Handoff reads a Handoff, which shares no memory with the input.
 func (d *Decoder) Handoff() Handoff {
 	h := Handoff{Heir: d.U16(), Generation: d.U32(), HeirGeneration: d.U32(), Range: d.Range(), Members: d.Members()}
-	h.Legacy = Legacy{Giver: d.U16(), Time: d.Varint(), Epochs: d.Varint(), Births: d.Varint(), HighBytes: d.Varint(), Counts: d.Counts(), Settings: cloned(d.Bytes())}
+	h.Legacy = Legacy{
+		Giver: d.U16(), Time: d.Varint(), Epochs: d.Varint(), Births: d.Varint(), HighBytes: d.Varint(), Expiry: d.Varint(),
+		Counts: d.Counts(), Settings: cloned(d.Bytes()),
+	}
 	if h.Range.Empty() || max(len(h.Range.From), len(h.Range.To)) > MaxBoundary || h.Legacy.HighBytes > MaxKey {
 		d.Fail()
 	}

@@ -44,6 +44,9 @@ func (l *workload) addCaches(n *counter) {
 	for _, r := range w.replicas {
 		r.drift = w.anyDrift()
 	}
+	if l.mortals != nil {
+		l.mortals.cached = true
+	}
 	for i, a := range l.activities {
 		l.activities[i] = probing{a, load}
 	}
@@ -80,7 +83,11 @@ func (l *cacheLoad) fill(h *cache) {
 		}
 	}
 	if w.oneIn(2) {
-		for _, key := range append([]string{l.counter.key}, l.bank.accounts...) {
+		keys := append([]string{l.counter.key}, l.bank.accounts...)
+		if l.mortals != nil {
+			keys = append(keys, l.mortals.group().keys[:]...)
+		}
+		for _, key := range keys {
 			if wants(key) {
 				h.fetch(key)
 			}
@@ -97,6 +104,9 @@ func (l *cacheLoad) record(g *group, key int, result wire.Result, began, ended t
 func (l *cacheLoad) probe() {
 	w, g := l.world, l.registers.group()
 	for _, h := range l.caches {
+		if l.mortals != nil {
+			l.mortals.probe(h)
+		}
 		for i, key := range g.keys {
 			if result, ok := h.hit(key); ok {
 				// It comes after the call that has just ended, and the checker takes equal times to overlap.

@@ -107,6 +107,9 @@ func (n *nemesis) ambush(fault func()) {
 
 // boundary picks a key that divides what some activity uses together.
 func (n *nemesis) boundary(load *workload) string {
+	if load.mortals != nil && n.oneIn(2) {
+		return fmt.Sprintf("%s%d", load.mortals.group().prefix, n.rand.IntN(groupKeys))
+	}
 	if n.oneIn(2) {
 		return fmt.Sprintf("%s%d", load.registers.group().prefix, 1+n.rand.IntN(groupKeys-1))
 	}

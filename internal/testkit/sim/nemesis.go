@@ -25,6 +25,7 @@ func randomShape(seed uint64) shape {
 		},
 	}
 	s.lanes, s.replayEntries = 1+r.IntN(s.logs), pick[uint64](r, 0, 0, 64)
+	s.limits.State.SweepKeys = pick(r, 0, 1, 4)
 	return s
 }
 

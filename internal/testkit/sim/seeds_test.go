@@ -26,7 +26,7 @@ func TestSeeds(t *testing.T) {
 	runSeeds(t, simulate, cmp.Or(*seedCount, defaultSeeds), enoughToReachAll,
 		checkpointInstalled, engineReopened, gangAborted, requestRepeated, sessionExpired,
 		requestRewound, clientRefused, entryMended, stateLost, replicaRemoved, cacheHit, cacheOutwaited, entryForwarded, linkBypassed,
-		witnessLed, witnessSkipped, storeGivenUp, storeTakenOn, followerRead)
+		witnessLed, witnessSkipped, storeGivenUp, storeTakenOn, followerRead, keyExpired, clockMisset, mortalsCached)
 }
 
 func TestShardSeeds(t *testing.T) {
@@ -34,7 +34,7 @@ func TestShardSeeds(t *testing.T) {
 	runSeeds(t, simulateFleet, cmp.Or(*seedCount, defaultSeeds/10+1), enoughToReachAll,
 		checkpointInstalled, engineReopened, stateLost, childCloned, childCopied, shardMoved, shardDeleted,
 		hostReplaced, ringKept, settlerCommitted, settlerAborted, cacheHit, entryForwarded, linkBypassed,
-		witnessLed, witnessSkipped, storeGivenUp, storeTakenOn, followerRead)
+		witnessLed, witnessSkipped, storeGivenUp, storeTakenOn, followerRead, keyExpired, clockMisset, mortalsCached)
 }
 
 type simulation func(t *testing.T, seed uint64) *world

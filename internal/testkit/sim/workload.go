@@ -22,9 +22,11 @@ type workload struct {
 	activities []activity
 	registers  *registers
 	bank       *bank
-	think      time.Duration
-	stopped    bool
-	busy       int
+	// mortals is nil in half of the runs.
+	mortals *mortals
+	think   time.Duration
+	stopped bool
+	busy    int
 }
 
 func (w *world) startWorkload(clients int, think time.Duration) *workload {
@@ -37,6 +39,9 @@ func (w *world) startWorkload(clients int, think time.Duration) *workload {
 		for range 2 {
 			l.work(c)
 		}
+	}
+	if w.oneIn(2) {
+		l.addMortals()
 	}
 	if w.oneIn(3) {
 		l.addCaches(counter)

@@ -18,6 +18,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/apply/order"
 	"github.com/eyewall-io/eyewall/internal/core/apply/reply"
 	"github.com/eyewall-io/eyewall/internal/core/cache/footprint"
+	"github.com/eyewall-io/eyewall/internal/core/expiry"
 	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/core/settings"
@@ -126,6 +127,11 @@ func (x *Executor) item(h *order.Head, kind wire.ItemKind, fields []byte, mayBlo
 		return err
 	case wire.ItemLevel, wire.ItemSetting:
 		return x.changeRules(kind, fields)
+	case wire.ItemSweep:
+		if x.queues.Step() != wire.AllLogs(x.logs) {
+			return fmt.Errorf("a sweep outside a cut: %w", wire.ErrMalformed)
+		}
+		return x.state.Sweep(mayBlock)
 	case wire.ItemPreamble, wire.ItemStamp:
 		return wire.ErrMalformed
 	}
@@ -213,6 +219,7 @@ type Status struct {
 	Applied wire.Vector
 	// RetentionDue has each log's state.RetentionDue or FeedDue, whichever is first.
 	RetentionDue wire.Vector
+	Sweep        expiry.Need
 	Stats        Stats
 }
 
@@ -231,5 +238,6 @@ func (x *Executor) Report(to *Status) {
 	for log := range x.logs {
 		to.RetentionDue[log] = min(x.state.RetentionDue(log), x.state.FeedDue(log))
 	}
+	to.Sweep = x.state.SweepNeed()
 	to.Stats = Stats{Stats: x.state.Stats(), Counts: progress.Counts(), GangsAborted: x.queues.Aborted()}
 }

@@ -100,6 +100,13 @@ func (q *Queue) refund(r *Read) {
 	invariant.Assert(q.count >= 0 && q.bytes >= 0, "a read gives back only the room that it took")
 }
 
+// Date gives the new reads the time, in Unix milliseconds, by which they judge deadlines. It must come before Review.
+func (q *Queue) Date(unixMilli uint64) {
+	for _, r := range q.fresh {
+		r.cameAt = unixMilli
+	}
+}
+
 // Review gives the new reads their deadlines. It removes and returns those whose deadlines have passed.
 func (q *Queue) Review(now timeline.Instant) (late []*Read) {
 	if q.due <= now {

@@ -51,6 +51,9 @@ type Read struct {
 	routed bool
 	time   uint64
 
+	// cameAt is the Unix millisecond of its admission. It shows no key that expired before that.
+	cameAt uint64
+
 	// deadline is when it stops waiting for the store or for a job.
 	deadline timeline.Instant
 

@@ -3,6 +3,7 @@ package reads
 import (
 	"errors"
 	"log/slog"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/apply/leases"
 	"github.com/eyewall-io/eyewall/internal/core/host"
@@ -21,6 +22,8 @@ type Server struct {
 	// Ask is nil unless there is a custom state machine. That is ahead of the store,
 	// so Ask must raise the token to cover what its answer has seen.
 	Ask func(query []byte, token *wire.Vector) []byte
+	// CacheLife, unless nil, gives state.View's.
+	CacheLife func() time.Duration
 }
 
 // Result is what a read found.
@@ -54,29 +57,39 @@ func (s *Server) Serve(reads []*Read, deliver func(*Read, Result)) (early []*Rea
 		case !paired || !r.servedBy(&progress.Applied, &progress.CausalPast):
 			early = append(early, r)
 		default:
-			deliver(r, s.atLatest(r, state.View{Store: latest, Progress: &progress, Locks: table}))
+			if result, ok := s.atLatest(r, state.View{Store: latest, Progress: &progress, Locks: table, Now: r.cameAt}); ok {
+				deliver(r, result)
+			} else { // what it waits for is a cut, so any of its logs will do
+				r.After[r.mask.Home()], early = progress.Applied[r.mask.Home()]+1, append(early, r)
+			}
 		}
 	}
 	return early
 }
 
-func (s *Server) atLatest(r *Read, view state.View) Result {
+// atLatest reports false if the read must wait for a key to expire.
+func (s *Server) atLatest(r *Read, view state.View) (Result, bool) {
 	if status, data := view.Admit(r.ops, r.routed); status != wire.StatusDone {
-		return Result{Status: status, Data: data}
+		return Result{Status: status, Data: data}, true
 	}
 	if !view.Progress.Reached(r.time, r.mask) {
-		return Result{Status: wire.StatusBehind}
+		return Result{Status: wire.StatusBehind}, true
 	}
 	token := &view.Progress.CausalPast
 	if s.Ask != nil {
 		token = new(view.Progress.CausalPast)
 		view.Ask = func(query []byte) []byte { return s.Ask(query, token) }
 	}
-	data, atEnd, err := view.Query(r.ops)
-	if err != nil {
-		return s.failure(err)
+	if s.CacheLife != nil {
+		view.CacheLife = s.CacheLife()
 	}
-	return Result{Status: wire.StatusDone, Data: data, Token: token, Time: view.Progress.Time(), MayPark: atEnd && r.wait > 0}
+	data, atEnd, err := view.Query(r.ops)
+	if errors.Is(err, state.ErrDue) {
+		return Result{}, false
+	} else if err != nil {
+		return s.failure(err), true
+	}
+	return Result{Status: wire.StatusDone, Data: data, Token: token, Time: view.Progress.Time(), MayPark: atEnd && r.wait > 0}, true
 }
 
 func (s *Server) atSnapshot(r *Read) Result {

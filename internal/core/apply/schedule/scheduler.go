@@ -21,6 +21,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/apply/execute"
 	"github.com/eyewall-io/eyewall/internal/core/apply/reads"
 	"github.com/eyewall-io/eyewall/internal/core/apply/timeline"
+	"github.com/eyewall-io/eyewall/internal/core/expiry"
 	"github.com/eyewall-io/eyewall/internal/core/invariant"
 	"github.com/eyewall-io/eyewall/internal/core/state"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
@@ -29,9 +30,10 @@ import (
 // Scheduler is safe for concurrent use.
 type Scheduler struct {
 	// These are read without the lock, so that an idle poll takes none.
-	stale atomic.Bool
-	due   atomic.Int64  // a timeline.Instant
-	ticks atomic.Uint32 // a wire.Mask
+	stale     atomic.Bool
+	due       atomic.Int64  // a timeline.Instant
+	ticks     atomic.Uint32 // a wire.Mask
+	deadlines atomic.Bool
 
 	mu   sync.Mutex
 	logs int
@@ -74,7 +76,10 @@ func (s *Scheduler) Plan(at timeline.Instant, wall time.Time) Plan {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.stale.Store(false)
-	s.now = timeline.Time{Instant: max(s.now.Instant, at), UnixMilli: uint64(max(wall.UnixMilli(), 0)), Known: true}
+	if at >= s.now.Instant || !s.now.Known { // another lane may have read the clocks later
+		s.now = timeline.Time{Instant: max(at, 0), UnixMilli: uint64(max(wall.UnixMilli(), 0)), Known: true}
+	}
+	s.reads.Date(s.now.UnixMilli)
 	plan := Plan{Now: s.now.Instant, Late: s.reads.Review(s.now.Instant)}
 	due := min(s.reads.Due(), s.reviewRetention())
 
@@ -106,6 +111,16 @@ func (s *Scheduler) reviewRetention() timeline.Instant {
 // WantsTick reports whether a log has records to expire, and needs an entry to move its clock.
 func (s *Scheduler) WantsTick(log int) bool { return wire.Mask(s.ticks.Load()).Has(log) }
 
+// SweepNeed says when execution last wanted the next sweep.
+func (s *Scheduler) SweepNeed() expiry.Need {
+	if !s.deadlines.Load() {
+		return expiry.Need{}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.execution.Sweep
+}
+
 // Now returns the time of the last Plan. Jobs have no other clock.
 func (s *Scheduler) Now() timeline.Time {
 	s.mu.Lock()
@@ -118,6 +133,9 @@ func (s *Scheduler) Executed(status *execute.Status) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.execution = *status
+	if some := status.Sweep.Time != 0; some != s.deadlines.Load() {
+		s.deadlines.Store(some)
+	}
 	s.reads.Executed(status.Streams)
 	s.batch.Observe(status.Backlog)
 	s.stale.Store(true)

@@ -47,7 +47,7 @@ func (f *Footprint) add(ops []byte, prepared bool) (bounded bool) {
 			break
 		}
 		switch op.Code {
-		case wire.OpPut, wire.OpDelete, wire.OpIncrement:
+		case wire.OpPut, wire.OpDelete, wire.OpIncrement, wire.OpPutExpiring, wire.OpExpire:
 			f.Buckets = append(f.Buckets, wire.CacheBucket(op.Key))
 		case wire.OpDeleteRange:
 			f.addRange(op.Range())
@@ -64,7 +64,7 @@ func (f *Footprint) add(ops []byte, prepared bool) (bounded bool) {
 			}
 		case wire.OpShed, wire.OpAbsorb, wire.OpExtend:
 			// The shard does not serve these keys, so it has not granted them.
-		case wire.OpReplicate, wire.OpAbsent, wire.OpPresent, wire.OpEqual, wire.OpGet, wire.OpExists, wire.OpCommand,
+		case wire.OpReplicate, wire.OpAbsent, wire.OpPresent, wire.OpEqual, wire.OpGet, wire.OpExists, wire.OpTTL, wire.OpCommand,
 			wire.OpSnapshot, wire.OpRenew, wire.OpAppend, wire.OpFence, wire.OpTrim, wire.OpRetain, wire.OpDrop,
 			wire.OpInquire, wire.OpForget, wire.OpSetMap, wire.OpTick:
 		default:

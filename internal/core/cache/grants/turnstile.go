@@ -77,6 +77,21 @@ func (ts *Turnstile) follow(epoch uint64) bool {
 	return ts.table != nil
 }
 
+// Leases reports whether caches may hold keys of the shard, and whether those may be from an earlier leader.
+func (ts *Turnstile) Leases(epoch uint64) (inUse, inherited bool) {
+	if !ts.follow(epoch) {
+		return true, true
+	}
+	t := ts.table
+	if t.in(open) {
+		return false, false
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.learn()
+	return !t.in(open), t.inherited || t.in(unsure)
+}
+
 // Admit decides on a request, which was parsed from item.
 func (ts *Turnstile) Admit(epoch uint64, from *reply.Origin, r *wire.Request, item []byte, now time.Time) Verdict {
 	if !ts.follow(epoch) {

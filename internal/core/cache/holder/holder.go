@@ -10,6 +10,7 @@ package holder
 import (
 	"bytes"
 	"errors"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -46,6 +47,8 @@ type Entry struct {
 	// mark is Holder.marks as of before it was asked for.
 	mark   uint64
 	bucket uint32
+	// until is when, on the clock, a key with a deadline stops being served.
+	until time.Duration
 }
 
 // Orphaned reports whether the entry's subscription is over.
@@ -79,7 +82,7 @@ func New(c *caller.Caller, store Store, clock func() time.Duration) *Holder {
 // are each found current, after all have been looked up, are one state of the cluster.
 func (h *Holder) Current(e *Entry, key []byte) bool {
 	// The lease comes first, since it is extended only after the revocations before it have left their marks.
-	return h.clock() < time.Duration(e.lease.until.Load()) && h.revoked[e.bucket].Load() <= e.mark && !e.lease.ranges.have(key, e.mark)
+	return h.clock() < min(e.until, time.Duration(e.lease.until.Load())) && h.revoked[e.bucket].Load() <= e.mark && !e.lease.ranges.have(key, e.mark)
 }
 
 // Fetch is a linearizable get, whose result also goes to the Store if the leader grants the key.
@@ -87,16 +90,17 @@ func (h *Holder) Fetch(key []byte, k caller.Call) error {
 	if h.clock() < time.Duration(h.refusedUntil.Load()) {
 		return h.caller.ReadOp(&wire.Op{Code: wire.OpGet, Key: key}, k, caller.ReadOptions{})
 	}
-	f := &fetch{holder: h, call: k, key: string(key), mark: h.marks.Load()}
+	f := &fetch{holder: h, call: k, key: string(key), mark: h.marks.Load(), askedAt: h.clock()}
 	k.Done = f
 	return h.caller.ReadOp(&wire.Op{Code: wire.OpGetToCache, Key: key}, k, caller.ReadOptions{Caching: true})
 }
 
 type fetch struct {
-	holder *Holder
-	call   caller.Call
-	key    string
-	mark   uint64
+	holder  *Holder
+	call    caller.Call
+	key     string
+	mark    uint64
+	askedAt time.Duration
 }
 
 func (f *fetch) Complete(results *caller.Results, err error) {
@@ -119,11 +123,15 @@ func (f *fetch) keep(r wire.Result) {
 	if r.Number == 0 || r.Outcome != wire.Found && r.Outcome != wire.Missing {
 		return
 	}
-	l := f.holder.leaseOf(wire.Subscription(r.Number))
+	grant := wire.Grant(r.Number)
+	l := f.holder.leaseOf(grant.Subscription())
 	if l == nil {
 		return
 	}
-	e := Entry{Key: f.key, lease: l, mark: f.mark, bucket: wire.CacheBucket([]byte(f.key))}
+	e := Entry{Key: f.key, lease: l, mark: f.mark, bucket: wire.CacheBucket([]byte(f.key)), until: math.MaxInt64}
+	if life := grant.Life(); life != 0 {
+		e.until = f.askedAt + usable(life)
+	}
 	if r.Outcome == wire.Found {
 		if e.Value = bytes.Clone(r.Data); e.Value == nil {
 			e.Value = []byte{}

@@ -26,9 +26,11 @@ const (
 
 // Transaction is one that is prepared. It is never modified once it is in a Table.
 //
-//	wire.Prepared | count varint | wire.Range... | effects
+//	wire.Prepared | clock varint | count varint | wire.Range... | effects
 type Transaction struct {
 	wire.Prepared
+	// Clock is the time by which it judged its keys' deadlines, in Unix milliseconds.
+	Clock uint64
 	// Ranges are its locks, from Of.
 	Ranges []wire.Range
 	// Effects are the ops that its commit runs, as one command.
@@ -37,7 +39,7 @@ type Transaction struct {
 
 // Append encodes x.
 func (x *Transaction) Append(dst []byte) []byte {
-	dst = wire.AppendVarints(x.Prepared.Append(dst), uint64(len(x.Ranges)))
+	dst = wire.AppendVarints(x.Prepared.Append(dst), x.Clock, uint64(len(x.Ranges)))
 	for _, r := range x.Ranges {
 		dst = r.Append(dst)
 	}
@@ -47,7 +49,7 @@ func (x *Transaction) Append(dst []byte) []byte {
 // Parse decodes a Transaction, which shares no memory with the input.
 func Parse(p []byte) (*Transaction, error) {
 	d := wire.NewDecoder(p)
-	x := &Transaction{Prepared: d.Prepared()}
+	x := &Transaction{Prepared: d.Prepared(), Clock: d.Varint()}
 	for n := d.Varint(); n > 0 && d.Err() == nil; n-- {
 		x.Ranges = append(x.Ranges, d.Range())
 	}
@@ -197,6 +199,17 @@ func (t *Table) Without(id uint64) Table {
 // BlocksRead reports whether a query's op must wait. The writer in its way may have committed.
 func (t *Table) BlocksRead(op *wire.Op) bool {
 	return slices.ContainsFunc(t.held, func(x *Transaction) bool { return x.Writes && x.Blocks(op) })
+}
+
+// Pins reports whether a transaction holds a key that had yet to expire for it. Nobody may find that key
+// absent meanwhile, as if a delete were waiting for the lock.
+func (t *Table) Pins(key []byte, deadline, now uint64) bool {
+	return slices.ContainsFunc(t.held, func(x *Transaction) bool { return x.Clock <= deadline && !x.Lapsed(now) && x.Holds(key) })
+}
+
+// KeepsFromSweep reports whether an expired key must stay in the store for now.
+func (t *Table) KeepsFromSweep(key []byte, deadline, now uint64) bool {
+	return t.BlocksRead(&wire.Op{Code: wire.OpGet, Key: key}) || t.Pins(key, deadline, now)
 }
 
 // Blocking returns a transaction that an op of a plain request must wait for at a hybrid time, or nil.
