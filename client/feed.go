@@ -20,6 +20,8 @@ type feedReader struct {
 	// woken has a token if a call has ended since the last poll.
 	woken chan struct{}
 	timer *time.Timer
+	// idle, if set, is called before each wait.
+	idle func()
 }
 
 // Feed starts reading the feed. It returns once the position is fixed. The reader outlives ctx, and must be closed.
@@ -67,6 +69,9 @@ func (r *feedReader) pollUntil(ctx context.Context, ready func() bool) error {
 		next, err := r.core.Poll(time.Now())
 		if r.client.pump.poke(); err != nil || ready() {
 			return err
+		}
+		if r.idle != nil {
+			r.idle()
 		}
 		if r.timer.Stop(); !next.IsZero() {
 			r.timer.Reset(time.Until(next))

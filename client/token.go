@@ -54,23 +54,39 @@ func (t Token) String() string {
 // MarshalText returns the token as a short URL-safe string.
 func (t Token) MarshalText() ([]byte, error) { return []byte(t.String()), nil }
 
-// UnmarshalText reads what MarshalText wrote.
-func (t *Token) UnmarshalText(text []byte) error {
+var (
+	errNewerToken     = fmt.Errorf("%w: the token was written by a newer version of Eyewall", ErrInvalid)
+	errMalformedToken = fmt.Errorf("%w: the token is malformed", ErrInvalid)
+)
+
+// unwrapToken returns the bytes of a token's text, of which there is at least one, without their checksum.
+func unwrapToken(text []byte) ([]byte, error) {
 	p, err := base64.RawURLEncoding.AppendDecode(nil, text)
 	end := len(p) - 4
 	if err != nil || end < 1 || binary.LittleEndian.Uint32(p[end:]) != host.Checksum(0, p[:end]) {
-		return fmt.Errorf("%w: not a token, or not all of one", ErrInvalid)
+		return nil, fmt.Errorf("%w: not a token, or not all of one", ErrInvalid)
 	}
-	if p[0] != tokenVersion && p[0] != timedTokenVersion {
-		return fmt.Errorf("%w: the token was written by a newer version of Eyewall", ErrInvalid)
+	return p[:end], nil
+}
+
+// UnmarshalText reads what MarshalText wrote.
+func (t *Token) UnmarshalText(text []byte) error {
+	p, err := unwrapToken(text)
+	switch {
+	case err != nil:
+		return err
+	case p[0] == feedTokenMark+feedTokenVersion:
+		return fmt.Errorf("%w: that token is from a watch, and not for causal reads", ErrInvalid)
+	case p[0] != tokenVersion && p[0] != timedTokenVersion:
+		return errNewerToken
 	}
-	d := wire.NewDecoder(p[1:end])
+	d := wire.NewDecoder(p[1:])
 	parsed := Token{cluster: d.U64(), point: caller.Token{Vector: d.Vector()}}
 	if p[0] == timedTokenVersion {
 		parsed.point.Time = d.U64()
 	}
 	if d.Err() != nil || d.Len() > 0 || parsed.point.Time > wire.MaxTime {
-		return fmt.Errorf("%w: the token is malformed", ErrInvalid)
+		return errMalformedToken
 	}
 	*t = parsed
 	return nil

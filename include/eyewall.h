@@ -35,7 +35,7 @@ enum {
   EYEWALL_CONDITION_FAILED = 2, /* a batch's condition does not hold */
   EYEWALL_FENCED = 3,           /* another writer has taken the stream over */
   EYEWALL_WRONG_OFFSET = 4,     /* the stream is not at the expected offset */
-  EYEWALL_TRIMMED = 5,          /* the records are gone */
+  EYEWALL_TRIMMED = 5,          /* the records, or the changes, are gone */
   EYEWALL_IDLE = 6,             /* eyewall_stream_follow got no record in time */
   EYEWALL_INVALID = 7,          /* a bad argument */
   EYEWALL_TOO_LARGE = 8,        /* over a limit: a key 16 KiB, a value or record 4 MiB, a batch 8 MiB */
@@ -192,6 +192,41 @@ eyewall_code eyewall_batch_add_rocksdb(eyewall_batch batch, eyewall_bytes write_
 
 /* Commits a batch, and leaves it as it is. */
 eyewall_code eyewall_apply(eyewall_client client, eyewall_batch batch);
+
+/* ---- Changes ---- */
+
+/* Later releases may add kinds. */
+enum {
+  EYEWALL_CHANGE_PUT = 1,
+  EYEWALL_CHANGE_DELETE = 2,
+  EYEWALL_CHANGE_EXPIRE = 3,      /* the key's time to live has run out */
+  EYEWALL_CHANGE_DELETE_RANGE = 4 /* from key up to, but not including, end; an empty end is no bound */
+};
+
+/* Later releases may add fields at the end. */
+typedef struct {
+  int kind;
+  bool more;     /* the next change is of the same batch, or the same snapshot */
+  bool snapshot; /* the key was present at the start */
+  eyewall_bytes key, value, end;
+  int64_t time_ns;   /* the cluster's time, since 1970 */
+  const char *token; /* resumes after this change; of a snapshot, only the last key's does */
+} eyewall_change;
+
+typedef bool (*eyewall_change_visitor)(void *context, const eyewall_change *change);
+
+enum {
+  EYEWALL_WATCH_SNAPSHOT = 1, /* begin with every key that is present */
+  EYEWALL_WATCH_UNTIL_NOW = 2 /* end after the changes that were acknowledged before the call */
+};
+
+/* Visits every committed change to the keys that start with prefix, once, in an order that respects
+ * causality. It starts after the token `from`, or from now if that is NULL. It succeeds when the visitor
+ * says to stop, at the end that EYEWALL_WATCH_UNTIL_NOW sets or, without that flag, after idle_ms
+ * without a change; 0 is no limit. resume, unless NULL, then gets the token to go on from.
+ * A token that is too old gives EYEWALL_TRIMMED, and a feed that is off EYEWALL_INVALID. */
+eyewall_code eyewall_watch(eyewall_client client, eyewall_bytes prefix, const char *from, uint32_t flags,
+                           uint32_t idle_ms, eyewall_change_visitor visit, void *context, eyewall_buffer *resume);
 
 /* ---- An embedded replica ---- */
 

@@ -48,6 +48,21 @@ bool glue_visit_stream(eyewall_stream_visitor visit, uintptr_t context, const vo
   return visit((void *)context, lend(name, size), &info);
 }
 
+bool glue_visit_change(eyewall_change_visitor visit, uintptr_t context, eyewall_change change, const void *key,
+                       size_t key_size, const void *value, size_t value_size, const void *end, size_t end_size,
+                       const void *token) {
+  change.key = lend(key, key_size);
+  change.value = lend(value, value_size);
+  change.end = lend(end, end_size);
+  change.token = token;
+  return visit((void *)context, &change);
+}
+
+eyewall_code eyewall_watch(eyewall_client client, eyewall_bytes prefix, const char *from, uint32_t flags,
+                           uint32_t idle_ms, eyewall_change_visitor visit, void *context, eyewall_buffer *resume) {
+  return glue_watch(client, prefix, from, flags, idle_ms, visit, (uintptr_t)context, resume);
+}
+
 eyewall_code eyewall_scan(eyewall_client client, eyewall_bytes from, eyewall_bytes to, eyewall_pair_visitor visit,
                           void *context) {
   return glue_scan(client, from, to, visit, (uintptr_t)context);

@@ -16,5 +16,8 @@ bool glue_visit_pair(eyewall_pair_visitor visit, uintptr_t context, const void *
 bool glue_visit_record(eyewall_record_visitor visit, uintptr_t context, uint64_t offset, const void *data, size_t size);
 bool glue_visit_stream(eyewall_stream_visitor visit, uintptr_t context, const void *name, size_t size,
                        eyewall_stream_info info);
+bool glue_visit_change(eyewall_change_visitor visit, uintptr_t context, eyewall_change change, const void *key,
+                       size_t key_size, const void *value, size_t value_size, const void *end, size_t end_size,
+                       const void *token);
 
 #endif

@@ -10,7 +10,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
 
-// Options adjusts the client.Open, or the read, that gets the context.
+// Options adjusts the client.Open, the read or the Watch that gets the context.
 type Options struct {
 	// Cluster is used in place of a cluster file.
 	Cluster *config.Cluster
@@ -27,6 +27,8 @@ type Options struct {
 	ReusePages bool
 	// ReadBytes, if set, is about how much of a stream will be read before the loop ends.
 	ReadBytes uint64
+	// Idle, if set, is called by a Watcher's Next before it waits, so that output can be flushed.
+	Idle func()
 }
 
 type key struct{}

@@ -39,6 +39,9 @@ func TestContract(t *testing.T) {
 			for _, section := range []string{"keys", "streams", "batches", "arguments", "threads"} {
 				t.Run(section, func(t *testing.T) { contract(t, section, c.File).Want(t, 0, "passed") })
 			}
+			contract(t, "feed-off", c.File).Want(t, 0, "passed")
+			c.Must("set", "feed", "1h")
+			contract(t, "changes", c.File).Want(t, 0, "passed")
 			c.Kill(c.IDs()...)
 			contract(t, "unavailable", c.File).Want(t, 0, "passed")
 		})

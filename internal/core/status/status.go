@@ -50,6 +50,8 @@ type Replica struct {
 	Repairs  Repairs  `json:"repairs"`
 	// Caches is there only on a leader, while leases are in use.
 	Caches *Caches `json:"caches,omitempty"`
+	// Feed is there while the feed is on.
+	Feed *Feed `json:"feed,omitempty"`
 	// Network is absent while the engine is closed, and from the first release.
 	Network *Network `json:"network,omitempty"`
 }

@@ -34,7 +34,7 @@ Exit codes: 0 done; 1 not found, condition failed or replicas differ;
 	root.SetVersionTemplate("eyewall {{.Version}}\n")
 	addGroup(root, "Running replicas:", devCommand(), initCommand(), serveCommand(), cacheCommand(), doctorCommand(), nvmCommand())
 	addGroup(root, "Reading and writing:", putCommand(), getCommand(), deleteCommand(), scanCommand(),
-		batchCommand(), importCommand(), exportCommand(), logCommand(), rocksdbCommand())
+		batchCommand(), importCommand(), exportCommand(), watchCommand(), logCommand(), rocksdbCommand())
 	addGroup(root, "Operating a cluster:", statusCommand(), verifyCommand(), flushCommand(), scrubCommand(),
 		memberCommand(), hostCommand(), shardCommand(), leaderCommand(), setCommand(), keyCommand(), upgradeCommand(), backupCommand(), benchCommand(), restoreCommand(), recoverCommand())
 	root.AddCommand(versionCommand())

@@ -32,6 +32,9 @@ type clusterStatus struct {
 	// Caches is the leader's, while leases are in use. CacheLines words it, or those of the shards.
 	Caches     *cacheStatus `json:"caches,omitempty"`
 	CacheLines []string     `json:"cache_summary,omitempty"`
+	// Feed is the leader's, while the feed is on. FeedLines words it, with those of the shards.
+	Feed      *status.Feed `json:"feed,omitempty"`
+	FeedLines []string     `json:"feed_summary,omitempty"`
 	// With shards, Leader and Replicas are those of shard 0, and the rest covers all.
 	*ringStatus
 }
@@ -73,6 +76,7 @@ func (o *operator) status(ctx context.Context) (clusterStatus, error) {
 	}
 	summary.addRing(c, o.stewardView(ctx, c))
 	summary.Chains, summary.CacheLines = summary.chainLines(), summary.cacheLines()
+	summary.FeedLines = summary.feedLines()
 	return summary, nil
 }
 
@@ -90,6 +94,8 @@ func summarize(c config.Cluster, s survey) clusterStatus {
 	}
 	summary.Chain, summary.Caches = leader.Chain, cachesOf(&leader.Replica)
 	summary.Chains, summary.CacheLines = summary.chainLines(), summary.cacheLines()
+	summary.Feed = leader.Feed
+	summary.FeedLines = summary.feedLines()
 	judged := s.cluster()
 	summary.Margin, summary.Faults, summary.Warnings = judged.Margin(), judged.Faults(), s.warnings()
 	return summary
@@ -132,7 +138,7 @@ func (s clusterStatus) print(w io.Writer) error {
 			problems += fmt.Sprintf("\nreplica %d: %s", r.ID, r.Problem)
 		}
 	}
-	for _, line := range slices.Concat(s.Chains, s.CacheLines, s.Warnings) {
+	for _, line := range slices.Concat(s.Chains, s.CacheLines, s.FeedLines, s.Warnings) {
 		problems += "\n" + line
 	}
 	if s.canUpgrade() {

@@ -49,6 +49,7 @@ type shardStatus struct {
 	Members    []shardMember   `json:"members"`
 	Chain      *status.Chain   `json:"chain,omitempty"`
 	Caches     *cacheStatus    `json:"caches,omitempty"`
+	Feed       *status.Feed    `json:"feed,omitempty"`
 }
 
 type shardMember struct {
@@ -118,7 +119,7 @@ func (s *clusterStatus) addShards(c *census.Census, plans *steward.View) {
 			member := shardMember{Host: m.ID, Votes: !m.Learner, Role: "down", Lag: shard.Lag(m.ID)}
 			if r := shard.Live.Reports[m.ID]; r != nil {
 				if member.Role = r.Role; m.ID == row.Leader {
-					described.Executed, described.Chain, described.Caches = r.Executed, r.Chain, cachesOf(r)
+					described.Executed, described.Chain, described.Caches, described.Feed = r.Executed, r.Chain, cachesOf(r), r.Feed
 				}
 			} else if h := c.Host(m.ID); h != nil && h.Report != nil {
 				member.Role = status.Absent
@@ -216,7 +217,7 @@ func (s *clusterStatus) printRing(w io.Writer) error {
 		fmt.Fprintln(w)
 		err = cmp.Or(err, printShards(w, rows))
 	}
-	notes := slices.Concat(s.Chains, s.CacheLines, s.Warnings)
+	notes := slices.Concat(s.Chains, s.CacheLines, s.FeedLines, s.Warnings)
 	if s.Planned > 0 {
 		notes = append(notes, counted(s.Planned, "move")+" yet to begin.")
 	}

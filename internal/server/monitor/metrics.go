@@ -70,6 +70,7 @@ func (m sink) replica(s *status.Replica) {
 	m.traffic(&s.Counters)
 	m.chain(s)
 	m.caches(s)
+	m.feed(s.Feed)
 	m.repairs(&s.Repairs)
 	if len(s.Logs) == 0 {
 		return // the engine is closed, and zeros would read as a reset

@@ -79,7 +79,7 @@ func describe(s *status.Replica, e *engine.Engine) {
 	s.Leader, s.Serving, s.Members, s.Level = e.Leader(), e.Serving(), e.Members(), e.Level()
 	s.FlashlogBytes, s.ArenaBuffers, s.ArenaFree = now.FlashlogBytes, now.Buffers, now.FreeBuffers
 	s.Counters.Add(&now.Counters)
-	s.Caches = now.Caches
+	s.Caches, s.Feed = now.Caches, describeFeed(e)
 	s.Chain = describeChain(s.ID, s.Members, now.Logs)
 	s.Repairs.Metadata += uint64(now.Mended)
 	counts := e.Applier().Stats().Counts

@@ -209,6 +209,54 @@ static void threads(void) {
   pthread_join(follower, NULL);
 }
 
+static bool see_change(void *last, const eyewall_change *change) {
+  char mark[] = {"?PDXR"[change->kind], change->snapshot ? 's' : '-', change->more ? '+' : '.', '\0'};
+  TRUE(change->time_ns > 0 && strlen(change->token) < 100);
+  strcpy(last, change->token);
+  return see(T(mark)) && see(change->key) && see(change->kind == EYEWALL_CHANGE_DELETE_RANGE ? change->end : change->value);
+}
+
+static void feed_off(void) {
+  char last[100];
+  FAILS(INVALID, "set feed", eyewall_watch(client, none, NULL, 0, 0, see_change, last, NULL));
+}
+
+static void changes(void) {
+  eyewall_buffer start, end;
+  eyewall_batch batch;
+  char last[100];
+  OK(eyewall_put(client, T("w/a"), T("0")));
+  OK(eyewall_watch(client, T("w/"), NULL, EYEWALL_WATCH_SNAPSHOT | EYEWALL_WATCH_UNTIL_NOW, 0, see_change, last, &start));
+  TRUE(saw("Ps. w/a 0 "));
+  OK(eyewall_batch_open(&batch));
+  OK(eyewall_batch_put(batch, T("a"), T("elsewhere")));
+  OK(eyewall_batch_delete(batch, T("w/a")));
+  OK(eyewall_batch_put(batch, T("w/b"), T("stop")));
+  OK(eyewall_apply(client, batch));
+  OK(eyewall_batch_delete_range(batch, T("w/c"), none));
+  OK(eyewall_apply(client, batch));
+  OK(eyewall_batch_close(batch));
+
+  OK(eyewall_watch(client, T("w/"), start.data, 0, 0, see_change, last, &end));
+  TRUE(saw("D-+ w/a  P-. w/b stop ") && strcmp(last, end.data) == 0);
+  OK(eyewall_watch(client, T("w/"), end.data, 0, 0, see_change, last, NULL));
+  TRUE(saw("D-+ w/a  P-+ w/b stop "));
+  eyewall_buffer_free(&end);
+  OK(eyewall_watch(client, T("w/"), last, EYEWALL_WATCH_UNTIL_NOW, 0, see_change, last, &end));
+  TRUE(saw("R-. w/c w0 "));
+  OK(eyewall_watch(client, T("w/"), end.data, 0, 20, see_change, last, NULL));
+  TRUE(saw(""));
+
+  eyewall_buffer_free(&end);
+  FAILS(INVALID, "not a token", eyewall_watch(client, none, "nonsense", 0, 0, see_change, last, &end));
+  FAILS(INVALID, "empty", eyewall_watch(client, none, "", 0, 0, see_change, last, NULL));
+  FAILS(INVALID, "not both", eyewall_watch(client, none, start.data, EYEWALL_WATCH_SNAPSHOT, 0, see_change, last, NULL));
+  FAILS(INVALID, "flags", eyewall_watch(client, none, NULL, 8, 0, see_change, last, NULL));
+  FAILS(INVALID, "visit", eyewall_watch(client, none, NULL, 0, 0, NULL, last, NULL));
+  TRUE(end.data == NULL);
+  eyewall_buffer_free(&start);
+}
+
 static void unavailable(void) {
   eyewall_buffer value;
   FAILS(UNAVAILABLE, "unavailable", eyewall_get(client, T("k"), &value));
@@ -221,7 +269,8 @@ int main(int argc, char **argv) {
     const char *name;
     void (*run)(void);
   } sections[] = {{"keys", keys},           {"streams", streams}, {"batches", batches},
-                  {"arguments", arguments}, {"threads", threads}, {"unavailable", unavailable}};
+                  {"arguments", arguments}, {"threads", threads}, {"unavailable", unavailable},
+                  {"feed-off", feed_off},   {"changes", changes}};
   for (size_t i = 0; argc == 3 && i < sizeof sections / sizeof *sections; i++) {
     if (strcmp(argv[1], sections[i].name) != 0) continue;
     OK(eyewall_client_open(argv[2], sections[i].run == unavailable ? 100 : 60000, &client));

@@ -120,6 +120,8 @@ function show(status) {
   byId("chains").replaceChildren(...(status.chain_summary ?? []).map((line) => element("div", line.replaceAll("->", "→"))));
   byId("cached").hidden = !status.cache_summary;
   byId("caches").replaceChildren(...(status.cache_summary ?? []).map((line) => element("div", line)));
+  byId("fed").hidden = !status.feed_summary;
+  byId("feed").replaceChildren(...(status.feed_summary ?? []).map((line) => element("div", line)));
   (status.shards ? showShards : showReplicas)(status);
 }
 
