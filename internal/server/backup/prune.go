@@ -157,7 +157,9 @@ func Keep(ctx context.Context, dir string, d time.Duration, log io.Writer) {
 			continue // there is no base yet, or the follower will say what is wrong
 		}
 		current := c.Spans[len(c.Spans)-1]
-		before := current.Through - min(current.Through, uint64(d))
+		// A cluster whose time has jumped ahead must not cost the whole history.
+		latest := min(current.Through, uint64(time.Now().UnixNano()))
+		before := latest - min(latest, uint64(d))
 		if current.From+uint64(d/4) >= before && c.Spans[0].Through >= before {
 			continue
 		}
