@@ -2,7 +2,6 @@ package state
 
 import (
 	"bytes"
-	"encoding/binary"
 	"fmt"
 
 	"github.com/eyewall-io/eyewall/internal/core/host"
@@ -20,7 +19,7 @@ const (
 )
 
 // Replayer brings a store that a Joiner made up to a later moment, with the changes from the feed.
-// It derives what the feed leaves out. The store is of no use until Finish has returned.
+// The store is of no use until Finish has returned.
 type Replayer struct {
 	store    store.Store
 	batch    store.Batch
@@ -41,13 +40,9 @@ func NewReplayer(s store.Store, highest uint64) (*Replayer, error) {
 	return &Replayer{store: s, progress: p, nobody: p.epochBase + 1, epochs: map[string]uint64{}}, nil
 }
 
-func describes(c *store.Change) bool {
-	return c.Family == store.Streams && c.Kind != store.DeleteRange && len(c.Key) > 0 && c.Key[0] == tagDescription
-}
-
 // EpochIn returns the epoch that a change leaves a stream with, or 0.
 func EpochIn(c *store.Change) uint64 {
-	if !describes(c) || c.Kind != store.Put {
+	if c.Family != store.Streams || c.Kind != store.Put || len(c.Key) == 0 || c.Key[0] != tagDescription {
 		return 0
 	}
 	d := wire.NewDecoder(c.Value)
@@ -63,29 +58,9 @@ func (r *Replayer) Apply(c store.Change) error {
 		}
 	case c.Family == store.Keys:
 		r.progress.highBytes = max(r.progress.highBytes, highBytesOf(c.Key))
-	case describes(&c):
-		if err := r.deriveDue(&c); err != nil {
-			return err
-		}
 	}
 	r.batch.Add(c)
 	return r.writeIfFull()
-}
-
-// deriveDue does for a changed description what State.updateDue did.
-func (r *Replayer) deriveDue(c *store.Change) (err error) {
-	var d description
-	if c.Kind == store.Put {
-		if d, err = parseDescription(c.Value); err != nil {
-			return err
-		}
-	}
-	if key := append([]byte{tagRetention}, c.Key[1:]...); d.retained() {
-		r.batch.Put(store.Meta, key, binary.AppendUvarint(nil, d.due()))
-	} else {
-		r.batch.Delete(store.Meta, key)
-	}
-	return nil
 }
 
 // Foresee is given the changes from after the moment, once Apply has had all the others. If one shows

@@ -64,18 +64,9 @@ func TestAReplayKeepsOutTheWritersThatWereFencedLater(t *testing.T) {
 	wantEpochs(t, replayed(t, changes, (*Replayer).FenceAll), want)
 }
 
-func TestAReplayDerivesWhatTheFeedLeavesOut(t *testing.T) {
-	over := wire.StreamInfo{Next: 2, Bytes: 20, RetainBytes: 10}
-	s := replayed(t, []store.Change{
-		described("over", over), described("freed", over), described("dropped", over), described("freed", wire.StreamInfo{}),
-		{Kind: store.Delete, Family: store.Streams, Key: descriptionKey(nil, []byte("dropped"))},
-		{Kind: store.Put, Key: highest[:40]},
-	}, func(*Replayer) error { return nil })
-	state, err := Open(Config{Store: s, Logs: 1})
-	if err != nil {
-		t.Fatal(err)
-	}
-	if due := state.logs[0].retention.due; fmt.Sprint(due) != "map[over:0]" || state.progress.highBytes != 40 {
-		t.Errorf("retention is due for %v, and keys start with %d high bytes", due, state.progress.highBytes)
+func TestAReplayKeepsABoundAboveEveryKey(t *testing.T) {
+	s := replayed(t, []store.Change{{Kind: store.Put, Key: highest[:40]}}, func(*Replayer) error { return nil })
+	if p, err := readProgress(s); err != nil || p.highBytes != 40 {
+		t.Errorf("keys start with up to %d high bytes (%v)", p.highBytes, err)
 	}
 }
