@@ -44,6 +44,7 @@ func TestBackupOfACustomStateMachine(t *testing.T) {
 	c, dir := rig.Init(t, rig.Options{Replicas: 1}), filepath.Join(t.TempDir(), "backup")
 	command(c, "before, ")
 	c.Must("backup", dir)
+	c.Run("backup", dir, "--follow").Want(t, 2, "custom state machine")
 
 	restored := rig.New(t, rig.Options{Replicas: 1})
 	restored.Must(slices.Concat([]string{"restore", dir}, restored.InitFlags())...)

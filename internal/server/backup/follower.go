@@ -132,13 +132,13 @@ func (f *Follower) CatchUp(ctx context.Context) error {
 func (f *Follower) Follow(ctx context.Context, committed func()) error {
 	err := f.check(ctx)
 	checked := err == nil
-	for said := ""; err == nil && ctx.Err() == nil; {
+	for told := false; err == nil && ctx.Err() == nil; {
+		before := f.current.head.Through
 		if err = f.advance(ctx, false, committed); err != nil && ctx.Err() == nil && f.source.Passing(err) {
-			if err.Error() != said {
-				said = err.Error()
-				fmt.Fprintf(f.log, "%s; trying again\n", said)
+			if !told || f.current.head.Through > before { // once for each outage
+				fmt.Fprintf(f.log, "%v; trying again\n", err)
 			}
-			err = nil
+			err, told = nil, true
 			wait.For(ctx, retryPause)
 		}
 	}
