@@ -13,15 +13,15 @@ import (
 // together or not at all. Each sees those before it. The methods copy their
 // arguments, and the zero Batch is empty.
 type Batch struct {
-	ops           []byte
-	count, ranges int
-	reads         bool
-	err           error
+	ops            []byte
+	count, ranges  int
+	reads, expires bool
+	err            error
 }
 
 // Result is what one operation of a batch, or one key of GetMany, gave.
 type Result struct {
-	// Found is set by Get and Exists if the key exists. Get sets Value too.
+	// Found is set by Get, Exists, Expire and Persist if the key exists. Get sets Value too.
 	Found bool
 	Value []byte
 	// Sum is an Increment's new value. Offset is that of an Append's first record.
@@ -155,7 +155,7 @@ func (c *Client) applyAsync(ctx context.Context, b *Batch, ordered bool, done fu
 }
 
 func (c *Client) describe(b *Batch) caller.Call {
-	k := caller.Call{Count: b.count, Bulky: b.reads}
+	k := caller.Call{Count: b.count, Bulky: b.reads, Alone: b.expires && !c.takesExpiry.Load()}
 	var op wire.Op
 	for rest := b.ops; len(rest) > 0 && k.Mask != wire.AllLogs(c.logs); {
 		rest, _ = op.Cut(rest)

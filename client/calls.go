@@ -66,6 +66,7 @@ func (c *Client) submitOp(op *wire.Op, k caller.Call, read *caller.ReadOptions) 
 func (c *Client) block(ctx context.Context, k caller.Call, write bool, submit func(caller.Call) error) ([]wire.Result, error) {
 	w, _ := waiters.Get().(*waiter)
 	k.Cancel, k.Done = ctx, w
+	k.Done = c.probing(&k)
 	if err := c.pump.enqueue(ctx, k, submit); err != nil {
 		waiters.Put(w)
 		return nil, err
@@ -99,6 +100,7 @@ func (c *Client) startOp(ctx context.Context, op *wire.Op, read *caller.ReadOpti
 
 func (c *Client) start(ctx context.Context, k caller.Call, submit func(caller.Call) error) error {
 	c.pump.settle()
+	k.Done = c.probing(&k)
 	err := c.pump.enqueue(ctx, k, submit)
 	c.pump.poke()
 	return err

@@ -23,6 +23,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/eyewall-io/eyewall/client/internal/keycache"
@@ -79,6 +80,8 @@ type Client struct {
 	names   *resolve.Cache
 	// cache is nil unless Config.CacheBytes asks for one.
 	cache *keycache.Cache
+	// takesExpiry says that the cluster has taken a time to live, and so is past level 1.
+	takesExpiry atomic.Bool
 }
 
 // Buffers in the receiving arena. A poll-mode driver keeps whole rings filled.

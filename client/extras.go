@@ -170,7 +170,7 @@ func join(batches []*Batch, asParts bool) (all Batch, err error) {
 			wire.MakePart(all.ops[start:])
 		}
 		all.count += b.count
-		all.reads = all.reads || b.reads
+		all.reads, all.expires = all.reads || b.reads, all.expires || b.expires
 	}
 	return all, nil
 }

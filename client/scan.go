@@ -44,7 +44,7 @@ func prefixEnd(prefix []byte) []byte {
 }
 
 // ScanPage returns the first pairs of a range, in key order: Limit of them, or
-// fewer if they are large. Unless next is nil, it is the From of the next page.
+// fewer if they are large or keys have just expired. Unless next is nil, it is the From of the next page.
 func (r view) ScanPage(ctx context.Context, rg Range) (pairs []Pair, next []byte, err error) {
 	p, err := r.page(ctx, wire.OpScan, rg)
 	if err != nil || !p.cutShort(rg) {

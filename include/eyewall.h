@@ -104,6 +104,19 @@ typedef bool (*eyewall_pair_visitor)(void *context, eyewall_bytes key, eyewall_b
 eyewall_code eyewall_scan(eyewall_client client, eyewall_bytes from, eyewall_bytes to, eyewall_pair_visitor visit,
                           void *context);
 
+/* ---- Expiry ---- */
+
+/* A key with a time to live is absent once that has passed. A put or a delete ends it.
+ * ttl_ms is from 1 ms to 100 years. A cluster at level 1 gives EYEWALL_INVALID. */
+eyewall_code eyewall_put_with_ttl(eyewall_client client, eyewall_bytes key, eyewall_bytes value, uint64_t ttl_ms);
+
+/* These give an existing key a time to live from now, and remove it. */
+eyewall_code eyewall_expire(eyewall_client client, eyewall_bytes key, uint64_t ttl_ms);
+eyewall_code eyewall_persist(eyewall_client client, eyewall_bytes key);
+
+/* Gets how long a key has left to live, which is 0 if it does not expire. */
+eyewall_code eyewall_ttl(eyewall_client client, eyewall_bytes key, uint64_t *ttl_ms);
+
 /* ---- Streams ---- */
 
 /* A named list of records with offsets 0, 1, 2 and so on. The first append creates it. */
@@ -180,6 +193,10 @@ eyewall_code eyewall_batch_put(eyewall_batch batch, eyewall_bytes key, eyewall_b
 eyewall_code eyewall_batch_delete(eyewall_batch batch, eyewall_bytes key);
 /* The range is as for eyewall_scan. */
 eyewall_code eyewall_batch_delete_range(eyewall_batch batch, eyewall_bytes from, eyewall_bytes to);
+eyewall_code eyewall_batch_put_with_ttl(eyewall_batch batch, eyewall_bytes key, eyewall_bytes value, uint64_t ttl_ms);
+/* These two do nothing if the key is absent. */
+eyewall_code eyewall_batch_expire(eyewall_batch batch, eyewall_bytes key, uint64_t ttl_ms);
+eyewall_code eyewall_batch_persist(eyewall_batch batch, eyewall_bytes key);
 eyewall_code eyewall_batch_if_equal(eyewall_batch batch, eyewall_bytes key, eyewall_bytes value);
 eyewall_code eyewall_batch_if_absent(eyewall_batch batch, eyewall_bytes key);
 eyewall_code eyewall_batch_append(eyewall_batch batch, eyewall_stream stream, uint64_t offset,

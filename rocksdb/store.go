@@ -61,6 +61,7 @@ type database struct {
 	backlogAllowed atomic.Bool
 
 	trims       trims
+	swept       swept
 	stopPurging context.CancelFunc
 	purging     sync.WaitGroup
 }
@@ -140,9 +141,10 @@ func open(c rocks.Config, create bool, manifestLimit int64) (*database, error) {
 	s.reading = grocksdb.NewDefaultReadOptions()
 	var ctx context.Context
 	ctx, s.stopPurging = context.WithCancel(context.Background())
-	s.trims.come = make(chan struct{}, 1)
+	s.trims.come, s.swept.come = make(chan struct{}, 1), make(chan struct{}, 1)
 	s.pool.opened(s)
 	s.purging.Go(func() { s.purgeAsNeeded(ctx) })
+	s.purging.Go(func() { s.purgeExpired(ctx) })
 	return s, nil
 }
 

@@ -19,6 +19,7 @@ func (s *database) Write(b *store.Batch) error {
 		}
 		s.tombstones.Written(reduced)
 		s.trims.add(tombstones)
+		s.swept.add(b)
 		s.pool.wrote(len(reduced.Bytes()), s.config.MemoryBudget)
 		return err
 	})

@@ -67,6 +67,7 @@ var experiments = []experiment{
 	{"flat", checks, "memory and flashlog over a long run", flat},
 	{"encrypt-udp", checks, "append 1 KiB, encrypted, memory mode, kernel UDP", encryption(false)},
 	{"encrypt-dpdk", checks, "append 1 KiB, encrypted, memory mode, DPDK on net_memif", encryption(true)},
+	{"expiry", checks, "a million keys that expire at once, disk mode", massExpiry},
 	{"idle", checks, "an idle replica's CPU", idle},
 
 	{"shards", scale, "what shards cost, and what more hosts save", sharding},

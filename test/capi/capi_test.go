@@ -36,7 +36,7 @@ func TestContract(t *testing.T) {
 			for _, key := range boundaries {
 				c.Must("shard", "split", key)
 			}
-			for _, section := range []string{"keys", "streams", "batches", "arguments", "threads"} {
+			for _, section := range []string{"keys", "streams", "batches", "expiry", "arguments", "threads"} {
 				t.Run(section, func(t *testing.T) { contract(t, section, c.File).Want(t, 0, "passed") })
 			}
 			contract(t, "feed-off", c.File).Want(t, 0, "passed")

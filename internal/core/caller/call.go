@@ -41,6 +41,8 @@ type Call struct {
 	// Bulky says that the results may be large, so no call follows this one in
 	// its request: once an answer is full, the ops that remain fail.
 	Bulky bool
+	// Alone gives a write a request of its own, so that a refusal of it fails no other.
+	Alone bool
 	// Joinable says that the call is one append, of one record at any offset.
 	Joinable bool
 	// Harmless says that a write changes no data, so its error need not say whether it ran.

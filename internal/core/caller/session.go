@@ -95,7 +95,7 @@ const maxPackedBytes = 32 << 10
 
 // openFor returns the unsent request that has room for k, if any, and how much k takes.
 func (s *session) openFor(k *call, ops []byte) (r *request, cost int) {
-	if len(s.queue) == s.numbered || s.cfg.Unpacked {
+	if len(s.queue) == s.numbered || s.cfg.Unpacked || k.Alone {
 		return nil, 0
 	}
 	r = s.queue[len(s.queue)-1]
@@ -121,7 +121,7 @@ func (s *session) add(k *call, ops []byte, mask wire.Mask) {
 	r.add(k, ops)
 	r.size, r.joinable = r.size+cost, r.joinable || k.Joinable
 	r.mask |= mask
-	r.bulky = r.bulky || k.Bulky
+	r.bulky = r.bulky || k.Bulky || k.Alone
 	if !k.Ordered {
 		return
 	}

@@ -45,6 +45,9 @@ type Replica struct {
 	// ClockAheadSeconds is how far the host's clock is ahead of the time that the shard's voters agree on.
 	ClockAheadSeconds float64 `json:"clock_ahead_seconds,omitempty"`
 
+	// ExpiredKeys counts the expired keys that it has deleted since its engine opened.
+	ExpiredKeys uint64 `json:"expired_keys,omitempty"`
+
 	Executed Executed `json:"executed"`
 	Counters Counters `json:"counters"`
 	Repairs  Repairs  `json:"repairs"`

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"strconv"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -25,11 +26,15 @@ condition fails, nothing is applied. Each line sees those before it.
   {"key":"a","if_absent":true}         a condition, alone or on a line that writes the key
   {"key":"a","if_present":true}
   {"key":"a","if_value":"1","value":"2"}
+  {"key":"a","value":"1","ttl":"30s"}  put with a time to live
+  {"key":"a","ttl":"30s"}              give one to a key, if it exists; also beside "increment"
+  {"key":"a","persist":true}           remove it
 
+In place of "ttl", "expires" gives a time such as "2030-01-31T09:00:00Z".
 Add _base64 to a field's name for bytes that are not UTF-8.`,
 	}
 	return withClient(cmd, func(cmd *cobra.Command, c *client.Client, args []string) error {
-		var file batchFile
+		file := batchFile{client: c}
 		if err := readInput(cmd.Context(), cmd, args[0], file.read); err != nil {
 			return err
 		}
@@ -41,7 +46,7 @@ Add _base64 to a field's name for bytes that are not UTF-8.`,
 		}
 		encoder := newPairEncoder(cmd.OutOrStdout())
 		for _, sum := range file.sums {
-			if err := encoder.encode(sum.key, strconv.AppendInt(nil, results[sum.index].Sum, 10)); err != nil {
+			if err := encoder.encode(sum.key, strconv.AppendInt(nil, results[sum.index].Sum, 10), time.Time{}); err != nil {
 				return err
 			}
 		}
@@ -50,8 +55,9 @@ Add _base64 to a field's name for bytes that are not UTF-8.`,
 }
 
 type batchFile struct {
-	name  string
-	batch client.Batch
+	client *client.Client
+	name   string
+	batch  client.Batch
 	// lines holds each operation's line number.
 	lines []int
 	sums  []batchSum
@@ -98,9 +104,11 @@ func (f *batchFile) add(c *change) {
 	case c.remove:
 		b.Delete(c.key)
 	case c.value != nil:
-		b.Put(c.key, c.value)
+		c.life.put(f.client, b, c.key, c.value)
+		return
 	case c.increment != nil:
 		f.sums = append(f.sums, batchSum{index: b.Len(), key: c.key})
 		b.Increment(c.key, *c.increment)
 	}
+	c.life.change(f.client, b, c.key)
 }

@@ -4,10 +4,12 @@ import (
 	"bufio"
 	"cmp"
 	"iter"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/eyewall-io/eyewall/client"
+	"github.com/eyewall-io/eyewall/internal/inhouse"
 )
 
 func scanCommand() *cobra.Command {
@@ -30,10 +32,18 @@ func exportCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "export", Short: "Print every key and value, from one snapshot", Args: cobra.NoArgs,
 		Long: `Print every key and value, from one snapshot and in key order, as JSON Lines
-that "eyewall import" reads. Streams are not included; "eyewall backup" covers them.`,
+that "eyewall import" reads. A key with a time to live has "expires", its deadline.
+Streams are not included; "eyewall backup" covers them.`,
 	}
 	return withClient(cmd, func(cmd *cobra.Command, c *client.Client, _ []string) error {
-		return printPairs(cmd, c.Scan(cmd.Context(), client.Range{}))
+		out := bufio.NewWriterSize(cmd.OutOrStdout(), outputBuffer)
+		encoder := newPairEncoder(out)
+		var writeErr error
+		err := inhouse.Extras(c).Dump(cmd.Context(), func(p client.Pair, deadline time.Time) bool {
+			writeErr = encoder.encode(p.Key, p.Value, deadline)
+			return writeErr == nil
+		})
+		return cmp.Or(err, writeErr, out.Flush())
 	})
 }
 
@@ -42,7 +52,7 @@ func printPairs(cmd *cobra.Command, pairs iter.Seq2[client.Pair, error]) error {
 	encoder := newPairEncoder(out)
 	for pair, err := range pairs {
 		if err == nil {
-			err = encoder.encode(pair.Key, pair.Value)
+			err = encoder.encode(pair.Key, pair.Value, time.Time{})
 		}
 		if err != nil {
 			return cmp.Or(err, out.Flush())

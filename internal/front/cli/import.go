@@ -29,6 +29,8 @@ A bad line stops the import once the lines before it are written.
   {"key":"a","value":"1"}
   {"key":"a","delete":true}
   {"key_base64":"/w==","value_base64":"AAH/"}
+  {"key":"a","value":"1","ttl":"30s"}
+  {"key":"a","value":"1","expires":"2030-01-31T09:00:00Z"}
 
 --from-rocksdb copies a closed RocksDB database, with what is still in its WAL,
 and leaves it unchanged. It must have only the default column family, and no
@@ -53,7 +55,8 @@ cluster is copied through $TMPDIR.`,
 }
 
 func importLines(l *load, c *client.Client, lines *textfile.Lines) error {
-	done := l.done
+	done, applied := l.done, func(_ []client.Result, err error) { l.done(err) }
+	var b client.Batch
 	for lines.Next() {
 		line, err := parseChange(lines.Bytes())
 		switch {
@@ -61,10 +64,19 @@ func importLines(l *load, c *client.Client, lines *textfile.Lines) error {
 			return lines.Errorf("%w", err)
 		case line.conditional() || line.ranged() || line.increment != nil:
 			return lines.Errorf(`an import only puts and deletes; conditions, increments and ranges need "eyewall batch"`)
+		case line.value == nil && !line.remove:
+			return lines.Errorf(`an import only puts and deletes; a time to live without a "value" needs "eyewall batch"`)
 		}
 		err = l.submit(len(line.key)+len(line.value), func() error {
 			if line.remove {
 				return c.DeleteAsync(l.ctx, line.key, done)
+			}
+			if line.life.fields() > 0 {
+				b.Reset()
+				if line.life.put(c, &b, line.key, line.value); b.Err() != nil {
+					return errors.Unwrap(b.Err())
+				}
+				return c.ApplyAsync(l.ctx, &b, applied)
 			}
 			return c.PutAsync(l.ctx, line.key, line.value, done)
 		})

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 	"unicode"
 	"unicode/utf16"
 	"unicode/utf8"
@@ -26,6 +27,7 @@ const maxJSONLine = 6*(client.MaxKey+2*client.MaxValue) + 1024
 type change struct {
 	key, value []byte
 	remove     bool
+	life       life
 
 	// Only a batch has these.
 	from, to, ifValue   []byte
@@ -111,6 +113,8 @@ func (c *change) set(name string, raw json.RawMessage) error {
 		return setBool(&c.ifAbsent, raw)
 	case "if_present":
 		return setBool(&c.ifPresent, raw)
+	case "ttl", "expires", "persist":
+		return c.life.set(name, raw)
 	case "increment":
 		n, err := strconv.ParseInt(string(raw), 10, 64)
 		if err != nil {
@@ -204,19 +208,23 @@ func (c *change) check() error {
 	switch {
 	case actions > 1:
 		return errors.New(`a line has only one of "value", "delete" and "increment"`)
+	case c.life.fields() > 1:
+		return errors.New(`a line has only one of "ttl", "expires" and "persist"`)
+	case c.life.fields() > 0 && c.remove:
+		return errors.New(`a line that deletes has no "ttl", "expires" or "persist"`)
 	case c.ranged():
 		if c.from == nil || c.to == nil || !c.remove || c.key != nil || c.conditional() {
 			return errors.New(`a range has "from", "to" and "delete":true, and nothing else`)
 		}
 	case c.key == nil:
 		return errors.New(`the line has no "key"`)
-	case actions == 0 && !c.conditional():
+	case actions == 0 && !c.conditional() && c.life.fields() == 0:
 		return errors.New(`the line has no "value", nor "delete":true`)
 	}
 	return nil
 }
 
-// pairEncoder writes a key and its value as a line that parseChange reads back.
+// pairEncoder writes a key, its value and any deadline as a line that parseChange reads back.
 type pairEncoder struct{ json *json.Encoder }
 
 func newPairEncoder(w io.Writer) pairEncoder {
@@ -225,12 +233,16 @@ func newPairEncoder(w io.Writer) pairEncoder {
 	return pairEncoder{e}
 }
 
-func (e pairEncoder) encode(key, value []byte) error {
+func (e pairEncoder) encode(key, value []byte, deadline time.Time) error {
 	var line struct {
 		Key         *string `json:"key,omitempty"`
 		KeyBase64   []byte  `json:"key_base64,omitempty"`
 		Value       *string `json:"value,omitempty"`
 		ValueBase64 []byte  `json:"value_base64,omitempty"`
+		Expires     string  `json:"expires,omitempty"`
+	}
+	if !deadline.IsZero() {
+		line.Expires = deadline.UTC().Format(deadlineFormat)
 	}
 	line.Key, line.KeyBase64 = textOrBytes(key)
 	line.Value, line.ValueBase64 = textOrBytes(value)

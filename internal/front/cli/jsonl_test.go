@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"strings"
 	"testing"
+	"time"
 )
 
 func TestBadJSONLinesNameTheirFault(t *testing.T) {
@@ -57,7 +58,7 @@ func FuzzJSONLines(f *testing.F) {
 			t.Fatalf("%q was accepted without a key", key)
 		}
 		var line bytes.Buffer
-		if err := newPairEncoder(&line).encode(key, value); err != nil {
+		if err := newPairEncoder(&line).encode(key, value, time.Time{}); err != nil {
 			t.Fatal(err)
 		}
 		c, err := parseChange(line.Bytes())

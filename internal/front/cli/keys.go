@@ -13,8 +13,11 @@ func putCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "put KEY VALUE|-", Short: "Set a key's value", Args: cobra.ExactArgs(2),
 		Long: `Set a key's value. With "-", the value is every byte of standard input.
-Put "--" before a key or value that starts with a dash.`,
+Put "--" before a key or value that starts with a dash. Without --ttl, the key
+no longer expires.`,
 	}
+	var ttl ttlFlag
+	cmd.Flags().Var(&ttl, "ttl", "have the key expire after this time, such as 30s or 12h")
 	return withClient(cmd, func(cmd *cobra.Command, c *client.Client, args []string) error {
 		value := []byte(args[1])
 		if args[1] == "-" {
@@ -27,6 +30,9 @@ Put "--" before a key or value that starts with a dash.`,
 			if err != nil {
 				return err
 			}
+		}
+		if ttl.Duration != 0 {
+			return c.PutWithTTL(cmd.Context(), []byte(args[0]), value, ttl.Duration)
 		}
 		return c.Put(cmd.Context(), []byte(args[0]), value)
 	})
@@ -80,7 +86,7 @@ Each run is a new client, so a causal read may miss a recent write.`,
 			value, err = t.getAt(cmd.Context(), c, r, *replica, []byte(args[0]))
 		}
 		if err != nil {
-			return fmt.Errorf("%.64q: %w", args[0], err)
+			return aboutKey(args[0], err)
 		}
 		if isTerminal(cmd.OutOrStdout()) {
 			value = append(value, '\n')

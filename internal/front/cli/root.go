@@ -33,7 +33,7 @@ Exit codes: 0 done; 1 not found, condition failed or replicas differ;
 	root.Flags().Bool("version", false, "print the version") // or cobra would take -v for it too
 	root.SetVersionTemplate("eyewall {{.Version}}\n")
 	addGroup(root, "Running replicas:", devCommand(), initCommand(), serveCommand(), cacheCommand(), doctorCommand(), nvmCommand())
-	addGroup(root, "Reading and writing:", putCommand(), getCommand(), deleteCommand(), scanCommand(),
+	addGroup(root, "Reading and writing:", putCommand(), getCommand(), deleteCommand(), expireCommand(), persistCommand(), ttlCommand(), scanCommand(),
 		batchCommand(), importCommand(), exportCommand(), watchCommand(), logCommand(), rocksdbCommand())
 	addGroup(root, "Operating a cluster:", statusCommand(), verifyCommand(), flushCommand(), scrubCommand(),
 		memberCommand(), hostCommand(), shardCommand(), leaderCommand(), setCommand(), keyCommand(), upgradeCommand(), backupCommand(), benchCommand(), restoreCommand(), recoverCommand())

@@ -79,6 +79,7 @@ func (m sink) replica(s *status.Replica) {
 	m.counter("puts_total", "Puts that the cluster has executed, as applied here.", s.Executed.Puts)
 	m.counter("appends_total", "Records that the cluster has appended to streams, as applied here.", s.Executed.Appends)
 	m.counter("replicates_total", "Payloads of the replicate benchmark, as applied here.", s.Executed.Replicates)
+	m.counter("expired_keys_total", "Expired keys that this replica has deleted.", s.ExpiredKeys)
 	m.gauge("clock_ahead_seconds", "How far this host's clock is ahead of the time that the voters agree on.", s.ClockAheadSeconds)
 	m.gauge("flashlog_bytes", "The flashlog's size.", float64(s.FlashlogBytes))
 	m.gauge("store_bytes", "The size of the store's files.", float64(s.StoreBytes))

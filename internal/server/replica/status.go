@@ -83,6 +83,7 @@ func describe(s *status.Replica, e *engine.Engine) {
 	s.Chain = describeChain(s.ID, s.Members, now.Logs)
 	s.Repairs.Metadata += uint64(now.Mended)
 	counts := e.Applier().Stats().Counts
+	s.ExpiredKeys = e.Applier().Stats().Swept
 	s.Executed = status.Executed{Puts: counts.Puts, Appends: counts.Appends, Replicates: counts.Replicates}
 
 	rejoining := false

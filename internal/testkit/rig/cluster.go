@@ -246,7 +246,7 @@ func (c *Cluster) command(id int, args []string) *exec.Cmd {
 func (c *Cluster) Command(args ...string) *exec.Cmd { return c.command(0, args) }
 
 // waiting lists the commands that wait for a cluster.
-var waiting = strings.Fields("backup batch bench delete export flush get host import key leader log member put rocksdb scan scrub set shard status upgrade verify")
+var waiting = strings.Fields("backup batch bench delete expire export flush get host import key leader log member persist put rocksdb scan scrub set shard status ttl upgrade verify")
 
 // withTimeout adds a --timeout where one is lacking, as the default is too short for
 // a starved machine. It is below Patience, so that the command can say why it gave up.

@@ -141,6 +141,33 @@ static void batches(void) {
   FAILS(NOT_FOUND, "", eyewall_get(client, T("partial"), &value));
 }
 
+static void expiry(void) {
+  const uint64_t hour = 3600000;
+  uint64_t left;
+  eyewall_batch batch;
+  OK(eyewall_put_with_ttl(client, T("e1"), T("1"), hour));
+  OK(eyewall_ttl(client, T("e1"), &left));
+  TRUE(left > hour / 2 && left <= hour);
+  OK(eyewall_persist(client, T("e1")));
+  OK(eyewall_ttl(client, T("e1"), &left));
+  TRUE(left == 0);
+  FAILS(NOT_FOUND, "", eyewall_expire(client, T("e2"), hour));
+  FAILS(INVALID, "above zero", eyewall_expire(client, T("e1"), 0));
+  FAILS(TOO_LARGE, "100 years", eyewall_expire(client, T("e1"), UINT64_MAX));
+  FAILS(INVALID, "ttl_ms is NULL", eyewall_ttl(client, T("e1"), NULL));
+
+  OK(eyewall_batch_open(&batch));
+  OK(eyewall_batch_put_with_ttl(batch, T("e2"), T("2"), 1));
+  OK(eyewall_batch_persist(batch, T("e2")));
+  OK(eyewall_batch_expire(batch, T("e1"), 1));
+  OK(eyewall_apply(client, batch));
+  OK(eyewall_batch_close(batch));
+  while (eyewall_ttl(client, T("e1"), &left) == EYEWALL_OK) TRUE(left == 1);
+  FAILS(NOT_FOUND, "", eyewall_persist(client, T("e1")));
+  TRUE(holds(T("e2"), T("2")));
+  OK(eyewall_delete(client, T("e2")));
+}
+
 static void arguments(void) {
   eyewall_client closed, confused;
   eyewall_stream stream;
@@ -270,6 +297,7 @@ int main(int argc, char **argv) {
     void (*run)(void);
   } sections[] = {{"keys", keys},           {"streams", streams}, {"batches", batches},
                   {"arguments", arguments}, {"threads", threads}, {"unavailable", unavailable},
+                  {"expiry", expiry},
                   {"feed-off", feed_off},   {"changes", changes}};
   for (size_t i = 0; argc == 3 && i < sizeof sections / sizeof *sections; i++) {
     if (strcmp(argv[1], sections[i].name) != 0) continue;
