@@ -103,7 +103,7 @@ func restoreMoment(l *layout, folder *backup.Folder, until moment) error {
 	} else if err != nil {
 		return err
 	} else if warning != nil {
-		fmt.Fprintf(cmd.ErrOrStderr(), "warning: this moment is sound, but later ones are not: %v\n", warning)
+		fmt.Fprintf(cmd.ErrOrStderr(), "warning: %v\n", warning)
 	}
 	c, err := l.create(seeded(cmd, func(dir string) error { return backup.CopyStore(built, dir) }, m.Setup.Boundaries...))
 	if err != nil {

@@ -23,8 +23,9 @@ type era struct {
 	store, dir string
 	manifest   Manifest
 	head       history.Head
-	// err says why the manifest or the head cannot be read.
-	err error
+	// err says why the manifest or the head cannot be read. based says that the manifest can.
+	err   error
+	based bool
 }
 
 // Span is the moments from one hybrid time through another.
@@ -34,7 +35,11 @@ func (s Span) String() string {
 	return history.FormatTime(s.From) + " to " + history.FormatTime(s.Through)
 }
 
-func (e *era) span() Span { return Span{e.manifest.History.From, e.head.Through} }
+// span is for an era that is based. Without a head, it has only its base's moment.
+func (e *era) span() Span {
+	from := e.manifest.History.From
+	return Span{from, max(from, e.head.Through)}
+}
 
 func (f *Folder) eraDir(number int) string {
 	return filepath.Join(f.dir, historyDir, strconv.Itoa(number))
@@ -49,7 +54,10 @@ func (f *Folder) readEra(number int, store string) era {
 	case e.manifest.History == nil || e.manifest.History.Era != number || e.manifest.Cluster != f.Manifest.Cluster:
 		e.err = fmt.Errorf("%s is not the base of %s: %w", store, e.dir, host.ErrDamaged)
 	default:
-		e.head, e.err = history.ReadHead(e.dir, e.manifest.History.Origin)
+		e.based = true
+		if e.head, e.err = history.ReadHead(e.dir, e.manifest.History.Origin); e.err != nil {
+			e.head = history.Head{}
+		}
 	}
 	return e
 }
@@ -125,7 +133,7 @@ func (f *Folder) loadFollowed() error {
 
 func coverageOf(eras []era) (c Coverage) {
 	for _, e := range eras {
-		if c.Unreadable = errors.Join(c.Unreadable, e.err); e.err == nil {
+		if c.Unreadable = errors.Join(c.Unreadable, e.err); e.based {
 			c.Spans = append(c.Spans, e.span())
 		}
 	}
@@ -165,8 +173,11 @@ func (f *Folder) retirePrevious() error {
 	if err != nil {
 		return err
 	}
-	if number == 0 || !durable.Exists(f.eraDir(number)) {
+	if number == 0 {
 		return os.RemoveAll(previous)
+	}
+	if err := durable.MkdirAll(f.eraDir(number), 0o700); err != nil {
+		return err
 	}
 	if err := os.Rename(previous, filepath.Join(f.eraDir(number), retiredDir)); err != nil {
 		return err

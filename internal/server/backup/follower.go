@@ -71,6 +71,8 @@ type Follower struct {
 	// current is the era that is being added to. needBase says that there is none that can be.
 	current  era
 	needBase bool
+	// damagedAfter is the current era's last sound moment, or Latest.
+	damagedAfter uint64
 }
 
 // NewFollower locks a folder, which must be as for Prepare. It changes no backup that is there.
@@ -78,7 +80,7 @@ func NewFollower(ctx context.Context, dir, cluster string, source Source, log io
 	if err := mark(dir); err != nil {
 		return nil, err
 	}
-	f := &Follower{folder: &Folder{dir: dir}, cluster: cluster, source: source, log: log}
+	f := &Follower{folder: &Folder{dir: dir}, cluster: cluster, source: source, log: log, damagedAfter: Latest}
 	defer func() {
 		if err != nil {
 			err = errors.Join(err, f.Close())
@@ -162,9 +164,10 @@ func (f *Follower) Follow(ctx context.Context, committed func()) error {
 func (f *Follower) check(ctx context.Context) error {
 	return f.building(ctx, func() error {
 		if !f.needBase {
-			err := f.current.verify(ctx)
+			sound, err := f.current.verify(ctx)
 			if f.needBase = errors.Is(err, host.ErrDamaged) && !errors.Is(err, host.ErrNewerFormat); f.needBase {
-				fmt.Fprintf(f.log, "%v\nNo moment from that damage on can be restored. Taking a new base.\n", err)
+				f.damagedAfter = sound
+				fmt.Fprintf(f.log, "%v. Taking a new base.\n", err)
 			} else if err != nil {
 				return err
 			}
@@ -238,16 +241,16 @@ func (f *Follower) beginEra(ctx context.Context) error {
 		return err
 	}
 	m, last := base.Manifest, f.current
+	m.Encrypt = setup.Encrypt
 	m.History = &Continuation{Era: number, Origin: head.Origin, From: base.Time, Segment: history.FirstSegment}
 	if err := f.folder.replaceBase(ctx, m); err != nil {
 		return err
 	}
 	f.current, f.needBase = f.folder.currentEra(), false
-	if last.number != 0 && last.err == nil {
-		fmt.Fprintf(f.log, "NOT COVERED: the moments after %s and before %s.\n", history.FormatTime(last.head.Through), history.FormatTime(base.Time))
-	} else if last.number != 0 {
-		fmt.Fprintf(f.log, "NOT COVERED: the moments of %s, and those from then until %s.\n", last.dir, history.FormatTime(base.Time))
+	if last.based {
+		fmt.Fprintf(f.log, "NOT COVERED: the moments after %s and before %s.\n", history.FormatTime(min(last.span().Through, f.damagedAfter)), history.FormatTime(base.Time))
 	}
+	f.damagedAfter = Latest
 	return f.current.err
 }
 

@@ -246,13 +246,30 @@ func TestDamageCostsOnlyTheMomentsAfterIt(t *testing.T) {
 	if _, err := Prune(t.Context(), dir, 8*step); !errors.Is(err, host.ErrDamaged) {
 		t.Errorf("pruning: %v", err)
 	}
-	if said := s.catchUp(t, dir, 10, 11); !strings.Contains(said, lost) {
+	if said := s.catchUp(t, dir, 10, 11); !strings.Contains(said, lost) || !strings.Contains(said, "after "+history.FormatTime(4*step-1)) {
 		t.Errorf("the follower said %q", said)
 	}
 	wantAt(t, dir, Latest, 11)
 	if keys, warning, err := restoreAt(t, dir, 3*step); err != nil || !errors.Is(warning, host.ErrDamaged) || !maps.Equal(keys, keysAt(3)) {
 		t.Errorf("before the damage: %v, %v and %v", keys, warning, err)
 	}
+}
+
+func TestABaseOutlivesItsHistory(t *testing.T) {
+	dir, s := t.TempDir(), new(script)
+	s.catchUp(t, dir, 1, 3)
+	check(t, os.RemoveAll(filepath.Join(dir, historyDir)))
+	if _, _, err := restoreAt(t, dir, Latest); !errors.Is(err, host.ErrDamaged) || !strings.Contains(err.Error(), Span{step, step}.String()) {
+		t.Errorf("the latest moment: %v", err)
+	}
+	if keys, warning, err := restoreAt(t, dir, step); err != nil || !errors.Is(warning, host.ErrDamaged) || !maps.Equal(keys, keysAt(1)) {
+		t.Errorf("the base's moment: %v, %v and %v", keys, warning, err)
+	}
+	if said := s.catchUp(t, dir, 4); !strings.Contains(said, "NOT COVERED: the moments after "+history.FormatTime(step)) {
+		t.Errorf("the follower said %q", said)
+	}
+	wantAt(t, dir, step, 1)
+	wantAt(t, dir, Latest, 4)
 }
 
 func TestAHistoryIsNeverOverwritten(t *testing.T) {

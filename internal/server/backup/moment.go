@@ -29,6 +29,8 @@ type Moment struct {
 	// ended says that a later era follows. epochs is the highest that any era has seen.
 	ended  bool
 	epochs uint64
+	// warning says why Setup is an older one.
+	warning error
 }
 
 // Moment finds a time, or Latest, in a folder that has a history.
@@ -40,9 +42,9 @@ func (f *Folder) Moment(t uint64) (*Moment, error) {
 	current := &eras[len(eras)-1]
 	i := len(eras) - 1
 	if t != Latest {
-		i = slices.IndexFunc(eras, func(e era) bool { return e.err == nil && e.span().From <= t && t <= e.span().Through })
+		i = slices.IndexFunc(eras, func(e era) bool { return e.based && e.span().From <= t && t <= e.span().Through })
 	} else if t = current.head.Through; current.err != nil {
-		return nil, current.err
+		return nil, fmt.Errorf("%w\nWithout it, the backup covers %v", current.err, coverageOf(eras))
 	}
 	if i < 0 {
 		c := coverageOf(eras)
@@ -52,7 +54,10 @@ func (f *Folder) Moment(t uint64) (*Moment, error) {
 	for _, e := range eras[i:] {
 		m.epochs = max(m.epochs, e.head.Epochs)
 	}
-	m.Setup, err = history.ReadSetup(m.era.dir)
+	if m.Setup, err = history.ReadSetup(m.era.dir); errors.Is(err, host.ErrDamaged) {
+		m.Setup = history.Setup{Encrypt: m.era.manifest.Encrypt, Boundaries: m.era.manifest.Boundaries}
+		m.warning, err = fmt.Errorf("the settings and the boundaries are the base's, since %w", err), nil
+	}
 	return m, err
 }
 
@@ -77,10 +82,10 @@ func (m *Moment) Build(ctx context.Context, dir string) (warning, err error) {
 			}
 			return r.Apply(row.Change)
 		})
-		if errors.Is(err, host.ErrDamaged) && reached > m.Time {
-			warning, err = err, nil
+		if errors.Is(err, host.ErrDamaged) && m.Time <= m.era.soundThrough(reached) {
+			warning, err = fmt.Errorf("this moment is sound, but later ones are not: %w", err), nil
 		} else if errors.Is(err, host.ErrDamaged) {
-			err = m.era.beforeDamage(reached, err)
+			err = fmt.Errorf("%w\nThe history is sound from %v", err, Span{m.era.span().From, m.era.soundThrough(reached)})
 		}
 		if err == nil && (warning != nil || m.ended) {
 			err = r.FenceAll()
@@ -93,22 +98,20 @@ func (m *Moment) Build(ctx context.Context, dir string) (warning, err error) {
 		}
 		return r.Finish()
 	})
-	return warning, err
+	return errors.Join(m.warning, warning), err
 }
 
-// beforeDamage adds to an error the moments that can be restored despite it.
-func (e *era) beforeDamage(reached uint64, damage error) error {
-	if from := e.span().From; reached > from {
-		return fmt.Errorf("%w\nThe history is sound from %v", damage, Span{from, reached - 1})
-	}
-	return damage
-}
+// soundThrough returns the last moment that is whole if the rows end with one of a time, or with none for 0.
+func (e *era) soundThrough(reached uint64) uint64 { return max(e.span().From+1, reached) - 1 }
 
 // errEnough ends a read early.
 var errEnough = errors.New("no more rows are wanted")
 
 // read visits the rows that the base lacks, in order, until visit fails.
 func (e *era) read(ctx context.Context, visit func(segment uint64, row *history.Row) error) (failure error) {
+	if e.err != nil {
+		return e.err
+	}
 	c := e.manifest.History
 	err := history.Read(e.dir, e.head, c.Segment, func(segment uint64, row *history.Row) bool {
 		if failure = ctx.Err(); failure == nil && row.Time > c.From {
@@ -122,15 +125,15 @@ func (e *era) read(ctx context.Context, visit func(segment uint64, row *history.
 	return errors.Join(err, failure)
 }
 
-// verify checks every byte of the era.
-func (e *era) verify(ctx context.Context) error {
-	if e.err != nil {
-		return e.err
+// verify checks every byte of an era that is based. With damage, it returns the last moment before that.
+func (e *era) verify(ctx context.Context) (sound uint64, err error) {
+	if _, err := history.ReadSetup(e.dir); errors.Is(err, host.ErrNewerFormat) {
+		return 0, err // other faults in it go when it is next written
 	}
-	// The history comes first, so that damage to the base does not hide a newer format there.
-	_, err := history.ReadSetup(e.dir)
-	if err := errors.Join(err, e.read(ctx, func(uint64, *history.Row) error { return nil })); err != nil {
-		return err
+	var reached uint64
+	err = e.read(ctx, func(_ uint64, row *history.Row) error { reached = row.Time; return nil })
+	if damage := verify(ctx, e.store, e.manifest.Files); damage != nil {
+		return e.span().From - 1, errors.Join(err, damage)
 	}
-	return verify(ctx, e.store, e.manifest.Files)
+	return e.soundThrough(reached), err
 }

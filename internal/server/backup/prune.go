@@ -122,12 +122,13 @@ func (e *era) fold(ctx context.Context, to uint64, dir string) (m Manifest, err 
 		return m, err
 	}
 	m = e.manifest
-	m.History, m.Started = &next, wallTime(to)
+	m.History, m.Started = &next, time.Unix(0, int64(to)).UTC()
+	if setup, err := history.ReadSetup(e.dir); err == nil {
+		m.Encrypt, m.Boundaries = setup.Encrypt, setup.Boundaries
+	}
 	m.Files, err = describeStore(dir)
 	return m, err
 }
-
-func wallTime(t uint64) time.Time { return time.Unix(0, int64(t)).UTC() }
 
 // shareFiles is copyFiles, in place of whatever dir held, but links the tables where it can: RocksDB never changes those.
 func shareFiles(from, dir string, files []control.File) error {
