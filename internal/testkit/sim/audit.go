@@ -23,6 +23,8 @@ type auditor struct {
 	sum uint32
 	// relayed has what leaders have sent down chains.
 	relayed map[relayed]bool
+	// moments is nil unless copies from the feed are to be checked.
+	moments *moments
 }
 
 type inLog struct {
@@ -192,6 +194,9 @@ func (s *auditedStore) Write(b *store.Batch) error {
 	}
 	if ranged {
 		s.rehash()
+	}
+	if w.auditor.moments != nil {
+		w.auditor.moments.observe(s)
 	}
 	positions, err := apply.ReadApplied(s.Store, s.logs)
 	w.must(err)

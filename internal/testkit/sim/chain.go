@@ -38,7 +38,10 @@ func (n *nemesis) switchFanOut() {
 }
 
 // askFanOut reports whether a leader has taken the order, which may yet fail.
-func (w *world) askFanOut(value string) bool {
+func (w *world) askFanOut(value string) bool { return w.askSetting("fan-out", value, func(error) {}) }
+
+// askSetting is askFanOut for any setting. done may be told how it went.
+func (w *world) askSetting(name, value string, done func(error)) bool {
 	var e *engine.Engine
 	if w.fleet != nil {
 		if r := w.fleet.leaderOf(0); r != nil {
@@ -50,8 +53,8 @@ func (w *world) askFanOut(value string) bool {
 	if e == nil {
 		return false
 	}
-	w.note("fan-out is to be %s", value)
-	err := e.Set(wire.Setting{Name: "fan-out", Value: value}, func(error) {})
+	w.note("%s is to be %s", name, value)
+	err := e.Set(wire.Setting{Name: name, Value: value}, done)
 	if !errors.Is(err, engine.ErrNotNow) {
 		w.must(err)
 	}

@@ -30,7 +30,9 @@ func randomFleetShape(seed uint64) shape {
 func simulateFleet(t *testing.T, seed uint64) *world {
 	w := newWorld(t, seed, randomFleetShape(seed))
 	f, n := w.fleet, &nemesis{world: w}
+	watchers := w.turnOnFeed(seed)
 	load := w.startWorkload(workloadClients, pick(w.rand, w.timeout/5, w.timeout/2, w.timeout))
+	watchers.join(load)
 	f.set("replace-after", "1s")
 	f.set("split-size", pick(w.rand, "off", "off", "off", "64KiB"))
 	if !w.oneIn(3) {
@@ -82,7 +84,7 @@ func simulateFleet(t *testing.T, seed uint64) *world {
 		f.removeLostReaders()
 		return f.healthy()
 	})
-	if w.oneIn(2) {
+	if w.oneIn(2) && (watchers == nil || !watchers.lasting) {
 		w.eventually("merged shards to be deleted", func() bool {
 			return !slices.ContainsFunc(f.newest().Shards, func(s shardmap.Shard) bool { return s.Empty })
 		})

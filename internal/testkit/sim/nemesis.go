@@ -32,7 +32,9 @@ func randomShape(seed uint64) shape {
 // simulate runs one seed: a random cluster and workload under random faults.
 func simulate(t *testing.T, seed uint64) *world {
 	w := newWorld(t, seed, randomShape(seed).withRoles(seed))
+	watchers := w.turnOnFeed(seed)
 	load := w.startWorkload(3, pick(w.rand, w.timeout/10, w.timeout*3/10, w.timeout*6/10))
+	watchers.join(load)
 	n := &nemesis{world: w}
 	if w.oneIn(2) {
 		n.redeliverOnRestart()

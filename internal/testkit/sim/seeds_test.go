@@ -26,7 +26,8 @@ func TestSeeds(t *testing.T) {
 	runSeeds(t, simulate, cmp.Or(*seedCount, defaultSeeds), enoughToReachAll,
 		checkpointInstalled, engineReopened, gangAborted, requestRepeated, sessionExpired,
 		requestRewound, clientRefused, entryMended, stateLost, replicaRemoved, cacheHit, cacheOutwaited, entryForwarded, linkBypassed,
-		witnessLed, witnessSkipped, storeGivenUp, storeTakenOn, followerRead, keyExpired, clockMisset, mortalsCached)
+		witnessLed, witnessSkipped, storeGivenUp, storeTakenOn, followerRead, keyExpired, clockMisset, mortalsCached,
+		feedCompared, feedResumed, feedTooOld)
 }
 
 func TestShardSeeds(t *testing.T) {
@@ -34,7 +35,8 @@ func TestShardSeeds(t *testing.T) {
 	runSeeds(t, simulateFleet, cmp.Or(*seedCount, defaultSeeds/10+1), enoughToReachAll,
 		checkpointInstalled, engineReopened, stateLost, childCloned, childCopied, shardMoved, shardDeleted,
 		hostReplaced, ringKept, settlerCommitted, settlerAborted, cacheHit, entryForwarded, linkBypassed,
-		witnessLed, witnessSkipped, storeGivenUp, storeTakenOn, followerRead, keyExpired, clockMisset, mortalsCached)
+		witnessLed, witnessSkipped, storeGivenUp, storeTakenOn, followerRead, keyExpired, clockMisset, mortalsCached,
+		feedCompared, feedResumed, feedTooOld, feedTransaction)
 }
 
 type simulation func(t *testing.T, seed uint64) *world

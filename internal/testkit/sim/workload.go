@@ -22,6 +22,7 @@ type workload struct {
 	activities []activity
 	registers  *registers
 	bank       *bank
+	causality  *causality
 	// mortals is nil in half of the runs.
 	mortals *mortals
 	think   time.Duration
@@ -32,7 +33,8 @@ type workload struct {
 func (w *world) startWorkload(clients int, think time.Duration) *workload {
 	l := &workload{world: w, think: think, registers: newRegisters(w), bank: newBank(w)}
 	counter := newCounter(w)
-	l.activities = []activity{l.registers, l.registers, counter, l.bank, newCausality(w), newStream(w)}
+	l.causality = newCausality(w)
+	l.activities = []activity{l.registers, l.registers, counter, l.bank, l.causality, newStream(w)}
 	for range clients {
 		// Most clients wait for as long as it takes, so that most outcomes are known.
 		c := w.newClient(pick(w.rand, 0, 0, 3*w.timeout))
