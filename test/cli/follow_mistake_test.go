@@ -75,8 +75,12 @@ func TestRestoreToJustBeforeAMistake(t *testing.T) {
 	events := watched(t, c, "--from", before[len(before)-1].Token)
 	made := events[0]
 
+	rig.Eventually(t, "a report of the lag", func() bool {
+		stdout, _ := follower.Output()
+		return strings.HasPrefix(stdout, "lag ")
+	})
 	follower.Signal(syscall.SIGTERM)
-	follower.Wait().Want(t, 0, "The feed was off", "lag ", "which covers")
+	follower.Wait().Want(t, 0, "The feed was off", "which covers")
 	c.Must("put", "late", "1")
 	c.Run("backup", dir).Want(t, 0, "which covers")
 	rig.Spawn(t, exec.Command("ldb", "--db="+filepath.Join(dir, "rocksdb"), "get", "greeting")).Wait().Want(t, 0, "hello")

@@ -44,11 +44,12 @@ func (o *operator) followInto(cmd *cobra.Command, dir string, forever bool, keep
 	} else {
 		err = follower.CatchUp(ctx)
 	}
-	if err != nil && ctx.Err() != nil {
+	switch {
+	case err != nil && ctx.Err() != nil:
 		return errors.Join(errInterrupted, err)
-	} else if errors.Is(err, feed.ErrOff) {
+	case errors.Is(err, feed.ErrOff):
 		return withExit(exitUsage, err)
-	} else if err != nil {
+	case err != nil:
 		return err
 	}
 	covered, err := backup.Covered(context.WithoutCancel(ctx), dir)

@@ -97,12 +97,12 @@ func restoreMoment(l *layout, folder *backup.Folder, until moment) error {
 	}
 	defer discard()
 	built := filepath.Join(scratch, "rocksdb")
-	warning, err := m.Build(cmd.Context(), built)
-	if cmd.Context().Err() != nil {
+	switch warning, err := m.Build(cmd.Context(), built); {
+	case cmd.Context().Err() != nil:
 		return errInterrupted
-	} else if err != nil {
+	case err != nil:
 		return err
-	} else if warning != nil {
+	case warning != nil:
 		fmt.Fprintf(cmd.ErrOrStderr(), "warning: %v\n", warning)
 	}
 	c, err := l.create(seeded(cmd, func(dir string) error { return backup.CopyStore(built, dir) }, m.Setup.Boundaries...))
