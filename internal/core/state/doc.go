@@ -8,6 +8,9 @@
 // differ. It must not depend on where batches end, on restarts, on what is cached, on
 // how logs are interleaved, on the order of a map, or on any clock but the entries' times.
 //
+// While the feed is on, all that a command adds to the batch goes into it too, except the bookkeeping
+// that carried lists. See feed_capture.go.
+//
 // A request is a list of operations. A chain of them is a command, which is all or nothing.
 //
 // # Adding an operation

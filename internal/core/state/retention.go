@@ -112,7 +112,12 @@ func (s *State) retentionPass(log int) error {
 	r, progress := &s.logs[log].retention, &s.progress.logs[log]
 	var names []string
 	for name, due := range r.due {
-		if due <= progress.clock {
+		switch {
+		case due > progress.clock:
+		case s.locks.Blocking(&wire.Op{Code: wire.OpTrim, Key: []byte(name)}, s.now()) != nil:
+			// A transaction has one time in the feed, and a snapshot too. No trim may fall between that and the lock.
+			progress.lastPass = progress.clock
+		default:
 			names = append(names, name)
 		}
 	}

@@ -100,6 +100,7 @@ func (s *State) prepare(op *wire.Op, counts *wire.Counts) (wire.Result, error) {
 	if results, x.Effects, err = s.rehearse(op.Value, counts); err != nil {
 		return wire.Result{}, err
 	}
+	s.leaveStreams()
 	if s.results.Len()+len(results) > maxPrepareResults || intent.Brief && len(results) > wire.BriefResults {
 		return wire.Result{Outcome: wire.TooLarge}, nil
 	}
@@ -275,6 +276,7 @@ func (s *State) commit(x *locks.Transaction, at uint64) (wire.Result, error) {
 	for rest, results := x.Effects, wire.NewResults(data); len(data) > 0 && len(rest) > 0; {
 		rest, _ = op.Cut(rest)
 		if result := results.Next(); result.Outcome.Failed() {
+			s.leaveStreams()
 			return result, nil // no replica can read a stream's description; all of it has been taken back
 		}
 	}
@@ -287,6 +289,13 @@ func (s *State) commit(x *locks.Transaction, at uint64) (wire.Result, error) {
 	}
 	s.release(x)
 	return wire.Result{Outcome: wire.Found}, nil
+}
+
+// leaveStreams ends the use of streams whose changes have been taken back. Their descriptions stay out of
+// the feed, where they might follow those of the transaction's commit.
+func (s *State) leaveStreams() {
+	s.finishStreams()
+	s.skipCapture()
 }
 
 func (s *State) release(x *locks.Transaction) {

@@ -10,6 +10,7 @@ import (
 	"github.com/eyewall-io/eyewall/internal/core/feed"
 	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/core/wire"
+	"github.com/eyewall-io/eyewall/internal/storage/memstore"
 )
 
 // seen spells a watcher's batches, such as "a=1 -b | c..d".
@@ -210,9 +211,10 @@ func TestAPreparedBatchHoldsTheFeedBack(t *testing.T) {
 	s.must(until.wait()) // a settler finishes it
 	finishes.lift()
 	s.run(s.timeout)
-	for got, want := range map[*watcher]string{v: "a=0 x=0 | a=1 x=1 | y=later | b=later", left: "a=0 | a=1 | b=later", until: "a=0 | a=1"} {
+	for i, got := range []*watcher{v, left, until} {
+		want := []string{"a=0 x=0 | a=1 x=1 | y=later | b=later", "a=0 | a=1 | b=later", "a=0 | a=1"}[i]
 		if got.close(); got.seen() != want {
-			t.Errorf("a batch over shards is torn or lost: the feed has %q, want %q", got.seen(), want)
+			s.failf("a batch over shards is torn or lost: the feed has %q, want %q", got.seen(), want)
 		}
 	}
 	if b := v.batches[1]; b.Transaction == 0 || left.batches[1].Time != b.Time {
@@ -302,5 +304,34 @@ func TestASnapshotMeetsTheFeedWithNoGapOrOverlap(t *testing.T) {
 	}
 	stop = true
 	s.run(s.timeout)
+	s.end()
+}
+
+// The batch's rows get the time of its decision, so a trim since then would follow them in the feed.
+func TestRetentionLeavesAPreparedStreamAlone(t *testing.T) {
+	s := newShardScene(t, 1, shape{}, "m")
+	s.setFeed("1h")
+	from := s.feedNow()
+	s.write(appendTo("fleeting", "old"), wire.Op{Code: wire.OpRetain, Key: []byte("fleeting"), Millis: 200}).wait()
+	s.write(put("a", "0"), put("x", "0")).wait()
+	s.run(s.timeout)
+	finishes := s.net.cut(afterWrites(s.port.node, 3))
+	s.write(appendTo("fleeting", "new"), put("x", "1")).wait()
+	s.eventually("a settler to finish the batch", func() bool { return s.unsettled(0) == 0 })
+	finishes.lift()
+	copied := &feedCopy{feedLoad: &feedLoad{world: s.fleet.world, lasting: true}, client: s.newClient(0), rows: memstore.New()}
+	copied.begin(map[string]string{}, from.Resolved())
+	next := uint64(0)
+	s.eventually("a copy from the feed to equal the stores", copied.equalsStores)
+	for _, row := range copied.history.rows {
+		if d := wire.NewDecoder(row.Value); row.Family == store.Streams && row.Key[0] == descriptionTag {
+			info := d.StreamInfo()
+			if info.Next < next {
+				s.failf("the feed takes the stream's end back from %d to %d", next, info.Next)
+			}
+			next = info.Next
+		}
+	}
+	copied.watcher.close()
 	s.end()
 }
