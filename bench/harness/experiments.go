@@ -24,6 +24,7 @@ var rows = map[string][]string{
 	"redis":       {"redis-set", "redis-get"},
 	"fifth":       {"fifth-disk", "fifth-memory"},
 	"follow":      {"follow-disk", "follow-memory"},
+	"feed":        {"feed-on", "feed-off", "feed-peak", "feed-delay"},
 	"witness":     {"witness-cpu", "witness-disk"},
 	"large-store": {"large-get", "large-put"},
 	"shards":      {"shards-puts", "shards-one", "shards-idle", "shards-batch", "shards-hosts", "shards-pause-small", "shards-pause-large"},
@@ -68,6 +69,7 @@ var experiments = []experiment{
 	{"encrypt-udp", checks, "append 1 KiB, encrypted, memory mode, kernel UDP", encryption(false)},
 	{"encrypt-dpdk", checks, "append 1 KiB, encrypted, memory mode, DPDK on net_memif", encryption(true)},
 	{"expiry", checks, "a million keys that expire at once, disk mode", massExpiry},
+	{"feed", checks, "what the change feed costs, and how soon a watcher has it", feedCosts},
 	{"idle", checks, "an idle replica's CPU", idle},
 
 	{"shards", scale, "what shards cost, and what more hosts save", sharding},

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/eyewall-io/eyewall/bench/report"
+	"github.com/eyewall-io/eyewall/internal/front/bench"
 )
 
 // longestExperiment ends one that has hung, so that the others still run.
@@ -30,6 +31,8 @@ type lab struct {
 	asked    []string
 	found    *report.Experiment
 	clusters []*cluster
+	// watched is from the last run, if that had a watcher.
+	watched *bench.Watched
 }
 
 func (l *lab) tool(name string) string { return filepath.Join(l.tools, name) }

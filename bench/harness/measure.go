@@ -250,6 +250,7 @@ func (l *lab) observe(servers group, duration time.Duration, generators ...gener
 			return report.Sample{}, errors.Join(servers.alive(), err)
 		}
 	}
+	l.watched = results[0].Watched
 	servers.settle(ctx, duration)
 	if err := servers.alive(); err != nil {
 		return report.Sample{}, err

@@ -84,7 +84,7 @@ func (l *lab) dragonboats(durability string, inFlight int) (candidates []trial) 
 	return candidates
 }
 
-func (l *lab) etcd(connections, inFlight int) trial {
+func (l *lab) etcd(connections, inFlight int, flags ...string) trial {
 	t := trial{name: fmt.Sprintf("etcd (connections=%d %s), %d in flight", connections, lazyGC[0], inFlight), durability: "synced, disk", driver: "kernel TCP"}
 	return l.peer(t, l.disk, func(dir string, members *group, duration time.Duration) (report.Sample, error) {
 		port := l.ports()
@@ -106,6 +106,6 @@ func (l *lab) etcd(connections, inFlight int) trial {
 		}
 		members.settle(l.ctx, time.Second) // so that starting is not charged to the puts
 		line := []string{l.tool("etcd"), "--connections", strconv.Itoa(connections)}
-		return l.observe(*members, duration, generator{env: lazyGC, line: slices.Concat(line, peerFlags(duration, inFlight), clients)})
+		return l.observe(*members, duration, generator{env: lazyGC, line: slices.Concat(line, peerFlags(duration, inFlight), flags, clients)})
 	})
 }

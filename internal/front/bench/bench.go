@@ -37,6 +37,8 @@ type Config struct {
 	Streams int
 	// Keep leaves the streams, under names that every such run uses.
 	Keep bool
+	// Watch has a watcher follow the puts of the put workload.
+	Watch bool
 	// Logs is the cluster's number of logs.
 	Logs int
 	// Timeline, unless 0, is the interval at which acknowledgements are counted.
@@ -76,6 +78,8 @@ func (c *Config) Check() error {
 		return fmt.Errorf("the number of streams is %d, but must be from 1 to %d", c.Streams, maxStreams)
 	case w.follows && c.Size > 0 && c.Size < serialSize:
 		return fmt.Errorf("the size is %d, but a followed record needs at least %d bytes", c.Size, serialSize)
+	case c.Watch && (c.Workload != "put" || c.Size > 0 && c.Size < serialSize):
+		return fmt.Errorf("only the put workload can be watched, with values of at least %d bytes", serialSize)
 	case w.readsStreams && c.Rate > 0:
 		return errors.New("streams are read as fast as they come, so there can be no rate")
 	case w.follows && c.Keep:
@@ -112,6 +116,7 @@ type Result struct {
 	CPUSeconds float64 `json:"cpu_seconds"`
 	// Timeline is the operations acknowledged in each interval.
 	Timeline []uint64 `json:"timeline,omitempty"`
+	Watched  *Watched `json:"watcher,omitempty"`
 
 	// cause is the error behind FirstError, and failedWrites counts the Errors that were writes.
 	cause        error
@@ -146,7 +151,16 @@ func Run(ctx context.Context, c *client.Client, cfg Config) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
+	finishWatch := func() (*Watched, error) { return nil, nil }
+	if cfg.Watch {
+		if finishWatch, err = d.watch(ctx); err != nil {
+			return Result{}, fmt.Errorf("watching: %w", err)
+		}
+	}
 	result := d.run(ctx)
+	if result.Watched, err = finishWatch(); err != nil {
+		return result, err
+	}
 	if result.Executed, err = executedSince(d.ctx, c, before); err != nil {
 		return result, fmt.Errorf("checking the count against the replicas: %w", err)
 	}

@@ -26,6 +26,8 @@ type driver struct {
 	streams   []*client.Stream
 	inserted  atomic.Int64
 	following following
+	// delays is nil unless the puts are watched.
+	delays *Delays
 	// issued and ended are counted only in a run of so many operations. The last calls stop.
 	issued, ended atomic.Uint64
 	stop          context.CancelFunc
@@ -46,6 +48,9 @@ type slot struct {
 	writes  int
 	key     [keySize]byte
 	batch   client.Batch
+	// A watched put has a number, at the start of its value.
+	number        uint64
+	numberedValue []byte
 
 	onDone   func(error)
 	onValue  func([]byte, error)
@@ -56,6 +61,9 @@ type slot struct {
 
 func newDriver(ctx context.Context, c *client.Client, cfg Config) *driver {
 	w := workloads[cfg.Workload]
+	if cfg.Watch {
+		w.issue = (*slot).putWatched
+	}
 	cfg.Size, cfg.Keys = cmp.Or(cfg.Size, w.size), cmp.Or(cfg.Keys, w.keys)
 	d := &driver{ctx: ctx, client: c, cfg: cfg, workload: w, idle: make(chan *slot, cfg.InFlight)}
 	d.noise = NewNoise(max(cfg.Size, maxParetoSize))
@@ -106,6 +114,9 @@ func (s *slot) issue(at time.Duration) {
 }
 
 func (s *slot) finish(err error) {
+	if s.delays != nil && err == nil {
+		s.delays.Acknowledged(s.number)
+	}
 	now := s.now()
 	if s.record(s.started, now, s.writes, err) && s.cfg.Rate == 0 {
 		s.issue(now)

@@ -54,6 +54,7 @@ One of "read" is a record: it appends --keys of them, and then reads its streams
 	flags.BoolVar(&cfg.Loaded, "loaded", false, "do not first write the keys that the workload reads: an earlier run did")
 	flags.IntVar(&cfg.Streams, "streams", 0, "how many streams take the records (default one for each log)")
 	flags.BoolVar(&cfg.Keep, "keep", false, "leave the streams, for the next such run to add to")
+	flags.BoolVar(&cfg.Watch, "watch", false, "have a watcher follow the puts, and measure its delay; the feed must be on")
 	flags.IntVar(&cfg.Batch, "batch", 8, "keys in each batch of the batch workload")
 	flags.IntVar(&cfg.Width, "width", 0, "how many logs each batch spans (default as its keys fall)")
 	flags.DurationVar(&cfg.Timeline, "timeline", 0, "also count acknowledgements per `interval`, in the JSON")
@@ -127,6 +128,9 @@ checked     %d writes acknowledged, %d executed by the replicas
 errors      %s
 `, r.Workload, r.InFlight, r.Replicas, r.Logs, r.Durability, r.Dataplane, r.OpsPerSec, r.P50, r.P99, r.P999, r.Max,
 		r.Acknowledged, r.Executed, strings.TrimSpace(fmt.Sprint(r.Errors, " ", r.FirstError)))
+	if v := r.Watched; err == nil && v != nil {
+		_, err = fmt.Fprintf(w, "watcher     delay p50 %.1f us, p99 %.1f us, max %.1f us; it had %.1f%% when the load ended\n", v.P50, v.P99, v.Max, 100*v.Share)
+	}
 	if err == nil && r.CacheHits+r.CacheMisses > 0 {
 		_, err = fmt.Fprintf(w, "cache       %d hits, %d misses\n", r.CacheHits, r.CacheMisses)
 	}
