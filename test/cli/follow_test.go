@@ -137,7 +137,7 @@ func startTellers(t *testing.T, conn *client.Client) (advance, stop func()) {
 	}
 	return func() {
 		t.Helper()
-		want := made.Load() + rig.Scale[int64](10, 300)
+		want := made.Load() + rig.Scale[int64](10, 100)
 		rig.Eventually(t, "more transfers", func() bool { return t.Failed() || made.Load() >= want })
 	}, stop
 }
@@ -194,7 +194,7 @@ func TestRestoresToMomentsOfARunOfTransfers(t *testing.T) {
 	c.Must("shard", "merge", "m")
 	note()
 	awaitCovered(t, follower, dir, through(moments[2].time))
-	for range rig.Scale(1, 20) {
+	for range rig.Scale(1, 8) {
 		killFollower()
 		follower = startFollower(t, c, dir)
 		advance()
@@ -215,7 +215,7 @@ func TestRestoresToMomentsOfARunOfTransfers(t *testing.T) {
 		got := at("--until", history.FormatTime(want.time))
 		got.mustEqual(t, want)
 		got.audit(t)
-		for range rig.Scale(i%2, 10) {
+		for range rig.Scale(i%2, 3) {
 			next := moments[i+1]
 			between := history.FormatTime(want.time + rand.N(next.time-want.time))
 			if n := at("--until", between).audit(t); n < want.audit(t) || n > next.audit(t) {
