@@ -15,13 +15,14 @@ import (
 )
 
 const (
-	expiringKeys = 1_000_000
+	// keysPerMB turns --store into a number of keys, which is a million by default.
+	keysPerMB    = 500
 	loggedTarget = 2000.0 // ms
 )
 
-// massExpiry gives a million keys one deadline, and times other writers while the cluster deletes them.
+// massExpiry gives many keys one deadline, and times other writers while the cluster deletes them.
 func massExpiry(l *lab) error {
-	c := l.cluster(cluster{durability: disk})
+	keys, c := int(l.storeMB)*keysPerMB, l.cluster(cluster{durability: disk})
 	if err := c.start(); err != nil {
 		return err
 	}
@@ -33,11 +34,11 @@ func massExpiry(l *lab) error {
 
 	// A first fill shows how far off the deadline must be.
 	began := time.Now()
-	if err := fillUntil(l, db, expiringKeys/10, began.Add(time.Hour)); err != nil {
+	if err := fillUntil(l, db, keys/10, began.Add(time.Hour)); err != nil {
 		return err
 	}
 	deadline := time.Now().Add(20*time.Since(began) + 3*time.Second)
-	if err := fillUntil(l, db, expiringKeys, deadline); err != nil {
+	if err := fillUntil(l, db, keys, deadline); err != nil {
 		return err
 	}
 	if time.Until(deadline) < splitMargin {
@@ -45,35 +46,36 @@ func massExpiry(l *lab) error {
 	}
 	wait.For(l.ctx, time.Until(deadline)-splitMargin)
 	var took time.Duration
-	longest, err := l.longestPut(db, expiringKeys/2, expiringKeys, func() error {
-		err := c.awaitExpired(expiringKeys)
+	longest, err := l.longestPut(db, keys/2, keys, func() error {
+		err := c.awaitExpired(keys)
 		took = time.Since(deadline)
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	calm, err := l.longestPut(db, expiringKeys/2, expiringKeys, func() error { wait.For(l.ctx, took); return nil })
+	calm, err := l.longestPut(db, keys/2, keys, func() error { wait.For(l.ctx, took); return nil })
 	if err != nil {
 		return err
 	}
 	l.verdict(report.Verdict{
-		Work: "the longest put while a million keys expire at once, disk mode", Ours: report.Number(l.found.Read("ms of the longest put", ms(longest))) + " ms",
+		Work:    fmt.Sprintf("the longest put while %d keys expire at once, disk mode", keys),
+		Ours:    report.Number(l.found.Read("ms of the longest put", ms(longest))) + " ms",
 		Against: fmt.Sprintf("with no expiry, %s ms", report.Number(l.found.Read("ms of the longest put with no expiry", ms(calm)))),
 		Result:  fmt.Sprintf("all deleted in %s s", report.Number(l.found.Read("s until all were deleted", took.Seconds()))),
 		Target:  fmt.Sprintf("under %g ms", pauseTarget), Status: report.Judge(ms(longest) < pauseTarget),
 	})
-	return errors.Join(loneExpiry(l, c, db), c.servers.alive())
+	return errors.Join(loneExpiry(l, c, db, keys), c.servers.alive())
 }
 
 // loneExpiry times the deletion of one more key on the idle cluster.
-func loneExpiry(l *lab, c *cluster, db *client.Client) error {
+func loneExpiry(l *lab, c *cluster, db *client.Client, before int) error {
 	deadline := time.Now().Add(time.Second)
 	if err := fillUntil(l, db, 1, deadline); err != nil {
 		return err
 	}
 	wait.For(l.ctx, time.Until(deadline))
-	if err := c.awaitExpired(expiringKeys + 1); err != nil {
+	if err := c.awaitExpired(before + 1); err != nil {
 		return err
 	}
 	late := l.found.Read("ms from a deadline until status counted its key", ms(time.Since(deadline)))
@@ -85,7 +87,7 @@ func loneExpiry(l *lab, c *cluster, db *client.Client) error {
 }
 
 func fillUntil(l *lab, db *client.Client, keys int, deadline time.Time) error {
-	const perBatch = 1000
+	const perBatch = 4000
 	var b client.Batch
 	for i, value := 0, make([]byte, 100); i < keys; i++ {
 		if inhouse.Extras(db).PutUntil(&b, bench.Key(i), value, deadline); b.Len() == perBatch || i == keys-1 {
@@ -98,10 +100,10 @@ func fillUntil(l *lab, db *client.Client, keys int, deadline time.Time) error {
 	return nil
 }
 
-func (c *cluster) awaitExpired(keys uint64) error {
+func (c *cluster) awaitExpired(keys int) error {
 	return c.servers.await(c.lab.ctx, "the expired keys to be deleted", func() bool {
 		wait.For(c.lab.ctx, 100*time.Millisecond) // each status costs a process
 		s, err := c.status()
-		return err == nil && !slices.ContainsFunc(s.Replicas, func(r status.Replica) bool { return r.ExpiredKeys < keys })
+		return err == nil && !slices.ContainsFunc(s.Replicas, func(r status.Replica) bool { return r.ExpiredKeys < uint64(keys) })
 	})
 }
