@@ -60,6 +60,6 @@ func TestExpiry(t *testing.T) {
 	restored.StartAll()
 	same("a restore", restored)
 	restored.RunInput(strings.NewReader(`{"from":"","to":"","delete":true}`), "batch", "-").Want(t, 0)
-	restored.RunInput(strings.NewReader(exported+`{"key":"old","value":"1","expires":"2001-01-01T00:00:00Z"}`), "import", "-").Want(t, 0)
+	restored.RunInput(strings.NewReader(exported+`{"key":"old","value":"1","expires":"2001-01-01 00:00:00+0100"}`), "import", "-").Want(t, 0)
 	same("an import", restored)
 }

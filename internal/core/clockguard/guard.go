@@ -57,8 +57,8 @@ type Guard struct {
 	// spans has the extremes of agreed in this window, which ends at windowEnd, and in the last.
 	spans     [2]span
 	windowEnd time.Duration
-	// sorted is scratch space.
-	sorted []reading
+	// clocks is scratch space.
+	clocks []reading
 }
 
 type span struct{ low, high int64 }
@@ -156,19 +156,17 @@ func (g *Guard) Review(now time.Time, members wire.Members, logged time.Time) {
 	g.readings = slices.DeleteFunc(g.readings, func(r reading) bool {
 		return at-r.asked > countsFor*g.cfg.Timeout || !members.Votes(r.from)
 	})
-	clocks := append(g.sorted[:0], g.readings...)
-	if members.Votes(g.cfg.Self) {
-		clocks = append(clocks, reading{origin: own})
+	if g.clocks = append(g.clocks[:0], g.readings...); members.Votes(g.cfg.Self) {
+		g.clocks = append(g.clocks, reading{origin: own})
 	}
-	g.sorted = clocks
 
 	agreed := g.agreed.Load()
 	switch {
-	case len(clocks) > members.Voters()/2:
+	case len(g.clocks) > members.Voters()/2:
 		if !g.Known() && !logged.IsZero() {
 			agreed = logged.UnixNano() - int64(at)
 		}
-		middle, tied := median(clocks, agreed)
+		middle, tied := median(g.clocks, agreed)
 		if tied && !g.Known() && logged.IsZero() {
 			return
 		}

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -107,11 +108,13 @@ func (l *life) set(name string, raw json.RawMessage) error {
 	if name == "ttl" {
 		return l.ttl.Set(string(text))
 	}
-	at, err := time.Parse(time.RFC3339, string(text))
-	if l.expires = &at; err != nil {
-		return fmt.Errorf("must be a time such as 2030-01-31T09:00:00Z%s", textfile.Hint(text))
+	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05Z0700"} {
+		if at, err := time.Parse(layout, strings.Replace(string(text), " ", "T", 1)); err == nil {
+			l.expires = &at
+			return nil
+		}
 	}
-	return nil
+	return fmt.Errorf("must be a time with its zone, such as 2030-01-31T09:00:00Z%s", textfile.Hint(text))
 }
 
 // fields counts those that were given.

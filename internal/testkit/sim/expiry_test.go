@@ -180,7 +180,7 @@ func TestAClockThatIsAYearAheadDragsNoToken(t *testing.T) {
 	s.leading(1).misset = year
 	s.write(put("a", "1"), put("x", "1")).wait()
 	s.write(put("x", "2")).wait()
-	if ahead := time.Unix(0, int64(s.caller.Token().Time)).Sub(s.fleet.clock()); ahead.Abs() > time.Second {
+	if ahead := time.Unix(0, int64(s.caller.Token().Time)).Sub(s.clock()); ahead.Abs() > time.Second {
 		s.failf("the token's time is %v ahead", ahead)
 	}
 	s.end()
