@@ -169,14 +169,13 @@ func (f *fleet) lacksHost() bool {
 	if len(f.machines()) == len(f.replicas) || r == nil || r.steward == nil || r.steward.View() == nil {
 		return false
 	}
-	left := map[wire.MemberRole]int{}
-	for _, h := range f.newest().Hosts {
-		if !h.Leaving && !f.replica(h.ID).host.gone {
-			left[h.Role]++
+	m, left := f.newest(), 0
+	for _, h := range m.Hosts {
+		if !h.Leaving && !f.replica(h.ID).host.gone && h.Role == wire.Voter {
+			left++
 		}
 	}
-	// A store takes the place of a witness that has no host.
-	return left[wire.Voter] < max(r.steward.View().Replicas, f.voters)-min(r.steward.View().Witnesses, left[wire.Witness])
+	return left < max(r.steward.View().Replicas, f.voters)-r.steward.View().Witnesses
 }
 
 // unhealthy says why not every shard has one leader, and members that all follow it and vote; or "".
