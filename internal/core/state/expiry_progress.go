@@ -1,7 +1,6 @@
 package state
 
 import (
-	"bytes"
 	"fmt"
 
 	"github.com/eyewall-io/eyewall/internal/core/expiry"
@@ -83,12 +82,7 @@ func (x *expiring) firstDue(logs int) uint64 {
 // adopt takes on keys whose deadlines have come from another store, without their rows in the queue.
 func (x *expiring) adopt(keys wire.Range, logs int, time uint64) {
 	if x.requeuing {
-		if bytes.Compare(x.unqueued.From, keys.From) < 0 {
-			keys.From = x.unqueued.From
-		}
-		if len(keys.To) > 0 && x.unqueued.EndsAfter(keys.To) {
-			keys.To = x.unqueued.To
-		}
+		keys = hull(keys, x.unqueued)
 	}
 	x.requeuing, x.unqueued = true, keys.Clone()
 	for log := range logs {

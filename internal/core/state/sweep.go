@@ -181,8 +181,11 @@ func (s *State) takeDue(row []byte) (taken bool, err error) {
 	queued, key, _ := expiry.Queued(row)
 	// What has been yielded must not change, and what is being absorbed is queued again when it is served.
 	if s.progress.shard.Owns(key) {
+		if s.locks.KeepsFromSweep(key, queued, s.now()) {
+			return false, nil
+		}
 		// A snapshot has one time in the feed, and no row may fall between that and its lock.
-		if s.locks.KeepsFromSweep(key, queued, s.now()) || s.feed.on && s.locks.Blocking(&wire.Op{Code: wire.OpDelete, Key: key}, s.now()) != nil {
+		if s.feed.on && s.locks.Blocking(&wire.Op{Code: wire.OpDelete, Key: key}, s.now()) != nil {
 			return false, nil
 		}
 		deadline, err := s.deadlineOf(key)

@@ -6,7 +6,6 @@ import (
 	"maps"
 	"slices"
 	"strconv"
-	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/feed"
 	"github.com/eyewall-io/eyewall/internal/core/state"
@@ -78,7 +77,11 @@ func (f *feedLoad) join(l *workload) {
 
 func (f *feedLoad) toggle(value, then string) {
 	w := f.world
-	w.after(w.between(0, map[string]time.Duration{"off": 20, "1s": 2}[value]*w.timeout), func() {
+	longest := 2 * w.timeout
+	if value == "off" {
+		longest = 20 * w.timeout
+	}
+	w.after(w.between(0, longest), func() {
 		if !f.load.stopped {
 			w.askSetting("feed", value, func(error) {})
 			f.toggle(then, value)

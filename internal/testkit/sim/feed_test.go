@@ -230,19 +230,24 @@ func TestATokenOutlivesSplitsAndMerges(t *testing.T) {
 	from := s.feedNow()
 	live := s.newClient(0).watch(feed.Options{From: from, Keys: keys})
 	var want []string
+	var since []feed.Position
 	for i, command := range []func(){
 		func() { s.command(splitAt("m")) }, func() { s.command(splitAt("t")) }, func() { s.command(mergeAt("t")) },
 		func() { s.command(mergeAt("m")) }, func() { s.command(splitAt("w")) }, func() { s.command(mergeAt("g")) },
 	} {
+		since = append(since, s.feedNow())
 		s.write(put("x", fmt.Sprint(i))).wait()
 		want = append(want, fmt.Sprint("x=", i))
 		command()
 		s.rest()
 	}
 	s.write(put("x", "last")).wait()
-	all := strings.Join(append(want, "x=last"), " | ")
+	want = append(want, "x=last")
+	all := strings.Join(want, " | ")
 	s.run(200 * s.timeout) // longer than a merged shard would otherwise stay
-	s.newClient(0).expectFeed(from, keys, all)
+	for i, at := range since {
+		s.newClient(0).expectFeed(at, keys, strings.Join(want[i:], " | "))
+	}
 	s.newClient(0).expectFeed(from, wire.Range{}, all)
 	if live.seen() != all {
 		s.failf("the feed has %q for a watcher that stayed, want %q", live.seen(), all)
