@@ -67,6 +67,8 @@ type reading struct {
 	from          uint16
 	asked         time.Duration
 	origin, error int64
+	// agreed is the origin of the voter's agreed time, or 0 if it has none yet.
+	agreed int64
 }
 
 // New returns a Guard that has heard nobody.
@@ -129,6 +131,15 @@ func (g *Guard) find(from uint16) int {
 	return slices.IndexFunc(g.readings, func(r reading) bool { return r.from == from })
 }
 
+// Answer returns the answer to a question.
+func (g *Guard) Answer(id uint64, now time.Time) wire.ClockReading {
+	answer := wire.ClockReading{ID: id, Time: g.Own(now).UnixNano()}
+	if g.Known() {
+		answer.Agreed = g.Time(now).UnixNano()
+	}
+	return answer
+}
+
 // Answered takes a voter's answer. A Review must follow.
 func (g *Guard) Answered(from uint16, answer wire.ClockReading, now time.Time) {
 	at, asked := now.Sub(g.start), time.Duration(answer.ID-g.cfg.Nonce)
@@ -137,6 +148,9 @@ func (g *Guard) Answered(from uint16, answer wire.ClockReading, now time.Time) {
 	}
 	half := (at - asked) / 2
 	r := reading{from: from, asked: asked, origin: answer.Time - int64(asked+half), error: int64(half)}
+	if answer.Agreed != 0 {
+		r.agreed = answer.Agreed - int64(asked+half)
+	}
 	if i := g.find(from); i < 0 {
 		g.readings = append(g.readings, r)
 	} else if g.readings[i].asked < asked {
@@ -144,9 +158,8 @@ func (g *Guard) Answered(from uint16, answer wire.ClockReading, now time.Time) {
 	}
 }
 
-// Review settles the agreed time. logged is the latest time in the logs, which is all that a replica that
-// has just started has for choosing between two clocks, or zero if that is yet to be known. With too few
-// clocks, the time runs on as it was.
+// Review settles the agreed time. logged is the latest time in the logs, or zero if that is yet to be known.
+// With too few clocks, the time runs on as it was.
 func (g *Guard) Review(now time.Time, members wire.Members, logged time.Time) {
 	at, own := now.Sub(g.start), g.ownOrigin(now)
 	if distance(own, g.own) > uint64(tolerance) {
@@ -163,20 +176,36 @@ func (g *Guard) Review(now time.Time, members wire.Members, logged time.Time) {
 	agreed := g.agreed.Load()
 	switch {
 	case len(g.clocks) > members.Voters()/2:
-		if !g.Known() && !logged.IsZero() {
-			agreed = logged.UnixNano() - int64(at)
-		}
-		middle, tied := median(g.clocks, agreed)
-		if tied && !g.Known() && logged.IsZero() {
+		sofar, ok := g.soFar(at, logged)
+		middle, tied := median(g.clocks, sofar)
+		if tied && !ok {
 			return
 		}
-		if agreed = middle.origin; distance(own, agreed) <= uint64(tolerance)+uint64(middle.error) {
+		near := uint64(tolerance)
+		if g.ahead.Load() != 0 { // at the margin, each reading's error would otherwise make a leap
+			near /= 2
+		}
+		if agreed = middle.origin; distance(own, agreed) <= near+uint64(middle.error) {
 			agreed = own
 		}
 	case !g.Known():
 		return
 	}
 	g.publish(at, agreed)
+}
+
+// soFar returns the best origin there is for choosing between two clocks. The logs come last, since their time is old after an idle spell.
+func (g *Guard) soFar(at time.Duration, logged time.Time) (origin int64, ok bool) {
+	if g.Known() {
+		return g.agreed.Load(), true
+	}
+	if i := slices.IndexFunc(g.readings, func(r reading) bool { return r.agreed != 0 }); i >= 0 {
+		return g.readings[i].agreed, true
+	}
+	if logged.IsZero() {
+		return 0, false
+	}
+	return logged.UnixNano() - int64(at), true
 }
 
 // median picks, of two middle clocks, the one nearer to the time so far. tied says that one of the two is wrong.

@@ -122,3 +122,13 @@ func TestALeapIsReportedForAWindow(t *testing.T) {
 		t.Errorf("it was reported for %v", took)
 	}
 }
+
+func TestAClockAtTheMarginMakesNoLeapsForEver(t *testing.T) {
+	r := newReplica(3, tolerance+time.Millisecond)
+	for i := range 200 {
+		r.now = r.now.Add(timeout)
+		if r.hear(time.Duration(i%2)*4*time.Millisecond, 0, 0); i > 10 && r.Leapt() {
+			t.Fatalf("it still leaps at reading %d", i)
+		}
+	}
+}

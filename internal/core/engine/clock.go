@@ -79,8 +79,7 @@ func (g *group) onClock(h *wire.Header, from netip.AddrPort, body []byte) error 
 		if g.log.Members().Votes(h.From) {
 			e.guard.Asked(h.From)
 		}
-		r.Time = e.guard.Own(g.lane.now).UnixNano()
-		g.sendClock(wire.KindClock, h.From, from, r)
+		g.sendClock(wire.KindClock, h.From, from, e.guard.Answer(r.ID, g.lane.now))
 	}
 	return nil
 }

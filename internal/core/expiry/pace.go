@@ -18,6 +18,8 @@ const StepBack = 60_000
 const (
 	// gap is the usual time between sweeps, and so about the longest that a read of a key which is due waits.
 	gap = 20 * time.Millisecond
+	// longestRest bounds the pause after a slow sweep, which may only have waited for a quorum.
+	longestRest = 250 * time.Millisecond
 	// farthest bounds a wait, since the wall clock may jump meanwhile.
 	farthest = time.Second
 )
@@ -47,7 +49,7 @@ func (p *Pacer) Wait(need Need, now, wall time.Time) time.Duration {
 	}
 	next := p.began.Add(gap)
 	if need.Behind {
-		next = p.ended.Add(min(p.ended.Sub(p.began), gap))
+		next = p.ended.Add(min(p.ended.Sub(p.began), longestRest))
 	}
 	return max(next.Sub(now), 0)
 }

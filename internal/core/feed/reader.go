@@ -17,6 +17,8 @@ const (
 	parkFor = time.Second
 	// After suspectAfter without a page, the map is asked whether the shard has been deleted.
 	suspectAfter = 2 * parkFor
+	// An idle shard is ticked after this share of the time for which changes are kept.
+	agingShare = 8
 	// A shard has at most two pages waiting. Pages shrink to share bufferBytes, within these bounds.
 	bufferBytes                = 8 << 20
 	minPageBytes, maxPageBytes = 16 << 10, 512 << 10
@@ -146,6 +148,17 @@ func (r *Reader) include(shard uint16, generation uint32, from Position) {
 	}
 }
 
+// leastRead returns how far every source has been read. Each handoff before that has been named.
+func (r *Reader) leastRead() Position {
+	least := end
+	for _, s := range r.sources {
+		if !s.spent && s.next.Before(least) {
+			least = s.next
+		}
+	}
+	return least
+}
+
 func (r *Reader) read() (next time.Time, err error) {
 	for _, s := range r.sources { // not those that this adds, which have no calls yet
 		if failed := r.takeAnswers(s); final(failed) {
@@ -180,16 +193,21 @@ func (r *Reader) takeAnswers(s *source) error {
 	} else if k.err != nil {
 		return k.err
 	}
-	from, seen := s.next, s.head.Last
+	from, seen := r.leastRead(), s.head.Last
 	neighbours, err := s.takePage(k.result.Data, r.options.Keys)
 	for _, n := range neighbours {
 		if n.Range.Overlaps(r.options.Keys) {
 			r.include(n.Shard, n.Generation, from)
 		}
 	}
+	if !s.stalled || s.movedAt.IsZero() {
+		s.movedAt = r.link.now
+	}
 	if r.wanted = max(r.wanted, s.head.Last); s.stalled && s.head.Last == seen {
 		// Its wait has run out, so the last tick did not take it far enough.
-		if s.ticked = 0; r.options.Pulse > 0 && s.tick == nil {
+		// An idle shard's position must not age either: its keys may go to a shard that has trimmed past it.
+		aging := s.head.Keep != 0 && r.link.now.Sub(s.movedAt) >= s.head.Keep/agingShare
+		if s.ticked = 0; (r.options.Pulse > 0 || aging) && s.tick == nil {
 			s.tick = r.link.tick(s.shard)
 		}
 	}
@@ -206,7 +224,7 @@ func (r *Reader) ask(s *source) {
 	moving := !s.stalled && h.Last > h.Reached
 	size := cmp.Or(r.options.PageBytes, min(max(bufferBytes/2/uint64(len(r.sources)), minPageBytes), maxPageBytes))
 	if s.page == nil && s.bytes < size {
-		wait := cmp.Or(min(r.options.Pulse, parkFor), parkFor)
+		wait := min(cmp.Or(r.options.Pulse, parkFor), cmp.Or(h.Keep/agingShare, parkFor), parkFor)
 		if moving || !h.On {
 			wait = 0
 		}

@@ -21,6 +21,8 @@ type source struct {
 	// head is from its last page, and stalled says that that page brought it no further.
 	head    record.Head
 	stalled bool
+	// movedAt is when next last rose.
+	movedAt time.Time
 	// spent says that it has nothing beyond next, unless a handoff brings it a range.
 	spent bool
 

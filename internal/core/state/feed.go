@@ -30,13 +30,15 @@ var (
 // feedProgress is how far the feed has come. It is stored in every batch while the feed is on, and
 // kept when that is turned off, so that its times never go back.
 //
-//	on u8 | reshaped varint | times, floors, lasts, firsts    each a wire.Vector
+//	on u8 | reshaped, keep varints | times, floors, lasts, firsts    each a wire.Vector
 //
 // The times are the logs' hybrid times, until the cluster is split and Progress has them.
 type feedProgress struct {
 	on bool
 	// reshaped is the time of the latest handoff.
 	reshaped uint64
+	// keep copies the setting, which spares each query the reading of them all.
+	keep time.Duration
 	// A log has all its records from its floor on. If its last is not below that, it has some, and
 	// none is older than its first. A handoff counts as a record of log 0.
 	floors, lasts, firsts wire.Vector
@@ -47,7 +49,7 @@ func (f *feedProgress) append(dst []byte, times *wire.Vector) []byte {
 	if f.on {
 		on = 1
 	}
-	return f.firsts.Append(f.lasts.Append(f.floors.Append(times.Append(wire.AppendVarints(dst, on, f.reshaped)))))
+	return f.firsts.Append(f.lasts.Append(f.floors.Append(times.Append(wire.AppendVarints(dst, on, f.reshaped, uint64(f.keep))))))
 }
 
 func readFeedProgress(r store.Reader) (f feedProgress, times wire.Vector, _ bool, _ error) {
@@ -58,7 +60,7 @@ func readFeedProgress(r store.Reader) (f feedProgress, times wire.Vector, _ bool
 		return f, times, false, nil
 	}
 	d := wire.NewDecoder(value)
-	f.on, f.reshaped, times = d.Varint() != 0, d.Varint(), d.Vector()
+	f.on, f.reshaped, f.keep, times = d.Varint() != 0, d.Varint(), time.Duration(d.Varint()), d.Vector()
 	if f.floors, f.lasts, f.firsts = d.Vector(), d.Vector(), d.Vector(); d.Err() != nil {
 		return f, times, true, malformed("progress of the feed")
 	}
@@ -106,6 +108,7 @@ func (s *State) saveFeed() {
 		if !s.progress.sharded() {
 			times = s.progress.times
 		}
+		s.feed.keep = s.settings.Feed()
 		s.value = s.feed.append(s.value[:0], &times)
 		s.batch.Put(store.Meta, feedKey, s.value)
 		s.feed.unsaved = false

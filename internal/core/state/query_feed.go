@@ -17,7 +17,7 @@ func (v *View) feedHead() (feed.Head, feedProgress, error) {
 	f, times, found, err := readFeedProgress(v.Store)
 	if err == nil && !found { // it has never been on here, or the store has just been restored
 		values, unread := readSettings(v.Store)
-		f.on, err = values.Feed() != 0, unread
+		f.on, f.keep, err = values.Feed() != 0, values.Feed(), unread
 	}
 	if p.sharded() {
 		times = p.times
@@ -25,7 +25,7 @@ func (v *View) feedHead() (feed.Head, feedProgress, error) {
 	h := feed.Head{
 		Shard: p.shard.ID, Generation: p.shard.Generation, Retired: p.shard.Retired, Range: p.shard.Range, On: f.on,
 		Floor: slices.Max(f.floors[:]), Reached: slices.Min(times[:max(p.count, 1)]), Latest: slices.Max(times[:]),
-		Last: slices.Max(f.lasts[:]), Reshaped: f.reshaped,
+		Last: slices.Max(f.lasts[:]), Reshaped: f.reshaped, Keep: f.keep,
 	}
 	for _, x := range v.Locks.All() {
 		if x.Writes && (h.Prepared == 0 || x.Time < h.Prepared) {

@@ -181,12 +181,13 @@ func (s *State) Stats() Stats {
 	stats := s.stats
 	stats.MapVersion, stats.Feed = s.mapVersion, s.feed.stats(len(s.logs))
 	stats.Unsettled = len(s.locks.All()) + len(s.decisions)
-	stats.Clock = s.progress.Time() / uint64(time.Millisecond) // all that a shard has just after its split
 	for i := range s.logs {
 		stats.Sessions += len(s.logs[i].sessions.byID)
 		stats.Rewinds += s.logs[i].sessions.rewinds
 		stats.Clock = max(stats.Clock, s.progress.logs[i].clock)
 	}
+	// Hybrid time is all that a shard has just after its split. But it never goes back, even from a clock that was wrong.
+	stats.Clock = cmp.Or(stats.Clock, s.progress.Time()/uint64(time.Millisecond))
 	return stats
 }
 

@@ -40,7 +40,7 @@ func (o *operator) followInto(cmd *cobra.Command, dir string, forever bool, keep
 		return err
 	}
 	if forever {
-		err = follow(ctx, follower, dir, keep, out, log)
+		err = follow(ctx, follower, dir, keep, out)
 	} else {
 		err = follower.CatchUp(ctx)
 	}
@@ -76,13 +76,13 @@ func (o *operator) needFeed(cmd *cobra.Command, source *feedSource, fresh bool) 
 }
 
 // follow runs a follower, with its reports and its pruning beside it.
-func follow(ctx context.Context, follower *backup.Follower, dir string, keep time.Duration, out, log io.Writer) error {
+func follow(ctx context.Context, follower *backup.Follower, dir string, keep time.Duration, out io.Writer) error {
 	beside, stop := context.WithCancel(ctx)
 	var helpers sync.WaitGroup
 	defer helpers.Wait()
 	defer stop()
 	if keep > 0 {
-		helpers.Go(func() { backup.Keep(beside, dir, keep, log) })
+		helpers.Go(func() { follower.Keep(beside, keep) })
 	}
 	begun := make(chan struct{})
 	helpers.Go(func() {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/host"
@@ -73,6 +74,8 @@ type Follower struct {
 	needBase bool
 	// damagedAfter is the current era's last sound moment, or Latest.
 	damagedAfter uint64
+	// recheck makes Follow look for damage again. Any goroutine may call it.
+	recheck atomic.Pointer[context.CancelFunc]
 }
 
 // NewFollower locks a folder, which must be as for Prepare. It changes no backup that is there.
@@ -136,7 +139,7 @@ func (f *Follower) Follow(ctx context.Context, committed func()) error {
 	checked := err == nil
 	for told := false; err == nil && ctx.Err() == nil; {
 		before := f.current.head.Through
-		if err = f.advance(ctx, false, committed); err != nil && ctx.Err() == nil && f.source.Passing(err) {
+		if err = f.advanceUntilRecheck(ctx, committed); err != nil && ctx.Err() == nil && f.source.Passing(err) {
 			if !told || f.current.head.Through > before { // once for each outage
 				fmt.Fprintf(f.log, "%v; trying again\n", err)
 			}
@@ -158,6 +161,16 @@ func (f *Follower) Follow(ctx context.Context, committed func()) error {
 		fmt.Fprintf(f.log, "stopping, perhaps without the latest changes: %v\n", err)
 	}
 	return nil
+}
+
+func (f *Follower) advanceUntilRecheck(ctx context.Context, committed func()) error {
+	turn, cancel := context.WithCancel(ctx)
+	defer cancel()
+	f.recheck.Store(&cancel)
+	if err := f.advance(turn, false, committed); turn.Err() == nil || ctx.Err() != nil {
+		return err
+	}
+	return f.check(ctx)
 }
 
 // check reads the whole era, since changes that were added after damage could never be restored.

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -318,7 +319,7 @@ func TestAFollowerOutlastsAnOutageAndSharesItsFolder(t *testing.T) {
 	defer stop()
 	ended := make(chan error)
 	go func() { ended <- f.Follow(ctx, func() {}) }()
-	go func() { Keep(ctx, dir, time.Duration(2*step), io.Discard); ended <- nil }()
+	go func() { f.Keep(ctx, time.Duration(2*step)); ended <- nil }()
 
 	if _, err := NewFollower(t.Context(), dir, "c1", s, io.Discard); !errors.Is(err, oshost.ErrLocked) {
 		t.Errorf("a second follower: %v", err)
@@ -331,4 +332,39 @@ func TestAFollowerOutlastsAnOutageAndSharesItsFolder(t *testing.T) {
 	wantAt(t, dir, 8*step, 8)
 	stop()
 	check(t, errors.Join(<-ended, <-ended))
+}
+
+func TestPruningKeepsAnEarlierBaseWhileTheLatestIsDamaged(t *testing.T) {
+	dir, s := t.TempDir(), new(script)
+	s.catchUp(t, dir, 1, 4)
+	s.start = 6
+	s.catchUp(t, dir, 7, 9)
+	check(t, os.Remove(filepath.Join(dir, currentDir, "CURRENT")))
+	if _, err := Prune(t.Context(), dir, 5*step); !errors.Is(err, host.ErrDamaged) {
+		t.Errorf("pruning: %v", err)
+	}
+	wantAt(t, dir, 3*step, 3)
+}
+
+func TestAFollowerTakesANewBaseIfPruningFindsDamage(t *testing.T) {
+	dir, s := t.TempDir(), new(script)
+	s.catchUp(t, dir, 1, 9)
+	s.now = 10
+	f, err := NewFollower(t.Context(), dir, "c1", s, io.Discard)
+	check(t, err)
+	defer f.Close()
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	ended, begun := make(chan error), make(chan struct{})
+	go func() { ended <- f.Follow(ctx, sync.OnceFunc(func() { close(begun) })) }()
+	<-begun
+	check(t, os.Remove(segment(dir, 1, 1)))
+	go func() { f.Keep(ctx, time.Duration(2*step)); ended <- nil }()
+	rig.Eventually(t, "a second base", func() bool {
+		c, err := Covered(ctx, dir)
+		return err == nil && len(c.Spans) == 2
+	})
+	stop()
+	check(t, errors.Join(<-ended, <-ended))
+	wantAt(t, dir, Latest, 10)
 }

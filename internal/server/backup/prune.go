@@ -4,13 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/eyewall-io/eyewall/internal/core/host"
 	"github.com/eyewall-io/eyewall/internal/core/state"
 	"github.com/eyewall-io/eyewall/internal/core/store"
 	"github.com/eyewall-io/eyewall/internal/server/backup/history"
@@ -57,7 +57,9 @@ func (f *Folder) prune(ctx context.Context, before uint64) error {
 		return current.err
 	}
 	// The fold comes first: if it meets damage, the earlier eras may be all that is left.
-	if to := min(before, current.head.Through); to > current.span().From {
+	to := min(before, current.head.Through)
+	checked := to > current.span().From
+	if checked {
 		m, err := current.fold(ctx, to, f.Incoming().Dir)
 		if err != nil {
 			return errors.Join(err, os.RemoveAll(f.Incoming().Dir))
@@ -70,6 +72,12 @@ func (f *Folder) prune(ctx context.Context, before uint64) error {
 	for _, e := range slices.Backward(eras[:len(eras)-1]) {
 		// Of one that cannot be read, all that is known is that it ended before the next began.
 		if needless = needless || next <= before || e.err == nil && e.span().Through < before; needless {
+			if !checked {
+				if _, err := current.verify(ctx); err != nil {
+					return err
+				}
+				checked = true
+			}
 			if err := f.holding(ctx, replacing, func() error { return f.removeEra(e.number) }); err != nil {
 				return err
 			}
@@ -147,10 +155,11 @@ func shareFiles(from, dir string, files []control.File) error {
 	return nil
 }
 
-// Keep prunes a folder until ctx ends, so that it covers at least a duration and about a quarter more at
+// Keep runs beside Follow. It prunes the folder until ctx ends, so that it covers at least a duration and about a quarter more at
 // most. A fold reads the whole base, so it is not done sooner. The duration is counted back from the
 // backup's latest moment, so nothing is pruned while the cluster is away.
-func Keep(ctx context.Context, dir string, d time.Duration, log io.Writer) {
+func (f *Follower) Keep(ctx context.Context, d time.Duration) {
+	dir := f.folder.dir
 	for pause := time.Second; wait.For(ctx, pause); {
 		pause = min(max(d/16, time.Second), 5*time.Second)
 		c, err := Covered(ctx, dir)
@@ -165,7 +174,10 @@ func Keep(ctx context.Context, dir string, d time.Duration, log io.Writer) {
 			continue
 		}
 		if _, err := Prune(ctx, dir, before); err != nil && ctx.Err() == nil {
-			fmt.Fprintf(log, "pruning failed: %v\n", err)
+			fmt.Fprintf(f.log, "pruning failed: %v\n", err)
+			if recheck := f.recheck.Load(); recheck != nil && errors.Is(err, host.ErrDamaged) {
+				(*recheck)()
+			}
 			pause = max(pause, d/4)
 		}
 	}

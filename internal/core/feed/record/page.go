@@ -2,6 +2,7 @@ package record
 
 import (
 	"bytes"
+	"time"
 
 	"github.com/eyewall-io/eyewall/internal/core/wire"
 )
@@ -43,7 +44,7 @@ func ParseRequest(p []byte) (Request, error) {
 
 // Head is where one state of a shard stands. It is the result of an OpFeedHead. All times are hybrid.
 //
-//	shard u16 | generation u32 | retired bit 0, on bit 1 | wire.Range | the times, as varints
+//	shard u16 | generation u32 | retired bit 0, on bit 1 | wire.Range | the times and Keep, as varints
 type Head struct {
 	Shard      uint16
 	Generation uint32
@@ -59,6 +60,8 @@ type Head struct {
 	Prepared uint64
 	// Last is the time of the latest record or handoff, and Reshaped that of the latest handoff.
 	Last, Reshaped uint64
+	// Keep is how long changes are kept, or 0 if the shard has yet to say.
+	Keep time.Duration
 }
 
 // Resolved returns the time up to which the shard will write nothing more. A transaction commits later
@@ -77,7 +80,7 @@ func (h *Head) Holds() bool { return h.On && h.Last >= h.Floor }
 func (h *Head) Append(dst []byte) []byte {
 	dst = le.AppendUint32(le.AppendUint16(dst, h.Shard), h.Generation)
 	dst = h.Range.Append(append(dst, bit(h.Retired, 1)|bit(h.On, 2)))
-	return wire.AppendVarints(dst, h.Floor, h.Reached, h.Latest, h.Prepared, h.Last, h.Reshaped)
+	return wire.AppendVarints(dst, h.Floor, h.Reached, h.Latest, h.Prepared, h.Last, h.Reshaped, uint64(h.Keep))
 }
 
 func readHead(d *wire.Decoder) Head {
@@ -85,6 +88,7 @@ func readHead(d *wire.Decoder) Head {
 	return Head{
 		Shard: shard, Generation: generation, Retired: flags&1 != 0, On: flags&2 != 0, Range: d.Range(),
 		Floor: d.Varint(), Reached: d.Varint(), Latest: d.Varint(), Prepared: d.Varint(), Last: d.Varint(), Reshaped: d.Varint(),
+		Keep: time.Duration(d.Varint()),
 	}
 }
 
