@@ -96,8 +96,17 @@ func (c *ringChange) submit(ctx context.Context, command steward.Command) error 
 	if err != nil && asked && exitCode(err) != exitUsage {
 		return fmt.Errorf("%w\nThe change may yet take effect: see \"eyewall shard list\" and \"eyewall host list\", or run this again", err)
 	}
+	if err == nil && c.noWait {
+		// Lists come from the steward's last round, and the next command should find this one there.
+		ctx, cancel := context.WithTimeout(ctx, listedWithin)
+		defer cancel()
+		_, _ = c.watch(ctx, func(*steward.View) string { return "" }) // the command is taken, whatever this finds
+	}
 	return err
 }
+
+// listedWithin outlasts a steward's round in which some hosts do not answer.
+const listedWithin = 10 * time.Second
 
 // watch shows progress until waitingFor returns "". Only an outage counts against the timeout.
 func (c *ringChange) watch(ctx context.Context, waitingFor func(*steward.View) string) (*steward.View, error) {
