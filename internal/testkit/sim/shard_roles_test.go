@@ -65,6 +65,20 @@ func TestAFirstWitnessReplacesALostStore(t *testing.T) {
 	f.world.finish()
 }
 
+// It cannot become a second witness beside two stores, and the first cannot go before it has come.
+func TestAReaderTakesTheRoleOfALostWitness(t *testing.T) {
+	f, c := roleFleet(t, shape{witnesses: 1, readers: 1})
+	f.set("replace-after", "1s")
+	f.command(splitAt("m"))
+	f.expectRoles(2, 1, 1)
+	f.lose(f.replica(3))
+	f.setRole(4, wire.Witness)
+	f.eventually("the witness to be replaced", func() bool { return f.unrested() == "" })
+	f.expectRoles(2, 1, 0)
+	c.expect("z", "right")
+	f.world.finish()
+}
+
 func TestShardsKeepToTheirHostsRoles(t *testing.T) {
 	f, c := roleFleet(t, shape{})
 	f.set("replace-after", "1s")

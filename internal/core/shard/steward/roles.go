@@ -95,7 +95,10 @@ func (r *round) plan(shards []placement.Shard) (steps []step) {
 	for i, s := range shards {
 		for _, m := range r.latest.Shards[i].Members.List {
 			if h := r.latest.Host(m.HostID()); !s.Busy && h.Role != m.Role && r.reports[h.ID] != nil {
-				steps = append(steps, step{placement.Move{Shard: s.ID, From: h.ID}, true})
+				recast := step{placement.Move{Shard: s.ID, From: h.ID}, true}
+				// A reader that would be a witness too many is removed. Its host can then replace another.
+				recast.recast = m.Role != wire.Reader || r.leavesEnough(recast)
+				steps = append(steps, recast)
 			}
 		}
 	}
