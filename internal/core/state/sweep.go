@@ -84,6 +84,9 @@ func (s *State) gatherDeadlines() (limit int) {
 		added, x.debt = added+l.added, x.debt+checksPerDeadline*l.lasting
 		*l = logExpiry{time: s.entry.expiry}
 	}
+	if !x.behind { // they may have gathered for hours, and every log waits for this sweep
+		added = 0
+	}
 	least := uint64(s.cfg.Limits.SweepKeys)
 	return int(min(least+added, sweepGrowth*least))
 }
