@@ -124,7 +124,7 @@ func TestALeapIsReportedForAWindow(t *testing.T) {
 }
 
 func TestAClockAtTheMarginMakesNoLeapsForEver(t *testing.T) {
-	r := newReplica(3, tolerance+time.Millisecond)
+	r := newReplica(3, -tolerance-time.Millisecond)
 	for i := range 200 {
 		r.now = r.now.Add(timeout)
 		if r.hear(time.Duration(i%2)*4*time.Millisecond, 0, 0); i > 10 && r.Leapt() {
