@@ -79,6 +79,20 @@ func TestAReaderTakesTheRoleOfALostWitness(t *testing.T) {
 	f.world.finish()
 }
 
+func TestAReaderLeavesAsAnotherComes(t *testing.T) {
+	f, c := roleFleet(t, shape{readers: 1})
+	f.command(splitAt("m"))
+	f.expectRoles(3, 0, 1)
+	deaf := f.net.cut(inShard(1)) // so that the steward meets both commands at once there
+	f.command(removeHost(f.replica(4)))
+	f.addHostAs(wire.Reader)
+	deaf.lift()
+	f.eventually("the old reader to leave", func() bool { return f.newest().Host(4) == nil })
+	f.expectRoles(3, 0, 1)
+	c.expect("z", "right")
+	f.world.finish()
+}
+
 func TestShardsKeepToTheirHostsRoles(t *testing.T) {
 	f, c := roleFleet(t, shape{})
 	f.set("replace-after", "1s")

@@ -86,15 +86,21 @@ func (r *round) plan(shards []placement.Shard) (steps []step) {
 			continue
 		}
 		for _, m := range placement.Plan(hosts, r.narrow(shards, wire.MemberRole(role)), replicas) {
+			members := r.latest.Shard(m.Shard).Members
 			if m.From == 0 && wire.MemberRole(role) == wire.Witness {
-				m.From = r.lostStore(r.latest.Shard(m.Shard).Members) // a witness cannot join beside it
+				m.From = r.lostStore(members) // a witness cannot join beside it
+			} else if from, _ := members.OnHost(m.From); from.Role == wire.Reader {
+				m.To = 0 // only a voter can be replaced in one change
 			}
 			steps = append(steps, step{Move: m})
 		}
 	}
 	for i, s := range shards {
-		for _, m := range r.latest.Shards[i].Members.List {
-			if h := r.latest.Host(m.HostID()); !s.Busy && h.Role != m.Role && r.reports[h.ID] != nil {
+		members := r.latest.Shards[i].Members
+		for _, m := range members.List {
+			h := r.latest.Host(m.HostID())
+			// A new witness is refused beside a lost store, and would keep that from being removed.
+			if !s.Busy && h.Role != m.Role && r.reports[h.ID] != nil && (h.Role != wire.Witness || r.lostStore(members) == 0) {
 				recast := step{placement.Move{Shard: s.ID, From: h.ID}, true}
 				// A reader that would be a witness too many is removed. Its host can then replace another.
 				recast.recast = m.Role != wire.Reader || r.leavesEnough(recast)
