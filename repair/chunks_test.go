@@ -111,6 +111,7 @@ func TestChunksBehindADamagedBlockOfReferences(t *testing.T) {
 		r.newest(store.Streams).Wreck(t, i)
 		r.wreckChunk(0)
 		r.wreckChunk(fixtureChunks - 1)
+		r = r.crashed() // the collector may have left the sound block in the cache
 		if err := r.Scrub(func(int64) error { return nil }); !errors.Is(err, rocks.ErrHidden) || len(r.Damaged()) < 2 {
 			t.Fatalf("block %d: %v, and found %v", i, err, r.Damaged())
 		}
@@ -126,6 +127,7 @@ func TestLostChunkFailsAloneUntilItIsTrimmed(t *testing.T) {
 		table := each.newest(store.Streams)
 		table.Wreck(t, len(table.Blocks)-1)
 	}
+	r, peer = r.crashed(), peer.crashed() // the collector may have left the sound block in the cache
 	if err := r.Scrub(func(int64) error { return nil }); !errors.Is(err, rocks.ErrHidden) {
 		t.Fatal(err)
 	}
